@@ -1,0 +1,1 @@
+"""Scenes, sampling, back ends and quality indexes. Nothing here imports torch."""

@@ -1,0 +1,27 @@
+"""Builds the FFT convolution once per instruction set. All else is in pyproject.toml."""
+
+import platform
+import sys
+from pathlib import Path
+
+from setuptools import Extension, setup
+
+SOURCE = Path("runtime/rhopnn_runtime/native")
+BUILDS = {"baseline": []}
+if platform.machine() == "x86_64":
+    BUILDS |= {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mfma"]}
+OPENMP = ["-fopenmp"] if sys.platform == "linux" else []
+
+setup(
+    ext_modules=[
+        Extension(
+            f"rhopnn_runtime.native._{name}",
+            sources=sorted(map(str, SOURCE.glob("*.cpp"))),
+            depends=sorted(map(str, SOURCE.glob("*.hpp"))),
+            extra_compile_args=["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", *flags, *OPENMP],
+            extra_link_args=OPENMP,
+            optional=True,  # without a compiler, ONNX Runtime and torch do the work
+        )
+        for name, flags in BUILDS.items()
+    ]
+)
