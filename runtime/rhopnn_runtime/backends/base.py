@@ -1,0 +1,72 @@
+"""What a back end is: something that takes a band's weights and runs the network on tiles."""
+
+from abc import ABC, abstractmethod
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from typing import TypeVar
+
+import numpy as np
+
+from rhopnn_runtime.architecture import HALO, Weights, random_weights, reference_forward
+from rhopnn_runtime.errors import UnavailableError
+from rhopnn_runtime.fusion.arrays import Arrays, HostArrays, Image
+from rhopnn_runtime.sampling import Sampling
+
+# The self-check's limits, as shares of the output's deviation.
+TOLERANCES = {"float32": 1e-3, "float16": 3e-2, "bfloat16": 1e-1}
+
+B = TypeVar("B", bound="Backend")
+
+
+class Backend(ABC):
+    name: str
+    device: str = "cpu"
+    precision: str = "float32"
+    tile_size: int  # output pixels a side
+    parallel = False  # whether tiles should run on several threads at once
+
+    def __init__(self) -> None:
+        self.resources = ExitStack()
+
+    @abstractmethod
+    def load(self, weights: Weights) -> None:
+        """Swaps in one band's weights."""
+
+    @abstractmethod
+    def infer(self, band: Image, pan: Image) -> Image:
+        """Maps two inputs with their halo to one correction. Takes NumPy arrays, or images of
+        `arrays`, and answers in kind."""
+
+    def arrays(self, sampling: Sampling, pool: ThreadPoolExecutor) -> Arrays:
+        """Where the work around the network runs, for a scene of this size."""
+        return HostArrays(pool if self.parallel else None)
+
+    def self_check(self) -> float:
+        """Runs two sets of weights against the reference, so that a swap that did not take shows.
+
+        Returns the worst error, as a share of the output's deviation.
+        """
+        side = min(self.tile_size, 12) + 2 * HALO
+        inputs = np.random.default_rng(0).standard_normal((2, side, side - 1), np.float32)
+        errors = []
+        for seed in (1, 2):
+            weights = random_weights(seed)
+            self.load(weights)
+            expected = reference_forward(weights, inputs)
+            errors.append(abs(self.infer(*inputs) - expected).max() / expected.std())
+        worst = float(np.max(errors))
+        if not worst <= TOLERANCES[self.precision]:
+            raise UnavailableError(
+                f"{self.name} failed its self-check: it is off by {worst:.2g} of the output's "
+                "deviation against the CPU reference"
+            )
+        return worst
+
+    def close(self) -> None:
+        self.resources.close()
+
+    def __enter__(self: B) -> B:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

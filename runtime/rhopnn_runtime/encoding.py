@@ -1,0 +1,63 @@
+"""How real values become stored pixels."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+
+def can_hold(dtype: np.dtype, value: float) -> bool:
+    if dtype.kind == "f":
+        return not math.isfinite(value) or abs(value) <= float(np.finfo(dtype).max)
+    return np.iinfo(dtype).min <= value <= np.iinfo(dtype).max and value == int(value)
+
+
+def default_nodata(dtype: np.dtype) -> float:
+    return math.nan if dtype.kind == "f" else int(np.iinfo(dtype).min)
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """Rounds and clips, never wraps, and never turns a valid pixel into nodata."""
+
+    dtype: np.dtype
+    nodata: float | None
+
+    @property
+    def fill(self) -> float:
+        return default_nodata(self.dtype) if self.nodata is None else self.nodata
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        if self.dtype.kind == "f":
+            return float(np.finfo(self.dtype).min), float(np.finfo(self.dtype).max)
+        low, high = np.iinfo(self.dtype).min, np.iinfo(self.dtype).max
+        # The largest 64-bit integers round up as floats, and would wrap.
+        return float(low), float(high) if float(high) == high else math.nextafter(float(high), 0)
+
+    @property
+    def beside_nodata(self) -> tuple[float, float]:
+        """What a valid pixel becomes when it would round to nodata from below, and from above."""
+        if self.dtype.kind == "f":
+            # GDAL takes floats within a few units in the last place for nodata.
+            step = max(abs(self.fill) * 1e-6, float(np.finfo(np.float32).tiny))
+        else:
+            step = max(1.0, math.ulp(self.fill))
+        below, above = self.fill - step, self.fill + step
+        low, high = self.limits
+        return below if below >= low else above, above if above <= high else below
+
+    def encode(self, values: np.ndarray, valid: np.ndarray) -> np.ndarray:
+        """Consumes `values`, which are float64."""
+        from_below = None if self.nodata is None else values < self.nodata
+        if self.dtype.kind != "f":
+            np.rint(values, out=values)
+        np.clip(values, *self.limits, out=values)
+        if from_below is not None:
+            below, above = self.beside_nodata
+            clash = abs(values - self.fill) < abs(above - self.fill)
+            values[clash] = np.where(from_below[clash], below, above)
+        with np.errstate(invalid="ignore"):  # a NaN is caught by the error that it causes
+            pixels = values.astype(self.dtype)
+        pixels[~valid] = self.fill
+        return pixels

@@ -1,0 +1,58 @@
+"""A path holds a whole file or none: check it early, write beside it, then rename."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from rhopnn_runtime.errors import InputError
+
+
+def _same_file(a: Path, b: Path) -> bool:
+    return a.resolve() == b.resolve() or (a.exists() and b.exists() and a.samefile(b))
+
+
+def check_outputs(outputs: Sequence[Path], inputs: Iterable[Path], overwrite: bool) -> None:
+    """Refuses, before any work, every path that could not or must not be written."""
+    inputs = list(inputs)
+    for position, path in enumerate(outputs):
+        if len(os.fsencode(path.name)) > 200:
+            raise InputError(f"{path}: the name is longer than 200 bytes")
+        if any(_same_file(path, source) for source in inputs):
+            raise InputError(f"{path}: is also an input; choose another output path")
+        if any(_same_file(path, other) for other in outputs[:position]):
+            raise InputError(f"{path}: is named for two different outputs")
+        if not path.parent.is_dir():
+            raise InputError(f"{path}: the folder {path.parent} does not exist")
+        if not os.access(path.parent, os.W_OK | os.X_OK):
+            raise InputError(f"{path}: the folder {path.parent} is not writable")
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path}: is a folder or a device; name a file")
+        if path.exists() and not overwrite:
+            raise InputError(f"{path}: already exists; use --overwrite to replace it")
+
+
+def check_free_space(path: Path, needed: int) -> None:
+    free = shutil.disk_usage(path.parent).free
+    if needed > free:
+        raise InputError(
+            f"{path}: needs {needed / 1e9:.3g} GB, but the disk has {free / 1e9:.3g} GB free; "
+            "make room, or cut the job down with --bands or --bounds"
+        )
+
+
+def publish(staged: Path, path: Path) -> None:
+    """Renames a finished file into place, once its bytes are safe from a power cut."""
+    with staged.open("rb+") as file:
+        os.fsync(file.fileno())
+    staged.replace(path)
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    staged = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.tmp")
+    try:
+        staged.write_bytes(data)
+        publish(staged, path)
+    finally:
+        staged.unlink(missing_ok=True)
