@@ -1,0 +1,1 @@
+"""Tuning in torch: network, losses, hysteresis schedule and rolling tuner."""

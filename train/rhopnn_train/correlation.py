@@ -1,0 +1,56 @@
+"""Local correlation with gradients, as rhopnn_runtime.correlation defines it."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from rhopnn_runtime.correlation import NO_FLOORS, Floors
+
+
+def _running_sum(image: Tensor, count: int, dim: int, stride: int = 1) -> Tensor:
+    if count == 1:
+        return image
+    size = image.shape[dim] - stride
+    pairs = image.narrow(dim, 0, size) + image.narrow(dim, stride, size)
+    sums = _running_sum(pairs, count // 2, dim, 2 * stride)
+    if count % 2 == 0:
+        return sums
+    size = sums.shape[dim] - stride
+    return sums.narrow(dim, 0, size) + image.narrow(dim, (count - 1) * stride, size)
+
+
+class _BoxSum(torch.autograd.Function):
+    """Its gradient is the mirrored box sum, which is far cheaper than autograd's many slices."""
+
+    @staticmethod
+    def forward(ctx: Any, image: Tensor, before: int, after: int) -> Tensor:
+        ctx.reach = before, after
+        size = before + after + 1
+        return _running_sum(_running_sum(pad(image, (before, after) * 2), size, -2), size, -1)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
+        return _BoxSum.apply(upstream, *reversed(ctx.reach)), None, None
+
+
+def box_sum(image: Tensor, window: int) -> Tensor:
+    return _BoxSum.apply(image, window // 2 - 1, window // 2)
+
+
+def centred(image: Tensor, valid: Tensor, window: int) -> Tensor:
+    """The image less its local mean, and 0 where invalid."""
+    image = (image - image.detach().mean((-2, -1), keepdim=True)) * valid
+    return image - box_sum(image, window) * (valid / box_sum(valid, window).clamp(min=1))
+
+
+def torch_correlation(
+    a: Tensor, b: Tensor, valid: Tensor, window: int, floors: Floors = NO_FLOORS
+) -> Tensor:
+    """For (N, H, W) images, and `valid` of zeros and ones."""
+    a, b = centred(a, valid, window), centred(b, valid, window)
+    scale = (box_sum(a * a, window) + floors[0]).rsqrt() * (
+        box_sum(b * b, window) + floors[1]
+    ).rsqrt()
+    return box_sum(a * b, window) * scale * valid
