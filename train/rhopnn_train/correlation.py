@@ -1,12 +1,16 @@
 """Local correlation with gradients, as rhopnn_runtime.correlation defines it."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from rhopnn_runtime.correlation import NO_FLOORS, Floors
+from rhopnn_train.devices import torch_device
 
 
 def _running_sum(image: Tensor, count: int, dim: int, stride: int = 1) -> Tensor:
@@ -54,3 +58,20 @@ def torch_correlation(
         box_sum(b * b, window) + floors[1]
     ).rsqrt()
     return box_sum(a * b, window) * scale * valid
+
+
+def timed_passes(
+    a: np.ndarray, b: np.ndarray, window: int, device: str
+) -> list[Callable[[], None]]:
+    """For `bench`: a forward pass, and a forward and backward pass, each waited for."""
+    first, second = (torch.tensor(image, device=torch_device(device)) for image in (a, b))
+    valid = torch.ones_like(first)
+
+    def run(backward: bool) -> None:
+        rho = torch_correlation(first.requires_grad_(backward), second, valid, window)
+        if backward:
+            torch.autograd.grad(rho, first, second)
+        if first.is_cuda:
+            torch.cuda.synchronize(first.device)
+
+    return [partial(run, False), partial(run, True)]

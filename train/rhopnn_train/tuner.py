@@ -14,7 +14,7 @@ from rhopnn_runtime.errors import warn
 from rhopnn_runtime.fusion.scaling import Scaling
 from rhopnn_runtime.scene import Scene
 from rhopnn_runtime.settings import Settings
-from rhopnn_train.correlation import torch_correlation
+from rhopnn_train.cuda_correlation import correlation_for
 from rhopnn_train.learner import DivergedError, Learner
 from rhopnn_train.losses import Objective
 from rhopnn_train.patches import BandPatches, Batch, Regions
@@ -49,7 +49,7 @@ class Tuner:
         """`warm_start` gives the weights, if any, that the band at a position starts from."""
         self._scene, self._settings, self._warm_start = scene, settings, warm_start
         self._regions = Regions(scene, scaling)
-        objective = Objective(settings, scene.sampling.correlation_window, torch_correlation)
+        objective = Objective(settings, scene.sampling.correlation_window, correlation_for(device))
         self._learner = Learner(settings, objective, device, precision)
         self._on = self._started = False
 

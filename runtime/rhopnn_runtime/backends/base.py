@@ -23,6 +23,7 @@ class Backend(ABC):
     device: str = "cpu"
     precision: str = "float32"
     tile_size: int  # output pixels a side
+    build_seconds: float | None = None  # what its engine took to build, if it has one
     parallel = False  # whether tiles should run on several threads at once
 
     def __init__(self) -> None:
@@ -40,6 +41,9 @@ class Backend(ABC):
     def arrays(self, sampling: Sampling, pool: ThreadPoolExecutor) -> Arrays:
         """Where the work around the network runs, for a scene of this size."""
         return HostArrays(pool if self.parallel else None)
+
+    def synchronize(self) -> None:  # noqa: B027 (most back ends queue nothing)
+        """Waits for all queued work."""
 
     def self_check(self) -> float:
         """Runs two sets of weights against the reference, so that a swap that did not take shows.

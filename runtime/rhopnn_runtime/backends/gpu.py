@@ -1,0 +1,92 @@
+"""What the back ends share that keep a band on the GPU from upload to finished pixels."""
+
+import logging
+from abc import abstractmethod
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from rhopnn_runtime.architecture import HALO
+from rhopnn_runtime.backends.base import Backend
+from rhopnn_runtime.cuda.arrays import DeviceArrays
+from rhopnn_runtime.cuda.gpu import Gpu
+from rhopnn_runtime.cuda.image import DeviceImage
+from rhopnn_runtime.cuda.self_check import check_kernels
+from rhopnn_runtime.errors import UnavailableError, warn
+from rhopnn_runtime.fusion.arrays import Arrays, HostArrays, Image
+from rhopnn_runtime.sampling import Sampling
+from rhopnn_runtime.tiling import whole
+
+DEFAULT_TILE = 512
+# Eight float32 images and three of output pixels, of up to 8 bytes; and some twenty at HS size.
+_BYTES_PER_PAN_PIXEL, _BYTES_PER_HS_PIXEL = 56, 96
+_USABLE_SHARE = 0.8
+
+log = logging.getLogger("rhopnn")
+
+
+def resident_bytes(sampling: Sampling) -> int:
+    """An upper bound on the device memory that a scene takes, besides the network's."""
+    pan, hs = (height * width for height, width in (sampling.pan_shape, sampling.hs_shape))
+    return _BYTES_PER_PAN_PIXEL * pan + _BYTES_PER_HS_PIXEL * hs
+
+
+class GpuBackend(Backend):
+    """Runs a network of one fixed tile shape, between two fixed device buffers."""
+
+    def __init__(self, index: int, precision: str, tile_size: int | None) -> None:
+        super().__init__()
+        self.device, self.precision = f"cuda:{index}", precision
+        self.tile_size = tile_size or DEFAULT_TILE
+        self.gpu = Gpu(index)
+        self.resources.enter_context(self.gpu.current())
+        self.resources.callback(self.gpu.release)
+        side = self.tile_size + 2 * HALO
+        try:
+            self._input = DeviceImage(self.gpu, (2 * side, side))  # one channel above the other
+            self._output = DeviceImage(self.gpu, (self.tile_size, self.tile_size))
+            self._start()
+        except BaseException:
+            self.close()  # pycuda aborts a process that exits with a context still pushed
+            raise
+
+    @abstractmethod
+    def _start(self) -> None:
+        """Readies the network, and registers its clean-up with `resources`."""
+
+    @abstractmethod
+    def _execute(self) -> None:
+        """Queues the network on the GPU's stream."""
+
+    def arrays(self, sampling: Sampling, pool: ThreadPoolExecutor) -> Arrays:
+        if resident_bytes(sampling) > _USABLE_SHARE * self.gpu.free_bytes():
+            log.info("the scene does not fit in GPU memory, so tiles go up and down one by one")
+            return HostArrays()
+        try:
+            check_kernels(self.gpu)
+        except UnavailableError as error:
+            warn(f"{error}; only the network runs on the GPU")
+            return HostArrays()
+        arrays = DeviceArrays(self.gpu)
+        self.resources.callback(arrays.close)
+        return arrays
+
+    def infer(self, band: Image, pan: Image) -> Image:
+        """A device result is good until the next call."""
+        (height, width), side = band.shape, self._input.shape[1]
+        result = whole((height - 2 * HALO, width - 2 * HALO))
+        if isinstance(band, np.ndarray):
+            staged = np.zeros((2, side, side), np.float32)
+            staged[:, :height, :width] = band, pan
+            self.gpu.upload(staged, self._input.pointer)
+            self._execute()
+            return self.gpu.download(self._output.pointer, self._output.shape)[result]
+        if (height, width) != (side, side):  # FFT and Winograd kernels would smear stale values
+            self._input[whole(self._input.shape)] = 0
+        self._input[:height, :width] = band
+        self._input[side : side + height, :width] = pan
+        self._execute()
+        return self._output[result]
+
+    def synchronize(self) -> None:
+        self.gpu.stream.synchronize()

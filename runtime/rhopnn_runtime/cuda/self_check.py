@@ -1,0 +1,78 @@
+"""Proves the kernels on the GPU at hand, against the CPU code."""
+
+import numpy as np
+
+from rhopnn_runtime.correlation import NO_FLOORS, local_correlation
+from rhopnn_runtime.cuda import correlation
+from rhopnn_runtime.cuda.arrays import DeviceArrays
+from rhopnn_runtime.cuda.gpu import Gpu
+from rhopnn_runtime.encoding import Encoding
+from rhopnn_runtime.errors import UnavailableError
+from rhopnn_runtime.filters import blur
+from rhopnn_runtime.fusion.arrays import Arrays, HostArrays
+
+_SHAPE, _WINDOW, _TOLERANCE = (13, 19), 6, 1e-3
+
+
+def check_kernels(gpu: Gpu) -> float:
+    """Returns the worst relative error, or raises if it is too large."""
+    random = np.random.default_rng(0)
+    a, b, upstream, direction = random.standard_normal((4, *_SHAPE), np.float32)
+    valid = random.random(_SHAPE) > 0.1
+    arrays = DeviceArrays(gpu)
+    try:
+        pairs = [
+            *_correlation(gpu, arrays, a, b, valid, upstream, direction),
+            *zip(_raster(arrays, a, valid), _raster(HostArrays(), a, valid), strict=True),
+        ]
+    finally:
+        arrays.close()
+    worst = float(np.max([abs(got - wanted).max() / abs(wanted).max() for got, wanted in pairs]))
+    if not worst <= _TOLERANCE:
+        raise UnavailableError(f"the CUDA kernels failed their self-check: off by {worst:.2g}")
+    return worst
+
+
+def _correlation(
+    gpu: Gpu,
+    arrays: DeviceArrays,
+    a: np.ndarray,
+    b: np.ndarray,
+    valid: np.ndarray,
+    upstream: np.ndarray,
+    direction: np.ndarray,
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Values, and the gradient along one direction against a central difference."""
+    images = {name: arrays.upload(x) for name, x in {"a": a, "b": b, "valid": valid}.items()}
+    images["rho"] = arrays.zeros(_SHAPE)
+    images["saved"] = arrays.zeros((correlation.SAVED_PLANES, a.size))
+    pointers = {name: image.pointer for name, image in images.items()}
+    correlation.forward(gpu, (1, *_SHAPE), _WINDOW, NO_FLOORS, **pointers)
+    weights, gradient = arrays.upload(upstream), arrays.zeros(_SHAPE)
+    correlation.backward(
+        gpu,
+        (1, *_SHAPE),
+        _WINDOW,
+        upstream=weights.pointer,
+        saved=pointers["saved"],
+        for_b=False,
+        gradient=gradient.pointer,
+    )
+    behind, here, ahead = (
+        local_correlation(a + step * direction.astype(float), b, _WINDOW, valid)
+        for step in (-1e-5, 0, 1e-5)
+    )
+    slope = (gpu.download(gradient.pointer, _SHAPE) * direction).sum()
+    return [
+        (gpu.download(pointers["rho"], _SHAPE), here),
+        (slope, ((ahead - behind) * upstream).sum() / 2e-5),
+    ]
+
+
+def _raster(arrays: Arrays, image: np.ndarray, valid: np.ndarray) -> list[np.ndarray]:
+    encoding = Encoding(np.dtype(np.int16), -9999)
+    values = arrays.upload(image)
+    values = abs(arrays.filter(blur(_SHAPE, 1), values) - values) / (values * values + 1)
+    pixels = arrays.blank_pixels(_SHAPE, encoding)
+    stored = arrays.encode(values, arrays.upload(valid), 100, 2e4, encoding, pixels)
+    return [arrays.fetch(pixels)().astype(float), np.array(arrays.total(stored * (stored >= 0.1)))]
