@@ -1,0 +1,21 @@
+"""The command line. Each command is one call of the Python API."""
+
+import sys
+
+import click
+
+from rhopnn.cli.commands import cli
+from rhopnn.cli.console import say_error
+
+
+def main() -> None:
+    try:
+        sys.exit(cli.main(prog_name="rhopnn", standalone_mode=False))
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except click.ClickException as error:
+        say_error(error.format_message())
+        sys.exit(error.exit_code)
+    except click.Abort:
+        sys.exit(130)

@@ -1,0 +1,128 @@
+"""The commands."""
+
+from typing import Any
+
+import click
+
+import rhopnn
+from rhopnn.cli import flags, summaries
+from rhopnn.cli.console import Outcome, command
+
+_CUBE = "The sharpened cube: .tif, .hdr or .img (ENVI), or .mat."
+
+
+class _Group(click.Group):
+    command_class = flags.Command
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(
+    cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+)
+@click.version_option(rhopnn.__version__)
+def cli() -> None:
+    """Sharpens a hyperspectral cube with a panchromatic image, by rho-PNN.
+
+    HS is a PRISMA .he5 or its .zip, a toolbox .mat, a .npy, an ENVI file, any raster that GDAL
+    opens, or several one-band rasters in band order.
+    """
+
+
+@cli.command()
+@flags.output(
+    "DIR", "Where to put the files.", required=False, default="rhopnn-demo", show_default=True
+)
+@flags.overwrite
+@command(summaries.demo)
+def demo(**options: Any) -> Outcome:
+    """Sharpen the bundled sample, and draw the result."""
+    return rhopnn.demo(**options).to_dict()
+
+
+@cli.command()
+@flags.inputs
+@flags.output("FILE", _CUBE)
+@click.option("--save-bundle", metavar="FILE", help="Also keep the tuned weights.")
+@flags.group(flags.report, flags.method, flags.scene, flags.resume, flags.running, flags.tuning)
+@flags.group(flags.bundle_precision, flags.writing)
+@command(summaries.result)
+def sharpen(**options: Any) -> Outcome:
+    """Tune the network on a scene, and sharpen it."""
+    return rhopnn.sharpen(**options).to_dict()
+
+
+@cli.command()
+@flags.inputs
+@flags.output("BUNDLE", "The bundle of weights, such as scene.safetensors.")
+@flags.group(flags.scene, flags.resume, flags.running, flags.tuning, flags.bundle_precision)
+@command(summaries.info)
+def tune(**options: Any) -> Outcome:
+    """Tune the network on a scene, and keep the weights."""
+    rhopnn.tune(**options)
+    return rhopnn.info(options["output"])
+
+
+@cli.command()
+@click.argument("bundle")
+@flags.inputs
+@flags.output("FILE", _CUBE)
+@flags.group(flags.report, flags.scene, flags.resume, flags.running, flags.writing)
+@command(summaries.result)
+def apply(**options: Any) -> Outcome:
+    """Sharpen a scene with a bundle. Needs no torch."""
+    return rhopnn.apply(**options).to_dict()
+
+
+@cli.command()
+@click.argument("file")
+@command(summaries.info)
+def info(file: str, progress: bool | None) -> Outcome:
+    """Describe a scene, a bundle or an output."""
+    return rhopnn.info(file)
+
+
+@cli.group()
+def export() -> None:
+    """Write the network for other runtimes."""
+
+
+@export.command()
+@flags.output("FILE", "The .onnx file.")
+@click.option("--bundle", metavar="FILE", help="Take the weights from this bundle.")
+@click.option("--band", type=int, help="Which band's weights, counted from 1 as in the scene.")
+@flags.one_of("--precision", ("float32", "float16"), "The convolutions' number format.")
+@flags.overwrite
+@command(summaries.written)
+def onnx(progress: bool | None, **options: Any) -> Outcome:
+    """The ONNX graph that serves every band."""
+    return {"output": rhopnn.export_onnx(**options)}
+
+
+@export.command()
+@flags.output("FILE", "Also copy the plan here.", required=False)
+@flags.one_of("--precision", ("float16", "float32"), "The convolutions' number format.")
+@flags.group(flags.device, flags.overwrite)
+@command(summaries.written)
+def engine(progress: bool | None, **options: Any) -> Outcome:
+    """The refittable TensorRT engine for this GPU, cached for apply."""
+    return {"output": rhopnn.export_engine(**options)}
+
+
+@cli.command()
+@flags.group(flags.backend, flags.device, flags.precision)
+@click.option("--tile-size", "tile_sizes", type=int, multiple=True, help="May be repeated.")
+@click.option("--seconds", default=0.6, show_default=True, help="How long to time each case.")
+@command(summaries.bench)
+def bench(**options: Any) -> Outcome:
+    """Measure latency on this machine."""
+    return rhopnn.bench(**options)
+
+
+@cli.command()
+@flags.device
+@command(summaries.doctor)
+def doctor(device: str | None, progress: bool | None) -> Outcome:
+    """List what works here, proved by running it."""
+    return rhopnn.doctor(device=device)

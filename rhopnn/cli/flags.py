@@ -1,0 +1,106 @@
+"""The flags that commands share. The Python API checks their values."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import click
+
+from rhopnn.options import BACKENDS, BUNDLE_PRECISIONS, DTYPES, METHODS, PRECISIONS
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def group(*decorators: Decorator) -> Decorator:
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+def one_of(flag: str, words: Sequence[str], text: str) -> Decorator:
+    return click.option(flag, metavar=f"[{'|'.join(words)}]", help=text)
+
+
+def output(metavar: str, text: str, **settings: Any) -> Decorator:
+    return click.option(
+        "-o", "--output", metavar=metavar, help=text, **{"required": True, **settings}
+    )
+
+
+def _pairs(context: click.Context, flag: click.Parameter, items: Sequence[str]) -> dict[str, str]:
+    if not all(item.partition("=")[0] and item.partition("=")[2] for item in items):
+        raise click.BadParameter("write each as NAME=VALUE")
+    return dict(item.split("=", 1) for item in items)
+
+
+class Command(click.Command):
+    """Takes --bounds as one quoted string, like `rio clip`, or as four numbers, like `rio warp`."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        if "--bounds" in args:
+            start = args.index("--bounds") + 1
+            numbers = args[start : start + 4]
+            if all(
+                text.lstrip("+-").replace(".", "", 1).replace("e", "", 1).isdigit()
+                for text in numbers
+            ):
+                args[start : start + 4] = [" ".join(numbers)]
+        return super().parse_args(ctx, args)
+
+
+overwrite = click.option("--overwrite", is_flag=True, help="Replace existing outputs.")
+resume = click.option("--resume", is_flag=True, help="Continue an interrupted run.")
+report = click.option("--report", metavar="HTML", help="Also write a self-contained report.")
+backend = one_of("--backend", BACKENDS, "What runs the network. A named one never falls back.")
+method = one_of("--method", METHODS, "rho-pnn (default), or a baseline that needs no torch.")
+device = click.option("--device", metavar="[auto|cpu|cuda|cuda:N]", help="Where to compute.")
+precision = one_of("--precision", PRECISIONS, "The network's number format.")
+bundle_precision = one_of(
+    "--bundle-precision", BUNDLE_PRECISIONS, "float16 halves a bundle's size."
+)
+
+inputs = group(
+    click.argument("hs", nargs=-1, required=True),
+    click.option("--pan", metavar="FILE", help="The panchromatic image, where HS holds none."),
+)
+scene = group(
+    click.option("--bands", metavar="1-40,55", help="Only these bands, counted from 1."),
+    click.option("--wavelengths", metavar="400-1000", help="Only these wavelengths, in nm."),
+    click.option("--bounds", metavar="L B R T", help="Only this area, in the PAN's map units."),
+    click.option("--src-nodata", metavar="VALUE|none", help="The inputs' nodata, if they omit it."),
+    one_of("--register", ("auto", "off"), "Measure and model the shift between HS and PAN."),
+    click.option(
+        "--mtf-gain",
+        metavar="GAIN|auto",
+        type=lambda text: text if text == "auto" else float(text),
+        help="The HS's MTF at Nyquist. auto measures it, and keeps 0.3 without evidence.",
+    ),
+    click.option("--config", metavar="FILE", help="Settings in TOML or JSON. Flags override them."),
+    overwrite,
+)
+running = group(
+    click.option("--gamma", type=float, help="The bound on each band's spectral error (0.65)."),
+    device,
+    precision,
+)
+tuning = group(
+    one_of("--preset", ("fast", "paper"), "fast (default), or the paper's Algorithm 1."),
+    one_of("--spatial-loss", ("signed", "abs"), "The preset sets the default."),
+    click.option("--seed", type=int, help="Of the initial weights and the patches (0)."),
+    click.option("--init", metavar="BUNDLE", help="Start each band from this bundle's weights."),
+)
+writing = group(
+    backend,
+    one_of("--dtype", DTYPES, "The output's type. By default the HS's."),
+    click.option(
+        "--co",
+        "--creation-option",
+        "creation_options",
+        metavar="NAME=VALUE",
+        multiple=True,
+        callback=_pairs,
+        help="A GeoTIFF creation option, such as COMPRESS=DEFLATE.",
+    ),
+)

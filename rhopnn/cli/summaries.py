@@ -1,0 +1,80 @@
+"""Each command's result, for people."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rhopnn.cli.console import Outcome
+from rhopnn_runtime.text import one_line
+
+
+def cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.10g}" if abs(value) >= 1000 else f"{value:.4g}"
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key} {cell(item)}" for key, item in value.items() if item is not None)
+    if isinstance(value, list | tuple):
+        return " ".join(map(cell, value))
+    return "-" if value is None else one_line(value)
+
+
+def table(rows: Iterable[Iterable[Any]]) -> None:
+    cells = [[cell(value) for value in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        click.echo("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def written(outcome: Outcome) -> None:
+    click.echo(f"Wrote {cell(outcome['output'])}")
+
+
+def result(outcome: Outcome) -> None:
+    bands, seconds = outcome["bands"], outcome["seconds"]["total"]
+    click.echo(f"Wrote {cell(outcome['output'])}: {len(bands)} bands in {seconds:.1f} s")
+    losses = [band["spatial_loss"] for band in bands if band["spatial_loss"] is not None]
+    runner = [outcome[key] for key in ("backend", "device", "precision") if outcome["backend"]]
+    table(
+        [
+            ("  method", [outcome["method"], *runner]),
+            ("  worst e_b", outcome["e_max"]),
+            ("  spatial loss", sum(losses) / len(losses) if losses else None),
+            ("  shift", "{:g} down, {:g} right, in PAN pixels".format(*outcome["shift"])),
+            ("  MTF gain", outcome["mtf_gain"]),
+        ]
+    )
+
+
+def demo(outcome: Outcome) -> None:
+    result(outcome)
+    click.echo(f"Look at {cell(Path(outcome['output']).with_name('before-after.png'))}")
+
+
+def info(outcome: Outcome) -> None:
+    rows = {key: value for key, value in outcome.items() if key not in ("bands", "fingerprint")}
+    if known := [band["wavelength"] for band in outcome["bands"] if band["wavelength"]]:
+        rows["wavelengths"] = f"{min(known):g} to {max(known):g} nm"
+    table(("bands" if key == "count" else key, value) for key, value in rows.items())
+
+
+def doctor(outcome: Outcome) -> None:
+    table((name, version or "not installed") for name, version in outcome["versions"].items())
+    click.echo()
+    table(check.values() for check in outcome["checks"])
+
+
+def bench(outcome: Outcome) -> None:
+    heads = (
+        "back end", "device", "precision", "tile", "at once", "n", "build s", "swap ms", "p50 ms",
+        "p95 ms", "p99 ms", "Mpx-bands/s", "host MB", "GPU MB", "PRISMA s (projected)",
+    )  # fmt: skip
+    table([heads, *(row.values() for row in outcome["backends"])])
+    click.echo("The projection is for the network alone, on 234 bands of 6000 x 6000 pixels.\n")
+    title = "local correlation, {} x {} x {}".format(*outcome["correlation_shape"])
+    table(
+        [(title, "forward ms", "with backward ms"), *(r.values() for r in outcome["correlation"])]
+    )
+    for case, reason in outcome["unavailable"].items():
+        click.echo(f"{case} is unavailable: {cell(reason)}")

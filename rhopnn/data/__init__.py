@@ -1,0 +1,1 @@
+"""The demo's sample. CREDIT.txt says where it comes from."""

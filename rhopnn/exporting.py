@@ -1,0 +1,64 @@
+"""`export onnx` and `export engine`."""
+
+from pathlib import Path
+
+from rhopnn.backends import matching, start
+from rhopnn.options import PathLike
+from rhopnn.request import as_bundle, choice, device_name
+from rhopnn_export.engine import cache_folder
+from rhopnn_export.graph import build_graph
+from rhopnn_runtime.backends.tensorrt import TensorRtBackend
+from rhopnn_runtime.bundle import Bundle
+from rhopnn_runtime.errors import InputError
+from rhopnn_runtime.staging import check_outputs, write_atomically
+from rhopnn_runtime.text import ranges
+
+
+def export_onnx(
+    output: PathLike,
+    *,
+    bundle: Bundle | PathLike | None = None,
+    band: int | None = None,
+    precision: str | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Writes the network's graph, with one band's weights or else with placeholders to refit."""
+    path, weights, inputs = Path(output), None, []
+    precision = choice("precision", precision, ("float32", "float16"))
+    if (bundle is None) != (band is None):
+        raise InputError("--bundle and --band go together: give both, or neither for placeholders")
+    if bundle is not None:
+        opened = as_bundle(bundle)
+        numbers = [record.band for record in opened.bands]
+        if band not in numbers:
+            raise InputError(
+                f"{opened.path or 'the bundle'} holds bands {ranges(numbers)}, not {band}"
+            )
+        weights, inputs = opened.weights(numbers.index(band)), [opened.path] if opened.path else []
+    check_outputs([path], inputs, overwrite)
+    write_atomically(path, build_graph(weights, precision))
+    return path
+
+
+def export_engine(
+    output: PathLike | None = None,
+    *,
+    precision: str | None = None,
+    device: str | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Builds and checks the TensorRT engine for this GPU, and caches it for `apply`.
+
+    Returns `output`, which gets a copy of the plan, or else the cache folder.
+    """
+    precision, device = choice("precision", precision, ("float16", "float32")), device_name(device)
+    if output is not None:
+        check_outputs([Path(output)], [], overwrite)
+    (candidate,) = matching("tensorrt", device, precision)
+    with start(candidate, device, precision)[0] as backend:
+        assert isinstance(backend, TensorRtBackend)
+        plan = backend.plan
+    if output is None:
+        return cache_folder()
+    write_atomically(Path(output), plan.data)
+    return Path(output)

@@ -1,0 +1,65 @@
+"""The keyword options of the Python API. Each has the name and meaning of its command-line flag."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, TypedDict
+
+PathLike = str | os.PathLike[str]
+
+METHODS = ("rho-pnn", "exp", "glp-fs")
+BACKENDS = ("auto", "tensorrt", "onnxruntime", "torch", "fft")
+PRECISIONS = ("auto", "float32", "float16", "bfloat16")
+BUNDLE_PRECISIONS = ("float32", "float16")
+DTYPES = (
+    "uint8",
+    "int8",
+    "uint16",
+    "int16",
+    "uint32",
+    "int32",
+    "uint64",
+    "int64",
+    "float32",
+    "float64",
+)
+
+
+class SceneOptions(TypedDict, total=False):
+    """Which pixels to use, and how the HS samples them."""
+
+    bands: str | Sequence[int] | None
+    wavelengths: str | Sequence[float] | None
+    bounds: str | Sequence[float] | None
+    src_nodata: float | str | None
+    register: str | None
+    mtf_gain: float | str | None
+    config: PathLike | Mapping[str, Any] | None
+    overwrite: bool
+    progress: bool | None
+
+
+class RunOptions(SceneOptions, total=False):
+    gamma: float | None
+    device: str | None
+    precision: str | None
+    resume: bool
+
+
+class TuneOptions(RunOptions, total=False):
+    preset: str | None
+    spatial_loss: str | None
+    seed: int | None
+    init: Any  # a Bundle or its path
+    bundle_precision: str | None
+
+
+class ApplyOptions(RunOptions, total=False):
+    backend: str | None
+    dtype: Any
+    creation_options: Mapping[str, Any] | None
+    report: PathLike | None
+
+
+class SharpenOptions(TuneOptions, ApplyOptions, total=False):
+    method: str | None
+    save_bundle: PathLike | None

@@ -1,0 +1,146 @@
+"""Where sharpened bands go: a file that is staged, verified and then renamed, or an array."""
+
+import json
+import time
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import numpy as np
+from rasterio.errors import RasterioError
+
+from rhopnn.workspace import PROGRESS
+from rhopnn_runtime.encoding import Encoding, can_hold, default_nodata
+from rhopnn_runtime.errors import RhopnnError, warn
+from rhopnn_runtime.fusion.sharpener import BandQuality
+from rhopnn_runtime.raster import Raster
+from rhopnn_runtime.scene import Scene
+from rhopnn_runtime.staging import check_free_space, publish
+from rhopnn_runtime.writers import writer_type
+from rhopnn_runtime.writers.geotiff import GeoTiffWriter, geolocation_path
+
+_FLUSH_SECONDS = 20
+_STALE_SIDECARS = (".aux.xml", ".ovr", ".msk")  # they would describe the file that was replaced
+
+
+def output_files(path: Path, scene: Scene) -> list[Path]:
+    return writer_type(path).files(path) + (
+        [geolocation_path(path)] if scene.pan.geolocation else []
+    )
+
+
+def output_layout(
+    scene: Scene, dtype: np.dtype | None, has_gaps: bool, tags: dict[str, str]
+) -> Raster:
+    """The PAN's grid with the HS's bands, type and nodata."""
+    dtype, nodata = scene.hs.dtype if dtype is None else dtype, scene.hs.declared_nodata
+    if nodata is not None and not can_hold(dtype, nodata):
+        warn(f"{dtype} cannot hold the nodata value {nodata:g}; using {default_nodata(dtype)}")
+        nodata = default_nodata(dtype)
+    if nodata is None and has_gaps:
+        nodata = default_nodata(dtype)
+    if nodata is not None:
+        nodata = dtype.type(nodata).item()
+    return replace(scene.pan, dtype=dtype, bands=scene.bands, nodata=nodata, fill=None, tags=tags)
+
+
+def _checksum(pixels: np.ndarray) -> int:
+    return zlib.crc32(np.ascontiguousarray(pixels).data)
+
+
+class ArrayOutput:
+    def __init__(self, layout: Raster) -> None:
+        self.encoding = Encoding(layout.dtype, layout.nodata)
+        self.cube = np.empty((layout.count, *layout.shape), layout.dtype)
+        self.qualities: list[BandQuality] = []
+
+    def add(self, pixels: np.ndarray, quality: BandQuality) -> None:
+        self.cube[len(self.qualities)] = pixels
+        self.qualities.append(quality)
+
+
+class FileOutput:
+    def __init__(
+        self, path: Path, workspace: Path, layout: Raster, options: dict[str, str]
+    ) -> None:
+        self.encoding = Encoding(layout.dtype, layout.nodata)
+        self.qualities: list[BandQuality] = []
+        self._path, self._layout, self._checksums = path, layout, list[int]()
+        kind = writer_type(path)
+        kind(path, layout, options)  # so that a refusal names the path that the user gave
+        self._staged = workspace / "output" / path.name
+        self._writer = kind(self._staged, layout, options)
+        self._journal = workspace / PROGRESS / "bands.jsonl"
+        self._flushed = time.monotonic()
+
+    def begin(self, other_bytes: int = 0) -> None:
+        """Makes the staged file, or keeps those of its bands that a broken run wrote whole."""
+        with suppress(OSError, ValueError, RasterioError):
+            lines = self._journal.read_text().splitlines()
+            for position, (checksum, quality) in enumerate(map(json.loads, lines)):
+                if _checksum(self._writer.read(position)) != checksum:
+                    break
+                self._checksums.append(checksum)
+                self.qualities.append(BandQuality(**quality))
+        self._staged.parent.mkdir(exist_ok=True)
+        if self.qualities:
+            self._journal.write_text("".join(f"{line}\n" for line in lines[: len(self.qualities)]))
+        else:
+            self._journal.unlink(missing_ok=True)
+        used = sum(file.stat().st_blocks * 512 for file in self._staged.parent.iterdir())
+        check_free_space(self._path, self._writer.disk_bytes() + other_bytes - used)
+        if not self.qualities:
+            with self._writing():
+                self._writer.create()
+
+    def add(self, pixels: np.ndarray, quality: BandQuality) -> None:
+        with self._writing():
+            self._writer.write(len(self.qualities), pixels)
+            if time.monotonic() - self._flushed > _FLUSH_SECONDS:
+                self._writer.flush()
+                self._flushed = time.monotonic()
+            self._checksums.append(_checksum(pixels))
+            self.qualities.append(quality)
+            self._journal.parent.mkdir(exist_ok=True)
+            with self._journal.open("a") as journal:
+                journal.write(json.dumps([self._checksums[-1], asdict(quality)]) + "\n")
+
+    def close(self) -> None:
+        with suppress(OSError, RasterioError):
+            self._writer.flush()
+
+    def publish(self) -> None:
+        with self._writing():
+            self._writer.flush()
+            # GDAL meets a full disk only as it closes a file, and does not always say so.
+            for position, checksum in enumerate(self._checksums):
+                if _checksum(self._writer.read(position)) != checksum:
+                    raise OSError(f"band {position + 1} reads back differently")
+            self._writer.finish()
+            if self._layout.geolocation:
+                self._write_geolocation(self._layout.geolocation)
+            files = self._writer.files
+            for staged, final in zip(files(self._staged), files(self._path), strict=True):
+                for suffix in _STALE_SIDECARS:
+                    final.with_name(final.name + suffix).unlink(missing_ok=True)
+                publish(staged, final)
+
+    def _write_geolocation(self, arrays: Raster) -> None:
+        writer = GeoTiffWriter(geolocation_path(self._staged), arrays, {})
+        writer.create()
+        for position, (values, _) in enumerate(arrays.read_bands(range(arrays.count))):
+            writer.write(position, values)
+        writer.finish()
+        publish(writer.path, geolocation_path(self._path))
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, RasterioError) as error:
+            raise RhopnnError(
+                f"{self._path}: writing failed ({error.__cause__ or error}); if the disk is full, "
+                "make room and run again with --resume"
+            ) from error

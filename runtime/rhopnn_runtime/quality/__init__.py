@@ -1,0 +1,1 @@
+"""Quality indexes, with and without a truth."""
