@@ -1,4 +1,4 @@
-"""Builds the FFT convolution once per instruction set. All else is in pyproject.toml."""
+"""Builds the CPU kernels once per instruction set. All else is in pyproject.toml."""
 
 import platform
 import sys
@@ -10,6 +10,7 @@ SOURCE = Path("runtime/rhopnn_runtime/native")
 BUILDS = {"baseline": []}
 if platform.machine() == "x86_64":
     BUILDS |= {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mfma"]}
+MATHS = ["-ffp-contract=fast", "-fno-math-errno", "-fno-trapping-math"]  # NaN still propagates
 OPENMP = ["-fopenmp"] if sys.platform == "linux" else []
 
 setup(
@@ -18,7 +19,7 @@ setup(
             f"rhopnn_runtime.native._{name}",
             sources=sorted(map(str, SOURCE.glob("*.cpp"))),
             depends=sorted(map(str, SOURCE.glob("*.hpp"))),
-            extra_compile_args=["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", *flags, *OPENMP],
+            extra_compile_args=["-std=c++17", "-O3", "-g0", *MATHS, *flags, *OPENMP],
             extra_link_args=OPENMP,
             optional=True,  # without a compiler, ONNX Runtime and torch do the work
         )

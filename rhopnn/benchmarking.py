@@ -146,7 +146,7 @@ def _time_correlations(device: str, seconds: float) -> Iterator[dict[str, Any]]:
         return {"version": version, "forward_ms": forward_ms, "forward_backward_ms": both_ms}
 
     on_host = partial(local_correlation, window=_CORRELATION_WINDOW)
-    yield row("numpy on cpu", median(lambda: list(map(on_host, a, b))), None)
+    yield row("runtime on cpu", median(lambda: list(map(on_host, a, b))), None)
     index = gpu_index(device)
     for place in ("cpu",) if device == "cpu" else ("cpu", f"cuda:{index}"):
         with suppress(UnavailableError):

@@ -7,6 +7,8 @@ beyond the frame take no part, and have rho = 0.
 
 import numpy as np
 
+from rhopnn_runtime import native
+
 Floors = tuple[float, float]
 NO_FLOORS: Floors = (1e-30, 1e-30)
 
@@ -51,19 +53,27 @@ def local_correlation(
 ) -> np.ndarray:
     """Invalid pixels must be finite. With `zero_padded`, as published, the means count the pixels
     beyond the frame as zeros."""
-    canvas = _Canvas(a.shape, window, np.result_type(a, b, np.float32))
     weights = np.ones(a.shape, bool) if valid is None else valid
+    if not a.shape == b.shape == weights.shape or window < 2 or window % 2:
+        raise ValueError(f"cannot correlate {a.shape} with {b.shape} in a window of {window}")
+    # Taking out a typical value first spares bright areas from cancellation.
+    typical = np.unravel_index(np.argmax(weights), a.shape)
+    levels = (0, 0) if zero_padded else (a[typical], b[typical])
+    dtype = np.result_type(a, b, np.float32)
+    if dtype == np.float32 and native.is_built():
+        images = [np.ascontiguousarray(image, dtype) for image in (a, b, weights)]
+        rho = np.empty(a.shape, dtype)
+        pointers, numbers = (x.ctypes.data for x in images), map(float, (*levels, *floors))
+        native.library().rhopnn_correlation(
+            *pointers, *a.shape, window, *numbers, zero_padded, rho.ctypes.data
+        )
+        return rho
+
+    canvas = _Canvas(a.shape, window, dtype)
     mask = canvas.lay(weights)
-    counts = canvas.box(canvas.lay(weights, margin=1) if zero_padded else mask)
-    share = mask / np.maximum(counts, 1)
-
-    def centred(image: np.ndarray) -> np.ndarray:
-        # Taking out a typical value first spares bright areas from cancellation.
-        level = 0 if zero_padded else image.flat[np.argmax(weights)]
-        line = canvas.lay(image - level) * mask
-        return line - canvas.box(line) * share
-
-    a, b = centred(a), centred(b)
+    share = mask / np.maximum(canvas.box(canvas.lay(weights, margin=zero_padded)), 1)
+    lines = ((canvas.lay(x) - level) * mask for x, level in zip((a, b), levels, strict=True))
+    a, b = (line - canvas.box(line) * share for line in lines)
     spread = np.sqrt(canvas.box(a * a) + floors[0]) * np.sqrt(canvas.box(b * b) + floors[1])
     rho = np.clip(canvas.box(a * b) / spread * mask, -1, 1)
     return rho.reshape(canvas.shape)[canvas.inside]

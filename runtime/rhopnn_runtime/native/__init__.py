@@ -1,4 +1,4 @@
-"""Loads the compiled FFT convolution, in the best build that this CPU can run."""
+"""Loads the compiled CPU kernels, in the best build that this CPU can run."""
 
 import ctypes
 import importlib.util
@@ -15,11 +15,20 @@ _SIGNATURES = {
     "network_free": (None, [_POINTER]),
     "network_load": (None, [_POINTER] * 7),
     "network_run": (None, [_POINTER] * 3 + [_INT, _INT, _POINTER]),
+    "correlation": (None, [_POINTER] * 3 + [_INT] * 3 + [ctypes.c_float] * 5 + [_POINTER]),
     "middle_new": (_POINTER, []),
     "middle_free": (None, [_POINTER]),
     "middle_forward": (None, [_POINTER] * 2 + [_INT] * 3 + [_POINTER] * 2),
     "middle_backward": (None, [_POINTER] * 4),
 }
+
+
+@cache
+def is_built() -> bool:
+    try:
+        return bool(library())
+    except UnavailableError:
+        return False
 
 
 def runnable_builds() -> tuple[str, ...]:
