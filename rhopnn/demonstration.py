@@ -10,15 +10,13 @@ from rhopnn.options import PathLike
 from rhopnn.pictures import Comparison, compare, composites
 from rhopnn.result import Result
 from rhopnn.sharpening import sharpen
-from rhopnn_runtime.errors import InputError, require
+from rhopnn_runtime.errors import require
 from rhopnn_runtime.formats import open_raster
 from rhopnn_runtime.opening import open_scene
-from rhopnn_runtime.staging import check_outputs, write_atomically
+from rhopnn_runtime.staging import check_outputs, make_folder, write_atomically
 
 SAMPLE = Path(str(files("rhopnn.data") / "indian_pines.mat"))
-_CREDIT = (
-    "AVIRIS Indian Pines, degraded 6 times. Data: Baumgardner, Biehl and Landgrebe, CC BY 3.0."
-)
+_CREDIT = "AVIRIS Indian Pines, degraded. Data: Baumgardner, Biehl and Landgrebe, CC BY 3.0."
 _ZOOM, _GAP, _CAPTION = 2, 8, 26
 
 
@@ -28,10 +26,7 @@ def demo(
     """Writes sample.mat (the input), sharpened.tif and before-after.png into the folder `output`."""
     require("torch", "train")
     folder = Path(output)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{folder}: cannot make this folder ({error.strerror})") from error
+    make_folder(folder)
     sample, cube, picture = (
         folder / n for n in ("sample.mat", "sharpened.tif", "before-after.png")
     )

@@ -38,28 +38,44 @@ class SceneOptions(TypedDict, total=False):
     progress: bool | None
 
 
-class RunOptions(SceneOptions, total=False):
+class EvaluateOptions(SceneOptions, total=False):
+    report: PathLike | None
+
+
+class _Running(SceneOptions, total=False):
     gamma: float | None
     device: str | None
     precision: str | None
-    resume: bool
 
 
-class TuneOptions(RunOptions, total=False):
+class _Tuning(_Running, total=False):
     preset: str | None
     spatial_loss: str | None
     seed: int | None
     init: Any  # a Bundle or its path
-    bundle_precision: str | None
 
 
-class ApplyOptions(RunOptions, total=False):
+class _Writing(_Running, total=False):
     backend: str | None
     dtype: Any
     creation_options: Mapping[str, Any] | None
-    report: PathLike | None
 
 
-class SharpenOptions(TuneOptions, ApplyOptions, total=False):
+class _Resuming(TypedDict, total=False):
+    resume: bool
+
+
+class TuneOptions(_Tuning, _Resuming, total=False):
+    bundle_precision: str | None
+
+
+class ApplyOptions(_Writing, _Resuming, EvaluateOptions, total=False):
+    pass
+
+
+class BatchOptions(_Tuning, _Writing, total=False):
     method: str | None
+
+
+class SharpenOptions(TuneOptions, ApplyOptions, BatchOptions, total=False):
     save_bundle: PathLike | None

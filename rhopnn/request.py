@@ -71,11 +71,15 @@ class Request:
         self.progress: bool | None = given.get("progress")
         self.init = as_bundle(given["init"]) if "init" in given else None
 
-    def settings(self, bundle: Bundle | None = None) -> Settings:
-        """Options override the config file, which overrides the bundle's settings or the preset."""
+    def given_settings(self) -> dict[str, Any]:
+        """Those of the config file, with the options laid over them."""
         config = self._given.get("config", {})
         values = dict(config) if isinstance(config, Mapping) else read_config(Path(config))
-        values |= {name: self._given[name] for name in _SETTINGS if name in self._given}
+        return values | {name: self._given[name] for name in _SETTINGS if name in self._given}
+
+    def settings(self, bundle: Bundle | None = None) -> Settings:
+        """The given ones, over the bundle's or else the preset's."""
+        values = self.given_settings()
         if bundle := bundle or self.init:
             if values.get("preset", bundle.settings.preset) != bundle.settings.preset:
                 raise InputError(

@@ -16,6 +16,10 @@ _LOCK, _FINGERPRINT = "lock", "fingerprint.json"
 PROGRESS = "progress"  # the folder whose presence makes a workspace worth keeping
 
 
+class ResumeError(InputError):
+    """The unfinished run had other inputs or settings."""
+
+
 def workspace_of(target: Path) -> Path:
     return target.with_name(f"{target.name}.rhopnn-partial")
 
@@ -43,6 +47,13 @@ def workspace(target: Path, fingerprint: Mapping[str, Any], resume: bool) -> Ite
         lock.release()
 
 
+def discard_workspace(target: Path) -> None:
+    """Removes what a broken run has left, unless a live one holds it."""
+    if workspace_of(target).exists():
+        with workspace(target, {}, resume=True):
+            pass
+
+
 def _begin(folder: Path, target: Path, fingerprint: dict[str, Any], resume: bool) -> None:
     if (folder / PROGRESS).exists():
         if resume:
@@ -51,7 +62,7 @@ def _begin(folder: Path, target: Path, fingerprint: dict[str, Any], resume: bool
             except (OSError, ValueError):
                 before = {}
             if changed := [part for part in fingerprint if before.get(part) != fingerprint[part]]:
-                raise InputError(
+                raise ResumeError(
                     f"{target}: cannot resume, because these changed since the run began: "
                     f"{', '.join(changed)}; restore them, or drop --resume to start over"
                 )

@@ -29,7 +29,7 @@ def build_graph(
 ) -> bytes:
     """Maps float32 (N, 2, H + 16, W + 16) to float32 (N, 1, H, W), computing in `precision`.
 
-    Without `weights` it holds distinct, non-zero placeholders. `tile_size` fixes H and W, and N at 1.
+    Without `weights` it holds distinct, non-zero placeholders. `tile_size` fixes the shape.
     """
     weights = random_weights(0) if weights is None else weights
     check_weights(weights)

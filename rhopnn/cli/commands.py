@@ -6,7 +6,7 @@ import click
 
 import rhopnn
 from rhopnn.cli import flags, summaries
-from rhopnn.cli.console import Outcome, command
+from rhopnn.cli.console import Outcome, command, say_error
 
 _CUBE = "The sharpened cube: .tif, .hdr or .img (ENVI), or .mat."
 
@@ -73,6 +73,53 @@ def tune(**options: Any) -> Outcome:
 def apply(**options: Any) -> Outcome:
     """Sharpen a scene with a bundle. Needs no torch."""
     return rhopnn.apply(**options).to_dict()
+
+
+@cli.command()
+@click.argument("fused")
+@flags.inputs
+@click.option("--truth", metavar="FILE", help="The true cube, if the scene does not hold it.")
+@flags.group(flags.report, flags.scene)
+@command(summaries.evaluation)
+def evaluate(**options: Any) -> Outcome:
+    """Score any tool's sharpened cube. Needs no torch.
+
+    The shift and MTF gain default to those recorded in FUSED, or else to none and 0.3.
+    """
+    return rhopnn.evaluate(**options).to_dict()
+
+
+@cli.command()
+@flags.inputs
+@flags.output("FILE", "The degraded scene, a .mat file that holds its truth.")
+@click.option("--ratio", type=int, help="How much to reduce the HS. By default the pair's ratio.")
+@flags.scene
+@command(summaries.written)
+def degrade(**options: Any) -> Outcome:
+    """Make a test scene with a truth, by Wald's protocol."""
+    return {"output": rhopnn.degrade(**options)}
+
+
+@cli.command()
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+@flags.output("DIR", "The folder for <input name>.tif and summary.jsonl.")
+@click.option("--bundle", metavar="FILE", help="Apply this bundle to all scenes, without torch.")
+@click.option("--scheduler", metavar="ADDRESS", help="Use this Dask cluster, not a local one.")
+@click.option(
+    "--workers", type=int, help="Local workers. By default one a GPU, or one per 8 cores."
+)
+@flags.group(flags.method, flags.scene, flags.running, flags.tuning, flags.writing)
+@command(summaries.batch)
+def batch(**options: Any) -> Outcome:
+    """Sharpen many scenes on Dask.
+
+    INPUT is a scene, a folder of them, a glob, or a CSV manifest with the columns hs and pan.
+    """
+    scenes = rhopnn.batch(**options)
+    errors = [f"{line['input']} failed: {line['error']}" for line in scenes if line["error"]]
+    for error in errors:
+        say_error(error)
+    return {"ok": not errors, "scenes": scenes}
 
 
 @cli.command()

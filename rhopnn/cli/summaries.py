@@ -78,3 +78,12 @@ def bench(outcome: Outcome) -> None:
     )
     for case, reason in outcome["unavailable"].items():
         click.echo(f"{case} is unavailable: {cell(reason)}")
+
+
+def evaluation(outcome: Outcome) -> None:
+    table(item for item in outcome.items() if item[0] != "bands" and item[1] is not None)
+
+
+def batch(outcome: Outcome) -> None:
+    columns = ("status", "seconds", "e_max", "output")
+    table([columns, *([line[column] for column in columns] for line in outcome["scenes"])])

@@ -40,7 +40,7 @@ def reference_forward(weights: Weights, inputs: np.ndarray) -> np.ndarray:
     features = inputs.astype(np.float64)
     for depth, (layer, shape) in enumerate(LAYERS.items()):
         features = np.maximum(features, 0) if depth else features
-        windows = sliding_window_view(features, shape[2:], axis=(1, 2))  # type: ignore[call-overload]
+        windows = sliding_window_view(features, shape[2:], axis=(1, 2))
         features = np.tensordot(weights[f"{layer}.weight"], windows, ([1, 2, 3], [0, 3, 4]))
         features += weights[f"{layer}.bias"][:, None, None]
     return features[0]

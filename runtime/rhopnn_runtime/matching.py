@@ -15,7 +15,7 @@ _TOLERANCE_NM = (5, 15)  # about one band spacing: PRISMA's centres move by 5 nm
 
 
 def _distances(bundle: Bundle, scene: Scene) -> np.ndarray:
-    """(scene bands, bundle bands): at most 1 where they may pair, and least where they pair best."""
+    """(scene bands, bundle bands): at most 1 where they may pair, and least for the best."""
     here = np.array([band.wavelength for band in scene.hs.bands], float)
     there = np.array([record.wavelength for record in bundle.bands], float)
     numbers = np.array([record.band for record in bundle.bands])

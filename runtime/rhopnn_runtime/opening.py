@@ -30,7 +30,7 @@ def open_scene(
     phase: float | str = "auto",
 ) -> Scene:
     given = None if pan is None else open_raster(pan, "PAN", PAN)
-    product = open_product(hs, given and given.shape)
+    product = open_product(hs, given.shape if given else None)
     cube, image = product.hs, given or product.pan
     if image is None:
         raise InputError(f"{cube.name}: holds no panchromatic image; give one with --pan")

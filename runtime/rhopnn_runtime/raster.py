@@ -117,6 +117,11 @@ class Raster:
             geolocation=self.geolocation and self.geolocation.crop(window),
         )
 
+    def scaled_like(self, bands: Sequence[Band]) -> "Raster":
+        """A cube that declares no scale or offset is taken to be stored as these bands are."""
+        declares = any((band.scale, band.offset) != (1, 0) for band in self.bands)
+        return self if declares else replace(self, bands=tuple(bands))
+
     def select(self, chosen: Sequence[int]) -> "Raster":
         return replace(
             self,

@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from rhopnn_runtime.errors import warn
 from rhopnn_runtime.filters import Filter, blur
+from rhopnn_runtime.fusion.guide import standardise
 from rhopnn_runtime.regions import representative_regions
 from rhopnn_runtime.scene import Scene
 from rhopnn_runtime.settings import NOMINAL_MTF_GAIN, Settings
@@ -94,17 +95,16 @@ def _prepare(region: Scene) -> _Part:
     values, valid = region.hs.read(region.indexes, region.hs_window)
     filled = valid.mean(axis=(1, 2))
     keep = filled >= 0.9 * filled.max()
-    values, valid = np.where(valid, values, 0)[keep].astype(float), valid[keep]
+    values, valid = values[keep], valid[keep]
     usable = valid.all(axis=0) & (region.sampling.down(pan_valid.astype(np.float32)) > 0.99)
     # Clear of gaps by the search's reach and the filters', and of the frame by the reach alone.
     usable = ndimage.binary_erosion(usable, np.ones((3, 3)), iterations=5, border_value=1)
     frame = 3 if min(usable.shape) >= 16 else 1
-    usable &= np.pad(np.ones_like(usable), frame)[2 * frame :, 2 * frame :]
-    usable[:frame] = usable[:, :frame] = False
+    usable[:frame] = usable[-frame:] = usable[:, :frame] = usable[:, -frame:] = False
     smooth = blur(usable.shape, 1.0)
-    details = np.stack([(band - smooth(band))[usable] for band in values], axis=1)
-    centred = np.where(pan_valid, pan - (pan[pan_valid].mean() if pan_valid.any() else 0), 0)
-    return _Part(region, centred.astype(float), usable, smooth, details)
+    bands = (standardise(*band)[0].astype(float) for band in zip(values, valid, strict=True))
+    details = np.stack([(band - smooth(band))[usable] for band in bands], axis=1)
+    return _Part(region, standardise(pan, pan_valid)[0].astype(float), usable, smooth, details)
 
 
 class _Misfit:

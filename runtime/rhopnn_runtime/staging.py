@@ -3,7 +3,8 @@
 import os
 import shutil
 import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from rhopnn_runtime.errors import InputError
@@ -42,17 +43,31 @@ def check_free_space(path: Path, needed: int) -> None:
         )
 
 
-def publish(staged: Path, path: Path) -> None:
+def publish(finished: Path, path: Path) -> None:
     """Renames a finished file into place, once its bytes are safe from a power cut."""
-    with staged.open("rb+") as file:
+    with finished.open("rb+") as file:
         os.fsync(file.fileno())
-    staged.replace(path)
+    finished.replace(path)
+
+
+@contextmanager
+def staged(path: Path) -> Iterator[Path]:
+    """A scratch path that becomes `path` if the block ends well."""
+    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.tmp")
+    try:
+        yield scratch
+        publish(scratch, path)
+    finally:
+        scratch.unlink(missing_ok=True)
 
 
 def write_atomically(path: Path, data: bytes) -> None:
-    staged = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.tmp")
+    with staged(path) as scratch:
+        scratch.write_bytes(data)
+
+
+def make_folder(folder: Path) -> None:
     try:
-        staged.write_bytes(data)
-        publish(staged, path)
-    finally:
-        staged.unlink(missing_ok=True)
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot make this folder ({error.strerror})") from error

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
+from torch.optim.adam import adam
 
 from rhopnn_runtime.architecture import Weights
 from rhopnn_runtime.settings import Settings
@@ -24,7 +25,7 @@ class Learner:
     def __init__(
         self, settings: Settings, objective: Objective, device: torch.device, precision: str
     ) -> None:
-        self._objective, self._device, self._decay = objective, device, settings.average
+        self._settings, self._objective, self._device = settings, objective, device
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(settings.seed)
             self._network = Pnn(precision)
@@ -33,22 +34,11 @@ class Learner:
         self._network.to(device)
         self._weights = dict(self._network.named_parameters())
         self._average = {name: value.detach().clone() for name, value in self._weights.items()}
-        rates = {} if settings.follows_paper else {"conv1.weight": _FIRST_LAYER_RATE}
-        self._optimiser = torch.optim.Adam(
-            [
-                {"params": [value], "lr": settings.learning_rate * rates.get(name, 1)}
-                for name, value in self._weights.items()
-            ],
-            betas=(0.9, 0.999 if settings.follows_paper else 0.99),
-            fused=True,
-        )
-        # Adam would make these at its first step; made now, they are part of every snapshot.
-        for value in self._weights.values():
-            self._optimiser.state[value] = {
-                "step": torch.zeros((), device=device),
-                "exp_avg": torch.zeros_like(value),
-                "exp_avg_sq": torch.zeros_like(value),
-            }
+        # Adam's two moments and step count. Its class is not used: importing that takes seconds.
+        self._moments = {
+            name: [torch.zeros_like(value), torch.zeros_like(value), value.new_zeros(())]
+            for name, value in self._weights.items()
+        }
 
     def measure(self, batch: Batch, on: bool, beta: float) -> Losses:
         batch = Batch(*(part.to(self._device) for part in batch))
@@ -57,12 +47,31 @@ class Learner:
             raise DivergedError
         return losses
 
+    @torch.no_grad()
     def descend(self, losses: Losses) -> None:
-        self._optimiser.zero_grad()
-        losses.objective.backward()
-        self._optimiser.step()
-        for name, value in self._weights.items():
-            self._average[name].lerp_(value.detach(), 1 - self._decay)
+        settings, paper = self._settings, self._settings.follows_paper
+        learned = {name: value for name, value in self._weights.items() if value.requires_grad}
+        gradients = torch.autograd.grad(losses.objective, list(learned.values()))
+        for (name, value), gradient in zip(learned.items(), gradients, strict=True):
+            mean, square, step = self._moments[name]
+            boost = _FIRST_LAYER_RATE if name == "conv1.weight" and not paper else 1
+            adam(
+                params=[value],
+                grads=[gradient.contiguous()],
+                exp_avgs=[mean],
+                exp_avg_sqs=[square],
+                max_exp_avg_sqs=[],
+                state_steps=[step],
+                fused=True,
+                amsgrad=False,
+                beta1=0.9,
+                beta2=0.999 if paper else 0.99,
+                lr=settings.learning_rate * boost,
+                weight_decay=0,
+                eps=1e-8,
+                maximize=False,
+            )
+            self._average[name].lerp_(value, 1 - settings.average)
 
     def weights(self) -> Weights:
         """The moving average, which is the latest iterate when `average` is 0."""
@@ -84,9 +93,10 @@ class Learner:
             value.copy_(snapshot[name])
 
     def _state(self) -> State:
-        state = {}
-        for name, value in self._weights.items():
-            parts = {"value": value.detach(), "average": self._average[name]}
-            for part, tensor in {**parts, **self._optimiser.state[value]}.items():
-                state[f"{name}.{part}"] = tensor
-        return state
+        return {
+            f"{name}.{index}": tensor
+            for name, value in self._weights.items()
+            for index, tensor in enumerate(
+                [value.detach(), self._average[name], *self._moments[name]]
+            )
+        }

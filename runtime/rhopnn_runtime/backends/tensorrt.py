@@ -25,7 +25,7 @@ class Plan(NamedTuple):
     build_seconds: float
 
 
-# rhopnn_export.engine.cached_plan(gpu, precision, tile_size, rebuild), which the runtime does not import.
+# rhopnn_export.engine.cached_plan, which the runtime does not import.
 PlanSource = Callable[[Gpu, str, int, bool], Plan]
 
 

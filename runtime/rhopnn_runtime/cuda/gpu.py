@@ -35,6 +35,10 @@ def _driver() -> ModuleType:
     return driver
 
 
+def gpu_count() -> int:
+    return int(_driver().Device.count())
+
+
 class Gpu:
     """Every method but `current` needs `current` to be in force on the calling thread."""
 
@@ -114,7 +118,7 @@ class Gpu:
                 Exception
             ) as error:  # a missing nvcc, a failed one and a failed load share no base
                 raise UnavailableError(
-                    f"the CUDA kernels did not compile ({error}); put the CUDA toolkit's nvcc on PATH"
+                    f"the CUDA kernels did not compile ({error}); put nvcc on PATH"
                 ) from error
 
     def launch(

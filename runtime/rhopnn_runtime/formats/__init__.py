@@ -91,7 +91,7 @@ def _stack(parts: Sequence[Raster]) -> Raster:
             )
         grids = [tuple(raster.transform or [0] * 9) for raster in (part, first)]
         if part.crs != first.crs or not np.allclose(
-            *grids, rtol=1e-10, atol=1e-3 * abs(grids[1][0])
+            grids[0], grids[1], rtol=1e-10, atol=1e-3 * abs(grids[1][0])
         ):
             raise InputError(f"{part.name} and {first.name} are not on the same map grid")
     dtype = np.result_type(*(part.dtype for part in parts))

@@ -1,5 +1,6 @@
 """GeoTIFF, VRT and whatever else GDAL opens."""
 
+import logging
 import re
 import threading
 import warnings
@@ -37,10 +38,30 @@ def open_dataset(path: str | Path, mode: str = "r", **options: object) -> raster
         return rasterio.open(path, mode, **options)
 
 
+@contextmanager
+def _strictly() -> Iterator[None]:
+    """Of a TIFF that was cut within its tags, GDAL only warns, and drops the georeferencing."""
+    damage: list[str] = []
+
+    def watch(record: logging.LogRecord) -> bool:
+        if "IO error" in record.getMessage():
+            damage.append(record.getMessage())
+        return True
+
+    log = logging.getLogger("rasterio._env")
+    log.addFilter(watch)
+    try:
+        yield
+    finally:
+        log.removeFilter(watch)
+    if damage:
+        raise OSError(damage[0])
+
+
 def open_gdal(name: str) -> Raster:
     # An absolute path, so that GDAL takes no file name for a URL or a driver's prefix.
     where = str(Path(name).absolute()) if Path(name).exists() else name
-    with reading(name, "an image"), gdal(), open_dataset(where) as source:
+    with reading(name, "an image"), gdal(), _strictly(), open_dataset(where) as source:
         if not source.count and source.subdatasets:
             raise InputError(
                 f"{name}: holds several images; name one, as in {source.subdatasets[0]}"
@@ -97,7 +118,10 @@ def open_gdal(name: str) -> Raster:
 
 
 def _is_two_valued(source: rasterio.DatasetReader, band: int) -> bool:
-    return len(np.unique(source.read(band, out_shape=np.minimum(source.shape, 512).tolist()))) <= 2
+    return (
+        len(np.unique(source.read(band, out_shape=tuple(min(size, 512) for size in source.shape))))
+        <= 2
+    )
 
 
 def _bands(name: str, source: rasterio.DatasetReader, numbers: list[int]) -> tuple[Band, ...]:

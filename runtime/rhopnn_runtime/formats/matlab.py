@@ -78,7 +78,7 @@ class _MatFile:
         return "".join(self.load(name)) if name in self._texts else ""
 
     def vector(self, name: str | None, count: int) -> list[float] | None:
-        if name not in self.shapes:
+        if name is None or name not in self.shapes:
             return None
         values = self.load(name).ravel()
         if len(values) not in (0, count):

@@ -111,7 +111,8 @@ class HostArrays:
         np.subtract(pixels, level, out=exact, dtype=np.float64)
         exact[~valid] = 0
         # Adding 0 * values carries a NaN on, which an integer type would hide.
-        return (exact * (1 / scale)).astype(np.float32) + 0 * values
+        with np.errstate(invalid="ignore"):
+            return (exact * (1 / scale)).astype(np.float32) + 0 * values
 
     def fetch(self, pixels: np.ndarray) -> Callable[[], np.ndarray]:
         return lambda: pixels

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rhopnn_runtime.architecture import HALO
+from rhopnn_runtime.correlation import Floors
 from rhopnn_runtime.fusion.arrays import Arrays, Image
 from rhopnn_runtime.fusion.footprint import Footprint
 from rhopnn_runtime.fusion.guide import Guide, standardise
@@ -48,8 +49,19 @@ class Model:
         ]
         self._footprint: Footprint | None = None
 
-    def prepare(self, values: np.ndarray, valid: np.ndarray, good: bool = True) -> PreparedBand:
+    def prepare(
+        self,
+        values: np.ndarray,
+        valid: np.ndarray,
+        good: bool = True,
+        shown: np.ndarray | None = None,
+    ) -> PreparedBand:
+        """`shown` narrows the band to the pixels that another tool's output has."""
         footprint = self._footprint_of(valid)
+        if shown is not None and footprint.valid[~shown].any():
+            footprint = Footprint(
+                self.scene, self.arrays, valid, self._pan_valid & shown, self._tiles
+            )
         image, mean, deviation = standardise(values, valid)
         if not (footprint.samples and deviation):
             low = self.arrays.zeros(image.shape)
@@ -65,7 +77,7 @@ class Model:
         return PreparedBand(low, level, scale, *sizes, footprint, terms, None if good else "bad")
 
     def expand(self, terms: Terms, window: Window) -> tuple[Image, tuple[Image, Image] | None]:
-        """On a window: the estimate that the network corrects, and its two inputs with their halo."""
+        """On a window: the estimate that the network corrects, and its inputs with their halo."""
         arrays, up_padded, around = self.arrays, self.sampling.up_padded, padded(window, HALO)
         base = arrays.filter(self.sampling.up, terms.skip, window)
         if terms.gain is None or self.recipe.detail is None:
@@ -77,12 +89,16 @@ class Model:
             return base, None
         return base, (arrays.filter(up_padded, terms.feature, around), detail)
 
+    def correlation_floors(self, band: PreparedBand) -> Floors:
+        """float32's noise, under which ground counts as flat."""
+        floor = (1e-5 * self.sampling.correlation_window) ** 2
+        return floor * band.deviation**2, floor
+
     def spatial_loss(self, band: PreparedBand, fused: Image) -> float:
         """The mean of 1 - |local correlation with the PAN|."""
         footprint, size = band.footprint, self.sampling.correlation_window
-        floors = (1e-5 * size * band.deviation) ** 2, (1e-5 * size) ** 2  # float32's noise
         total = self.arrays.correlation_total(
-            fused, self.pan, footprint.valid, size, floors, footprint.tiles
+            fused, self.pan, footprint.valid, size, self.correlation_floors(band), footprint.tiles
         )
         return 1 - total / footprint.pixels
 

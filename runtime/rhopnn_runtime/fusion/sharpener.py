@@ -93,8 +93,7 @@ class Sharpener:
             if tile not in band.footprint.tiles:
                 self._stored[tile] = 0
         self._stale = band.footprint.tiles
-        with np.errstate(invalid="ignore", over="ignore"):
-            self._arrays.each(fuse, band.footprint.tiles)
+        self._arrays.each(fuse, band.footprint.tiles)
 
     def _store(self, band: PreparedBand, pixels: Any, tile: Window, values: Image) -> None:
         self._fused[tile] = values
@@ -103,7 +102,8 @@ class Sharpener:
         )
 
     def _measure(self, band: PreparedBand) -> tuple[Image, float]:
-        residual = band.footprint.residual(band.low, self._stored)
+        with np.errstate(invalid="ignore", over="ignore"):  # `sharpen` looks at the result
+            residual = band.footprint.residual(band.low, self._stored)
         return residual, band.relative_error(residual)
 
     def _hold_bound(

@@ -14,5 +14,5 @@ def writer_type(path: Path) -> type[Writer]:
         if path.suffix.lower() in kind.suffixes:
             return kind
     raise InputError(
-        f"{path}: unknown output format; end the name in .tif (GeoTIFF), .hdr or .img (ENVI), or .mat"
+        f"{path}: unknown output format; end the name in .tif, .hdr or .img (ENVI), or .mat"
     )

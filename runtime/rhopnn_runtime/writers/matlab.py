@@ -28,6 +28,14 @@ def _element(kind: int, data: bytes) -> bytes:
     return struct.pack("<2I", kind, len(data)) + data + bytes(-len(data) % 8)
 
 
+def check_variable_size(path: Path, size: int) -> None:
+    if size > _LARGEST_VARIABLE:
+        raise InputError(
+            f"{path}: a .mat variable holds 2 GiB, and this cube has {size / 2**30:.1f}; "
+            "use --bands or --bounds, or for a sharpened cube .tif or .hdr"
+        )
+
+
 class MatWriter(RawWriter):
     suffixes = (".mat",)
     order = "F"
@@ -35,11 +43,7 @@ class MatWriter(RawWriter):
     def __init__(self, path: Path, layout: Raster, options: dict[str, str]) -> None:
         super().__init__(path, layout, options)
         size = self.disk_bytes()
-        if size > _LARGEST_VARIABLE:
-            raise InputError(
-                f"{path}: a .mat variable holds 2 GiB, and this cube has {size / 2**30:.1f}; "
-                "write .tif or .hdr, or use --bands or --bounds"
-            )
+        check_variable_size(path, size)
         array_class, data_type = _CODES[layout.dtype.str[1:]]
         fields = (
             _element(_UINT32, struct.pack("<2I", array_class, 0))

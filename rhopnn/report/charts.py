@@ -1,0 +1,106 @@
+"""The report's charts, as SVG."""
+
+from collections.abc import Sequence
+from io import BytesIO
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from rhopnn.evaluation import BandEvaluation
+from rhopnn_runtime.bundle import BandRecord
+from rhopnn_runtime.settings import Settings
+
+_BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9730d", "#6b7280"
+
+
+def _canvas(panels: int = 1) -> tuple[Figure, list[Axes]]:
+    figure = Figure((10, 2.8), layout="constrained")
+    axes = list(figure.subplots(1, panels, squeeze=False)[0])
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def _svg(figure: Figure) -> bytes:
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper right", ncols=len(labels) or 1, frameon=False)
+    encoded = BytesIO()
+    with matplotlib.rc_context({"svg.hashsalt": "rhopnn"}):
+        figure.savefig(encoded, format="svg", metadata={"Date": None, "Creator": None})
+    return encoded.getvalue()
+
+
+def _spectral_axis(axes: Axes, bands: Sequence[BandEvaluation | BandRecord]) -> np.ndarray:
+    known = all(band.wavelength for band in bands)
+    axes.set_xlabel("Wavelength (nm)" if known else "Band")
+    return np.array([band.wavelength if known else band.band for band in bands], float)
+
+
+def _thresholds(axes: Axes, settings: Settings) -> None:
+    axes.axhline(settings.gamma, color="black", linewidth=1, label=f"γ high = {settings.gamma:.2g}")
+    low = settings.lower_threshold
+    axes.axhline(low, color=_GREY, linewidth=1, linestyle="--", label=f"γ low = {low:.2g}")
+    axes.set_ylim(bottom=0)
+
+
+def errors(bands: Sequence[BandEvaluation], settings: Settings) -> bytes:
+    figure, (axes,) = _canvas()
+    x = _spectral_axis(axes, bands)
+    axes.plot(x, np.array([band.e for band in bands], float), ".", color=_BLUE, label="$e_b$")
+    losses = np.array([band.spatial_loss for band in bands], float)
+    axes.plot(x, losses, "+", color=_ORANGE, markersize=4, label="spatial loss")
+    _thresholds(axes, settings)
+    return _svg(figure)
+
+
+def spectra(
+    bands: Sequence[BandEvaluation], samples: Sequence[tuple[str, np.ndarray, np.ndarray]]
+) -> bytes:
+    figure, panels = _canvas(len(samples) or 1)
+    for axes, (title, before, after) in zip(panels, samples, strict=False):
+        x = _spectral_axis(axes, bands)
+        order, marker = np.argsort(x), "." if len(x) < 20 else ""
+        axes.plot(x[order], before[order], marker=marker, color=_GREY, linewidth=1, label="before")
+        axes.plot(x[order], after[order], marker=marker, color=_BLUE, linewidth=1, label="after")
+        axes.set_title(title, fontsize=10)
+    return _svg(figure)
+
+
+def steps(records: Sequence[BandRecord]) -> bytes:
+    figure, (axes,) = _canvas()
+    x = _spectral_axis(axes, records)
+    axes.vlines(x, 0, [record.steps for record in records], _GREY, label="spectral loss only")
+    axes.vlines(
+        x, 0, [record.spatial_steps for record in records], _ORANGE, label="spatial loss ON"
+    )
+    axes.set(ylabel="Steps", ylim=(0, None))
+    axes.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    return _svg(figure)
+
+
+def hysteresis(records: Sequence[BandRecord], settings: Settings) -> bytes:
+    figure, (axes,) = _canvas()
+    on = [switch for record in records for switch in record.on]
+    axes.plot(
+        [e for record in records for e in record.e],
+        color=_BLUE,
+        linewidth=0.8,
+        label="$e$ on the patches",
+    )
+    edges = np.flatnonzero(np.diff([False, *on, False])).reshape(-1, 2)
+    phases = [(start - 0.5, stop - start) for start, stop in edges]
+    across = axes.get_xaxis_transform()
+    axes.broken_barh(
+        phases,
+        (0, 1),
+        transform=across,
+        color=_ORANGE,
+        alpha=0.18,
+        linewidth=0,
+        label="spatial loss ON",
+    )
+    axes.set(xlabel="Step, through all bands", xlim=(-0.5, len(on) - 0.5))
+    _thresholds(axes, settings)
+    return _svg(figure)

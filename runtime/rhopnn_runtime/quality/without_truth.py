@@ -1,0 +1,139 @@
+"""e_b, the spatial loss, D_ρ, D_λ and D_S: how a sharpened cube agrees with its own inputs."""
+
+import tempfile
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rhopnn_runtime.correlation import local_correlation
+from rhopnn_runtime.fusion.arrays import HostArrays
+from rhopnn_runtime.fusion.model import Model, PreparedBand
+from rhopnn_runtime.fusion.scaling import Scaling
+from rhopnn_runtime.quality.published_mtf import PublishedReduction
+from rhopnn_runtime.quality.q2n import q2n, tile_side
+from rhopnn_runtime.raster import Raster
+from rhopnn_runtime.scene import Scene
+from rhopnn_runtime.tiling import Window, grown, moved, tiles, whole
+
+_TILE = 256
+
+
+class BandScore(NamedTuple):
+    e: float | None
+    spatial_loss: float | None
+    d_rho: float | None
+    flag: str | None
+    pixels: float
+
+
+class BandScorer:
+    """Goes through the bands once, and keeps their reductions in a scratch file for D_λ."""
+
+    def __init__(self, fused: Raster, scene: Scene, pool: ThreadPoolExecutor) -> None:
+        self._fused, self._scene = fused, scene
+        self._model = Model(scene, Scaling("exp"), HostArrays(pool), _TILE)
+        self._reduce = PublishedReduction(scene.sampling)
+        self._scratch = tempfile.TemporaryFile()  # noqa: SIM115 (closed by `close`)
+
+    def close(self) -> None:
+        self._scratch.close()
+
+    def __iter__(self) -> Iterator[BandScore]:
+        scene, fused = self._scene, self._fused
+        bands = zip(
+            scene.bands,
+            fused.bands,
+            scene.read_bands(),
+            fused.read_bands(range(fused.count)),
+            strict=True,
+        )
+        for given, made, low, (values, shown) in bands:
+            band = self._model.prepare(*low, given.good, shown)
+            footprint = band.footprint
+            # To the HS's stored units, and on to working values.
+            level = (band.level * given.scale + given.offset - made.offset) / made.scale
+            image = np.zeros(values.shape, np.float32)
+            np.subtract(
+                values,
+                level,
+                out=image,
+                where=footprint.valid > 0,
+                dtype=np.float64,
+                casting="unsafe",
+            )
+            image *= made.scale / given.scale / band.scale
+            self._keep_reduction(band, image)
+            if not band.deviation:
+                yield BandScore(None, None, None, band.flag, footprint.pixels)
+                continue
+            error = band.relative_error(footprint.residual(band.low, image))
+            spatial_loss = self._model.spatial_loss(band, image)
+            yield BandScore(
+                error, spatial_loss, self._d_rho(band, image), band.flag, footprint.pixels
+            )
+
+    def _keep_reduction(self, band: PreparedBand, image: np.ndarray) -> None:
+        footprint, reduce = band.footprint, self._reduce
+        coverage = reduce.gain if footprint.pixels == image.size else reduce(footprint.valid)
+        reduced = (
+            reduce(image) / np.maximum(coverage, 1e-6) * band.scale + band.level
+        ) * reduce.gain
+        self._scratch.write(
+            np.where(footprint.trusted > 0, reduced, np.nan).astype(np.float32).tobytes()
+        )
+
+    def _d_rho(self, band: PreparedBand, image: np.ndarray) -> float:
+        """The mean of 1 - ρ, with the published zero padding, which needs the images' true zero."""
+        model, guide, size = self._model, self._model.guide, self._model.sampling.correlation_window
+        levels = band.level / band.scale, guide.mean / (guide.deviation or 1)
+
+        def total(tile: Window) -> float:
+            around = grown(tile, size, guide.pan.shape)
+            a, b = (
+                x[around] + np.float32(level)
+                for x, level in zip((image, guide.pan), levels, strict=True)
+            )
+            valid, floors = band.footprint.valid[around], model.correlation_floors(band)
+            rho = local_correlation(a, b, size, valid, floors, zero_padded=True)
+            return float(rho[moved(tile, around, -1)].sum())
+
+        return 1 - sum(model.arrays.each(total, band.footprint.tiles)) / band.footprint.pixels
+
+    def d_lambda(self, bands: Sequence[int]) -> float | None:
+        """1 - Q2^n of the reduced cube against the HS."""
+        hs = self._scene.hs.select(self._scene.indexes).crop(self._scene.hs_window)
+        self._scratch.flush()
+
+        def read(indexes: Sequence[int], window: Window) -> np.ndarray:
+            cube = np.memmap(self._scratch, np.float32, "r", shape=(hs.count, *hs.shape))
+            return np.array(cube[(list(indexes), *window)])
+
+        reduced = replace(hs, dtype=np.dtype(np.float32), reader=read, nodata=None)
+        quality = q2n(hs, reduced, bands, whole(hs.shape))
+        return None if quality is None else 1 - quality
+
+
+def d_s(fused: Raster, pan: Raster, bands: Sequence[int]) -> float | None:
+    """The share of the PAN's variance that a regression on all bands leaves, with no intercept."""
+    # Rows and columns: the bands, the PAN, and a constant that gives the means.
+    gram = np.zeros((len(bands) + 2,) * 2)
+    for tile in tiles(fused.shape, tile_side(len(bands))):
+        (values, valid), (pan_values, pan_valid) = fused.read(bands, tile), pan.read([0], tile)
+        used = (valid.all(axis=0) & pan_valid[0]).ravel()
+        stacked = np.concatenate([values, pan_values, pan_valid], dtype=np.float64).reshape(
+            len(gram), -1
+        )
+        stacked = stacked if used.all() else stacked[:, used]
+        gram += stacked @ stacked.T
+    if not gram[-1, -1]:
+        return None
+    covariance = gram / gram[-1, -1] - np.outer(gram[-1], gram[-1]) / gram[-1, -1] ** 2
+    norms = np.sqrt(np.diag(gram)[:-2]) + 1e-300
+    scaled = gram[:-2, :-2] / norms / norms[:, None]
+    weights = np.linalg.lstsq(scaled, gram[:-2, -2] / norms, rcond=1e-14)[0] / norms
+    residual = np.r_[-weights, 1, 0]
+    variance = covariance[-2, -2]
+    return float(max(residual @ covariance @ residual, 0) / variance) if variance > 0 else None

@@ -1,0 +1,82 @@
+"""onnxruntime-gpu: the real CPU package behind the CUDA provider's interface."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import onnxruntime
+
+from doubles.cuda import module_of
+from doubles.trt import cpu_session, device_array
+
+CUDA = "CUDAExecutionProvider"
+
+
+def module(machine):
+    class Binding:
+        def __init__(self):
+            self.values, self.pointers = {}, {}
+
+        def bind_ortvalue_input(self, name, value):
+            self.values[name] = value.array
+
+        def bind_cpu_input(self, name, array):
+            self.values[name] = array
+
+        def bind_input(self, name, device_type, device_id, element_type, shape, buffer_ptr):
+            assert (device_type, element_type) == ("cuda", np.float32)
+            self.pointers[name] = buffer_ptr, shape
+
+        def bind_output(self, name, *place):
+            self.result = None
+            if place:
+                self.bind_input(name, *place)
+
+        def copy_outputs_to_cpu(self):
+            return [self.result]
+
+    class Session:
+        def __init__(self, graph, options, providers):
+            assert options.get_session_config_entry("session.disable_cpu_ep_fallback") == "1"
+            ((_, settings),) = providers
+            self._session, self._stream = cpu_session(graph), settings.get("user_compute_stream")
+
+        io_binding = staticmethod(Binding)
+
+        def get_providers(self):
+            return ["CPUExecutionProvider" if "silent fallback" in machine.faults else CUDA]
+
+        def disable_fallback(self):
+            pass
+
+        def run_with_iobinding(self, binding):
+            values = dict(binding.values)
+            if not binding.pointers:
+                assert binding.result is None, "the output is still bound to the last tile's shape"
+                (binding.result,) = self._session.run(None, values)
+                return
+
+            def execute():
+                source, target = (
+                    device_array(machine, *binding.pointers[n]) for n in ("inputs", "correction")
+                )
+                target[...] = self._session.run(None, values | {"inputs": source})[0]
+
+            machine.streams[int(self._stream)].queue(execute)
+
+    def ortvalue_from_numpy(array, device_type, device_id):
+        machine.sent.append(array.nbytes)
+        return SimpleNamespace(array=array.copy())
+
+    def session(graph, options, providers):
+        kind = Session if providers[0][0] == CUDA else onnxruntime.InferenceSession
+        return kind(graph, options, providers)
+
+    return module_of(
+        "onnxruntime",
+        {
+            "SessionOptions": onnxruntime.SessionOptions,
+            "InferenceSession": session,
+            "OrtValue": SimpleNamespace(ortvalue_from_numpy=ortvalue_from_numpy),
+            "get_available_providers": lambda: [CUDA, "CPUExecutionProvider"],
+        },
+    )

@@ -1,0 +1,206 @@
+"""TensorRT. The engine runs its graph through ONNX Runtime, with the weights last refitted.
+
+Every public name here is held to the real bindings by test_tensorrt_contract.py, and the product
+can use no name that is not here.
+"""
+
+import enum
+import json
+import weakref
+
+import numpy as np
+import onnx
+import onnxruntime
+
+from doubles.cuda import as_array, module_of
+
+
+def module(machine, version):
+    machine.builds, machine.refits, machine.engines = 0, 0, weakref.WeakSet()
+
+    def works(name):
+        assert machine.started, "TensorRT crashes without a driver"
+        machine.need_context()
+        return f"fail {name}" not in machine.faults
+
+    DataType = enum.Enum("DataType", {"FLOAT": "float32", "HALF": "float16"})
+    BuilderFlag = enum.Enum("BuilderFlag", "REFIT TF32")
+    MemoryPoolType = enum.Enum("MemoryPoolType", "WORKSPACE")
+
+    class NetworkDefinitionCreationFlag(enum.IntEnum):
+        STRONGLY_TYPED = int(version.startswith("10."))
+
+    class Logger:
+        ERROR = 1
+
+        def __init__(self, min_severity: "Severity"):  # noqa: F821
+            assert machine.started
+
+    class Weights:
+        def __init__(self, a: "ndarray"):  # noqa: F821
+            if a.dtype not in (np.float32, np.float16) or not a.flags.c_contiguous:
+                raise ValueError("Could not convert the array to Weights")
+            self._array = a
+
+        size = property(lambda self: self._array.size)
+        dtype = property(lambda self: DataType(self._array.dtype.name))
+
+    class INetworkDefinition:
+        pass
+
+    class IBuilderConfig:
+        def set_flag(self, flag: "BuilderFlag"):
+            self._flags.add(flag)
+
+        def clear_flag(self, flag: "BuilderFlag"):
+            self._flags.discard(flag)
+
+        def set_memory_pool_limit(self, pool: "MemoryPoolType", pool_size: "int"):
+            assert 0 < pool_size <= 1 << 30
+
+    class Builder:
+        def __init__(self, logger: "ILogger"):  # noqa: F821
+            works("Builder")
+
+        def create_network(self, flags: "int"):
+            assert flags == 1 << NetworkDefinitionCreationFlag.STRONGLY_TYPED
+            return INetworkDefinition()
+
+        def create_builder_config(self):
+            config = IBuilderConfig()
+            config._flags = {BuilderFlag.TF32}
+            return config
+
+        def build_serialized_network(self, network: "INetworkDefinition", config: "IBuilderConfig"):
+            assert config._flags == {BuilderFlag.REFIT}
+            machine.builds += 1
+            head = json.dumps([version, machine.name, "new firmware" in machine.faults]).encode()
+            return (
+                memoryview(head + b"\n" + network._graph)
+                if works("build_serialized_network")
+                else None
+            )
+
+    class OnnxParser:
+        num_errors = 1
+
+        def __init__(self, network: "INetworkDefinition", logger: "ILogger"):  # noqa: F821
+            self._network = network
+
+        def parse(self, model: "buffer"):  # noqa: F821
+            onnx.checker.check_model(onnx.load_from_string(model), full_check=True)
+            self._network._graph = model
+            return works("parse")
+
+        def get_error(self, index: "int"):
+            return "unsupported node"
+
+    class Runtime:
+        def __init__(self, logger: "ILogger"):  # noqa: F821
+            works("Runtime")
+
+        def deserialize_cuda_engine(self, serialized_engine: "buffer"):  # noqa: F821
+            head, _, graph = serialized_engine.partition(b"\n")
+            model = onnx.load_from_string(graph)  # a damaged plan crashes the real one too
+            fits = json.loads(head) == [version, machine.name, "new firmware" in machine.faults]
+            if not (works("deserialize_cuda_engine") and fits):
+                return None
+            engine = ICudaEngine()
+            engine._model, engine._session, engine._runtime = model, None, weakref.ref(self)
+            engine._pending = {}
+            engine._built = {t.name: onnx.numpy_helper.to_array(t) for t in model.graph.initializer}
+            machine.engines.add(engine)
+            return engine
+
+    class ICudaEngine:
+        def get_tensor_shape(self, name: "str"):
+            (value,) = (
+                v for v in (*self._model.graph.input, *self._model.graph.output) if v.name == name
+            )
+            return [dimension.dim_value for dimension in value.type.tensor_type.shape.dim]
+
+        def get_tensor_dtype(self, name: "str"):
+            return DataType.FLOAT
+
+        def create_execution_context(self):
+            context = IExecutionContext()
+            context._engine, context._addresses = self, {}
+            return context if works("create_execution_context") else None
+
+    class Refitter:
+        def __init__(self, engine: "ICudaEngine", logger: "ILogger"):  # noqa: F821
+            self._engine, self._held = engine, set()
+
+        def get_all_weights(self):
+            return list(self._engine._built)[: None if works("get_all_weights") else -1]
+
+        def get_weights_prototype(self, weights_name: "str"):
+            built = self._engine._built[weights_name]
+            return Weights(built if works("get_weights_prototype") else built.ravel()[1:])
+
+        def set_named_weights(self, name: "str", weights: "Weights"):
+            self._held.add(weights)
+            assert len(self._held) <= 6, "the refitter keeps every Weights, so fresh ones leak"
+            built = self._engine._built[name]
+            self._engine._pending[name] = weights._array
+            fits = (weights._array.size, weights._array.dtype) == (built.size, built.dtype)
+            return fits and works("set_named_weights")
+
+        def get_missing_weights(self):
+            missing = set(self._engine._built) - set(self._engine._pending)
+            return sorted(missing) if works("get_missing_weights") else ["conv1.bias"]
+
+        def refit_cuda_engine_async(self, stream_handle: "int"):
+            engine = self._engine
+            arrays, engine._pending = engine._pending, {}
+            assert set(arrays) == set(engine._built), "a stale tensor would stay"
+            then = {name: array.copy() for name, array in arrays.items()}
+            machine.refits += 1
+
+            def refit(engine=engine):
+                if engine._session and "stale refit" in machine.faults:
+                    return
+                for tensor in engine._model.graph.initializer:
+                    assert arrays[tensor.name].tobytes() == then[tensor.name].tobytes(), (
+                        "changed in flight"
+                    )
+                    tensor.raw_data = then[tensor.name].tobytes()
+                engine._session = cpu_session(engine._model.SerializeToString())
+
+            machine.streams[stream_handle].queue(refit)
+            return works("refit_cuda_engine_async")
+
+    class IExecutionContext:
+        def set_tensor_address(self, name: "str", memory: "int"):
+            assert type(memory) is int
+            self._addresses[name] = memory, self._engine.get_tensor_shape(name)
+            return works("set_tensor_address")
+
+        def execute_async_v3(self, stream_handle: "int"):
+            engine, addresses = self._engine, self._addresses
+            assert engine._runtime(), "the runtime died before its engine"
+            assert not engine._pending, "weights were set but not refitted"
+
+            def execute():
+                assert engine._session, "the engine still holds its placeholder weights"
+                source, target = (
+                    device_array(machine, *addresses[n]) for n in ("inputs", "correction")
+                )
+                target[...] = engine._session.run(None, {"inputs": source})[0]
+
+            machine.streams[stream_handle].queue(execute)
+            return works("execute_async_v3")
+
+    public = {name: value for name, value in locals().items() if isinstance(value, type)}
+    return module_of("tensorrt", public | {"__version__": version, "float32": DataType.FLOAT})
+
+
+def device_array(machine, pointer, shape):
+    machine.hold(pointer, 4 * int(np.prod(shape)))
+    return as_array(pointer, shape, np.float32)
+
+
+def cpu_session(graph):
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    return onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])

@@ -1,0 +1,63 @@
+"""Writes and reads small files with other libraries, never with rhopnn."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import rasterio
+from rasterio import Affine
+from scipy import io, ndimage
+
+ROOT = Path(__file__).parents[1]
+QUICK = {"first_band_steps": 3, "patch_size": 48, "first_band_patch_size": 48, "batch_size": 1}
+CORNER = (500_000, 4_000_000)
+RHOPNN = [sys.executable, "-m", "rhopnn"]
+
+
+def grid(pixel, right=0.0, down=0.0):
+    return Affine(pixel, 0, CORNER[0] + right, 0, -pixel, CORNER[1] - down)
+
+
+def write_tif(path, cube, transform=None, wavelengths=(), mask=None, crs="EPSG:32633", **profile):
+    cube = cube[None] if cube.ndim == 2 else cube
+    sizes = dict(zip(("count", "height", "width"), cube.shape, strict=True))
+    located = {"transform": transform, "crs": crs} if transform else {}
+    with rasterio.open(path, "w", "GTiff", dtype=cube.dtype, **sizes, **located, **profile) as file:
+        file.write(cube)
+        for number, wavelength in enumerate(wavelengths, 1):
+            file.update_tags(number, wavelength=wavelength, fwhm=10, wavelength_units="Nanometers")
+        if mask is not None:
+            file.write_mask(mask)
+    return Path(path)
+
+
+def write_tifs(pair, ratio=6, **profile):
+    """The pair as hs.tif and pan.tif, on nested grids."""
+    hs = write_tif("hs.tif", pair.hs, grid(5 * ratio), pair.wavelengths, **profile)
+    return hs, write_tif("pan.tif", pair.pan, grid(5))
+
+
+def write_mat(path, pair):
+    images = {"I_MS_LR": np.dstack(pair.hs), "I_PAN": pair.pan, "I_GT": np.dstack(pair.truth)}
+    io.savemat(path, images | {"wavelengths": pair.wavelengths[None]})
+    return Path(path)
+
+
+def read(path, masked=False):
+    with rasterio.open(path) as file:
+        return file.read(masked=masked)
+
+
+def rmse(a, b):
+    return float(np.sqrt(np.mean((np.asanyarray(a).astype(float) - b) ** 2)))
+
+
+def reprojection_error(band, low, ratio=6):
+    """The mean error of a toolbox-phase band, reduced by scipy."""
+    sigma = ratio / np.pi * np.sqrt(-2 * np.log(0.3))
+    blurred = ndimage.gaussian_filter(band.astype(float), sigma, mode="nearest")
+    return abs(blurred[ratio // 2 :: ratio, ratio // 2 :: ratio] - low).mean()
+
+
+def files_here():
+    return sorted(path.name for path in Path().iterdir())

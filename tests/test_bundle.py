@@ -1,0 +1,96 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from safetensors import safe_open
+from safetensors.numpy import load_file, save_file
+
+import rhopnn
+import simulation
+from rhopnn_export.bundle import write_bundle
+from rhopnn_runtime.bundle import read_bundle
+from rhopnn_runtime.matching import match_bands
+from rhopnn_runtime.opening import open_scene
+from samples import QUICK, ROOT, files_here, rmse, write_mat, write_tifs
+
+
+def rewrite(source, tensors=None, **changes):
+    with safe_open(source, "np") as file:
+        save_file(tensors or load_file(source), "changed.safetensors", file.metadata() | changes)
+    return "changed.safetensors"
+
+
+def test_the_version_1_bundle_opens_whole_and_gives_its_pixels():
+    """Never regenerate these two files: they stand for what users have stored."""
+    path, kept = ROOT / "tests/data/version1.safetensors", np.load(ROOT / "tests/data/version1.npz")
+    bundle = read_bundle(path)
+    (record,) = bundle.bands
+    assert (bundle.ratio, bundle.scaling.rule, bundle.settings.coherence) == (6, "local-gain", 60)
+    assert (record.band, record.first_band_steps, len(record.e)) == (1, 20, 20 + record.steps)
+    np.testing.assert_allclose(
+        rhopnn.apply(path, kept["hs"], kept["pan"], device="cpu"), kept["fused"], atol=1
+    )
+
+
+@pytest.mark.parametrize("place", [0.001, 0.3, 0.999])
+@pytest.mark.parametrize("damage", ["cut", "flip"])
+def test_a_damaged_bundle_is_refused(cli, scene, bundle, damage, place):
+    data = bytearray(bundle.read_bytes())
+    at = int(len(data) * place)
+    data[at] ^= 1
+    Path("bad").write_bytes(data[:at] if damage == "cut" else data)
+    cli("apply", "bad", scene, "-o", "out.tif").refused("bad: cannot be read as a bundle")
+    assert files_here() == ["bad"]
+
+
+def test_other_files_and_newer_versions_are_refused(cli, scene, bundle):
+    for make, cause in (
+        (lambda: scene, "not a rhopnn bundle"),
+        (lambda: "absent", "no such bundle"),
+        (lambda: rewrite(bundle, format="pt"), "not a rhopnn bundle"),
+        (lambda: rewrite(bundle, format_version="2"), "newer than this rhopnn"),
+        (lambda: rewrite(bundle, {"conv1.weight": np.ones(3)}), "names and shapes"),
+    ):
+        cli("apply", make(), scene, "-o", "out.tif").refused(cause)
+
+
+def test_a_bundle_from_another_sensor_is_refused(cli, bundle):
+    for pair, cause in (
+        (simulation.pair(ratio=3), "ratio of 6 but"),
+        (simulation.pair(bands=np.array([480.0, 1600, 2200])), "no weights for band(s) 2-3"),
+    ):
+        cli("apply", bundle, write_mat("other.mat", pair), "-o", "out.tif").refused(cause)
+    with pytest.raises(rhopnn.InputError, match="no wavelengths to match"):
+        rhopnn.apply(bundle, pair.hs[:2], pair.pan)
+
+
+def test_another_scene_is_matched_by_wavelength_and_holds_the_bound(bundle):
+    pair = simulation.pair((17, 12), np.array([884.0, 476]), seed=5)
+    hs, pan = write_tifs(pair)
+    assert match_bands(read_bundle(bundle), open_scene(hs, pan)) == [2, 0]
+    assert rhopnn.apply(bundle, hs, pan, output="out.tif", gamma=0.1).e_max <= 0.1
+
+
+def test_a_bundle_of_some_bands_applies_to_those(scene):
+    bundle = rhopnn.tune(scene, bands="1,3", config=QUICK)
+    assert [band.band for band in rhopnn.apply(bundle, scene, output="out.tif").bands] == [1, 3]
+    with pytest.raises(rhopnn.InputError, match=r"no weights for band\(s\) 2"):
+        rhopnn.apply(bundle, scene, bands="1-3")
+
+
+def test_half_precision_halves_the_size_and_keeps_the_accuracy(scene, bundle, pair):
+    write_bundle(read_bundle(bundle), Path("half"), "float16")
+    assert Path("half").stat().st_size < 0.51 * bundle.stat().st_size
+    errors = [rmse(rhopnn.apply(path, scene), pair.truth) for path in (bundle, "half")]
+    assert errors[1] == pytest.approx(errors[0], rel=1e-3)
+
+
+def test_save_bundle_gives_what_tune_gives(cli, scene, quick):
+    cli("sharpen", scene, "-o", "out.tif", "--config", quick, "--save-bundle", "a")
+    described = cli("tune", scene, "-o", "b", "--config", quick, "--json").json
+    assert described["bands"] == cli("info", "a", "--json").json["bands"]
+    assert (described["kind"], described["count"], described["ratio"]) == ("bundle", 3, 6)
+    assert np.array_equal(load_file("a")["conv2.weight"], load_file("b")["conv2.weight"])
+    shutil.copy("a", "a.tif")
+    cli("apply", "a.tif", scene, "-o", "a.tif", "--overwrite").refused("is also an input")
