@@ -26,7 +26,7 @@ FROM ${JETSON_BASE} AS jetson
 ENV PATH=/opt/venv/bin:/usr/local/cuda/bin:$PATH
 RUN --mount=target=/source \
     apt-get update \
- && apt-get install -y --no-install-recommends g++ libgdal-dev python3-dev python3-venv \
+ && apt-get install -y --no-install-recommends g++ python3-dev python3-venv \
  && cp -r /source /tmp/rhopnn \
  && python3 -m venv --system-site-packages /opt/venv \
  && /opt/venv/bin/pip install --no-cache-dir --upgrade pip \

@@ -23,7 +23,7 @@ _ZOOM, _GAP, _CAPTION = 2, 8, 26
 def demo(
     output: PathLike = "rhopnn-demo", *, overwrite: bool = False, progress: bool | None = None
 ) -> Result:
-    """Writes sample.mat (the input), sharpened.tif and before-after.png into the folder `output`."""
+    """Writes sample.mat (the input), sharpened.tif and before-after.png into a folder."""
     require("torch", "train")
     folder = Path(output)
     make_folder(folder)

@@ -47,6 +47,7 @@ def fingerprint(
         scene.indexes,
         scene.bands,
         scene.pan.transform,
+        scene.pan.crs,
         scene.hs.declared_nodata,
     ]
     return {
@@ -80,6 +81,8 @@ class Job:
         self._uses_network = request.method == "rho-pnn"
         if not self._uses_network and (request.save_bundle or request.init):
             raise InputError(f"--method {request.method} has no weights to save or to start from")
+        if not self._uses_network and (request.backend != "auto" or "cuda" in request.device):
+            raise InputError(f"--method {request.method} runs on the CPU, and has no back end")
         with self._stopwatch("read"):
             self._scene = scene = request.scene(hs, pan, self._settings, bundle)
         self._positions = match_bands(bundle, scene) if bundle else list(range(len(scene.indexes)))

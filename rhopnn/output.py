@@ -3,13 +3,12 @@
 import json
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
-from rasterio.errors import RasterioError
 
 from rhopnn.workspace import PROGRESS
 from rhopnn_runtime.encoding import Encoding, can_hold, default_nodata
@@ -19,6 +18,7 @@ from rhopnn_runtime.raster import Raster
 from rhopnn_runtime.scene import Scene
 from rhopnn_runtime.staging import check_free_space, publish
 from rhopnn_runtime.writers import writer_type
+from rhopnn_runtime.writers.base import Writer
 from rhopnn_runtime.writers.geotiff import GeoTiffWriter, geolocation_path
 
 _FLUSH_SECONDS = 20
@@ -50,6 +50,15 @@ def _checksum(pixels: np.ndarray) -> int:
     return zlib.crc32(np.ascontiguousarray(pixels).data)
 
 
+def _verify(writer: Writer, checksums: Iterable[tuple[int, int]]) -> None:
+    """GDAL meets a full disk only as it closes a file, and does not always say so."""
+    writer.flush()
+    for position, checksum in checksums:
+        if _checksum(writer.read(position)) != checksum:
+            raise OSError(f"band {position + 1} reads back differently")
+    writer.flush()
+
+
 class ArrayOutput:
     def __init__(self, layout: Raster) -> None:
         self.encoding = Encoding(layout.dtype, layout.nodata)
@@ -77,7 +86,7 @@ class FileOutput:
 
     def begin(self, other_bytes: int = 0) -> None:
         """Makes the staged file, or keeps those of its bands that a broken run wrote whole."""
-        with suppress(OSError, ValueError, RasterioError):
+        with suppress(Exception):  # whatever a kill has left unreadable is written again
             lines = self._journal.read_text().splitlines()
             for position, (checksum, quality) in enumerate(map(json.loads, lines)):
                 if _checksum(self._writer.read(position)) != checksum:
@@ -108,17 +117,14 @@ class FileOutput:
                 journal.write(json.dumps([self._checksums[-1], asdict(quality)]) + "\n")
 
     def close(self) -> None:
-        with suppress(OSError, RasterioError):
+        with suppress(Exception):  # the run has ended, and its own error matters more
             self._writer.flush()
 
     def publish(self) -> None:
         with self._writing():
-            self._writer.flush()
-            # GDAL meets a full disk only as it closes a file, and does not always say so.
-            for position, checksum in enumerate(self._checksums):
-                if _checksum(self._writer.read(position)) != checksum:
-                    raise OSError(f"band {position + 1} reads back differently")
-            self._writer.finish()
+            _verify(self._writer, enumerate(self._checksums))
+            if self._writer.rearrange():
+                _verify(self._writer, [(0, self._checksums[0])])  # one band now spans every tile
             if self._layout.geolocation:
                 self._write_geolocation(self._layout.geolocation)
             files = self._writer.files
@@ -132,14 +138,14 @@ class FileOutput:
         writer.create()
         for position, (values, _) in enumerate(arrays.read_bands(range(arrays.count))):
             writer.write(position, values)
-        writer.finish()
+            _verify(writer, [(position, _checksum(values))])
         publish(writer.path, geolocation_path(self._path))
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
         try:
             yield
-        except (OSError, RasterioError) as error:
+        except Exception as error:  # GDAL's errors share no public base
             raise RhopnnError(
                 f"{self._path}: writing failed ({error.__cause__ or error}); if the disk is full, "
                 "make room and run again with --resume"

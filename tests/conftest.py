@@ -19,10 +19,6 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: item.get_closest_marker("install") is None)  # the longest first
-
-
 @pytest.fixture(scope="session")
 def real_data():
     """Real files whose terms keep them out of the repository. CONTRIBUTING.md lists them."""

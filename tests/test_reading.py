@@ -146,7 +146,8 @@ def test_envi_files_from_other_tools_read_as_gdal_reads_them(real_data):
 
 @pytest.mark.filterwarnings("ignore:.*marked bad")
 def test_bad_bands_are_only_interpolated_and_stay_marked(pair, bundle):
-    header = "ENVI\nsamples=18\nlines=14\nbands=3\ndata type=12\ninterleave=bsq\nbyte order=0\nbbl={1,0,1}"
+    header = "ENVI\nsamples=18\nlines=14\nbands=3\ndata type=12\n"
+    header += "interleave=bsq\nbyte order=0\nbbl={1,0,1}"
     with pytest.warns(rhopnn.RhopnnWarning, match=r"band\(s\) 2: marked bad"):
         rhopnn.apply(bundle, write_envi(header, pair.hs.tobytes()), pair.pan, output="out.tif")
     assert np.array_equal(read("out.tif")[1], rhopnn.sharpen("cube.img", pair.pan, method="exp")[1])
@@ -249,9 +250,15 @@ def test_config_files_however_they_are_saved(way):
 
 @pytest.mark.parametrize(
     ("text", "cause"),
-    [("gama = 1", "did you mean gamma"), ("gamma = 0,5", "line 1"), ("seed = 1.5", "whole number"),
-     ("seed = true", "whole number"), ('{"seed": 1, "Seed": 2}', "twice"), ("gamma_low = 0.7", "below gamma")],
-)  # fmt: skip
+    [
+        ("gama = 1", "did you mean gamma"),
+        ("gamma = 0,5", "line 1"),
+        ("seed = 1.5", "whole number"),
+        ("seed = true", "whole number"),
+        ('{"seed": 1, "Seed": 2}', "twice"),
+        ("gamma_low = 0.7", "below gamma"),
+    ],
+)
 def test_doubtful_config_files_get_a_message(text, cause):
     Path("config.toml").write_text(text)
     with pytest.raises(rhopnn.InputError, match=f"config.toml.*{cause}"):

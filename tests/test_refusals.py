@@ -56,6 +56,7 @@ def refuses(cli, no_tuning, pair, scene):
         ("scene.mat --co compress=zipp", "no COMPRESS=ZIPP"),
         ("scene.mat --co nbits=9", "loses data"),
         ("scene.mat --method exp --save-bundle b", "no weights"),
+        ("scene.mat --method exp --backend tensorrt", "has no back end"),
         ("scene.mat --report out.tif", "two different outputs"),
         ("scene.mat --save-bundle hs.tif", "already exists"),
         ("hs.tif --pan pan.tif --bounds 0 0 10 10", "lies outside"),

@@ -106,6 +106,7 @@ def test_after_a_full_disk(cli, scene, bundle, output):
     assert np.array_equal(open_raster(output, "output").read([0, 1, 2])[0], expected)
 
 
+@pytest.mark.filterwarnings("ignore:.*not georeferenced")
 def test_resume_refuses_changes_keeps_the_work_and_redoes_damaged_bands(pair, monkeypatch):
     hs, pan = write_tifs(pair)
     Path("out.img").write_text("the old result")

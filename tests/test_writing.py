@@ -98,6 +98,7 @@ def test_bigtiff_is_chosen_when_needed(write, monkeypatch):
     assert Path("o.tif").read_bytes()[2] == 43
 
 
+@pytest.mark.filterwarnings("ignore:.*above the spectral bound")
 def test_dark_valid_pixels_never_become_nodata_or_wrap(pair, bundle):
     pair = type(pair)(
         np.clip(pair.hs - pair.hs.mean((1, 2), keepdims=True), 1, None).astype("u2"),

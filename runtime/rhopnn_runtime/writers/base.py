@@ -15,13 +15,12 @@ class Writer(ABC):
     limits and touches no file."""
 
     suffixes: ClassVar[tuple[str, ...]]
+    takes_options: ClassVar[bool] = False
 
     def __init__(self, path: Path, layout: Raster, options: dict[str, str]) -> None:
         self.path, self.layout, self.options = path, layout, options
         if options and not self.takes_options:
             raise InputError(f"{path}: --co applies to GeoTIFF outputs only")
-
-    takes_options: ClassVar[bool] = False
 
     @classmethod
     def files(cls, path: Path) -> list[Path]:
@@ -47,8 +46,9 @@ class Writer(ABC):
     def flush(self) -> None:  # noqa: B027 (most writers hold nothing back)
         """Brings the file to a state that another process could open and continue."""
 
-    def finish(self) -> None:
-        self.flush()
+    def rearrange(self) -> bool:
+        """Gives the flushed file its final layout. Returns whether that took a rewrite."""
+        return False
 
 
 class RawWriter(Writer):

@@ -94,7 +94,7 @@ class GeoTiffWriter(Writer):
             **(
                 {"transform": layout.transform} if layout.transform else {"gcps": list(layout.gcps)}
             ),
-            # Sparse only while empty: every tile gets written, since ENVI cannot read holes.
+            # Sparse only while empty: every tile gets written, since not all readers take holes.
             **{**self.options, "INTERLEAVE": "BAND", "SPARSE_OK": "TRUE"},
         }
         with gdal(), open_dataset(self.path, "w", **profile) as dataset:
@@ -156,10 +156,10 @@ class GeoTiffWriter(Writer):
             with gdal():
                 dataset.close()
 
-    def finish(self) -> None:
-        self.flush()
+    def rearrange(self) -> bool:
         if self._interleaved:  # written band by band, each tile would be rewritten once a band
             copy = self.path.with_name(f"interleaved-{self.path.name}")
             with gdal():
                 rasterio.shutil.copy(self.path, copy, driver="GTiff", **self.options)
             copy.replace(self.path)
+        return self._interleaved

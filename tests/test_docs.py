@@ -1,0 +1,93 @@
+"""Runs the manual's examples, and holds its reference tables to the code."""
+
+import inspect
+import re
+import shlex
+import shutil
+from dataclasses import fields
+from pathlib import Path
+
+import click
+import pytest
+
+import rhopnn
+import simulation
+from rhopnn import options
+from rhopnn.cli.commands import cli as commands
+from rhopnn.request import Request
+from rhopnn_runtime.fusion.sharpener import FLAG_REASONS
+from rhopnn_runtime.settings import Settings
+from samples import ROOT, write_mat, write_tifs
+
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+# A block is left out if the line above it is a comment that says why.
+BLOCK = re.compile(r"(?<!-->\n)^```(sh|python|toml|csv)\n(.*?)^```", re.S | re.M)
+EXAMPLES = {page.name: blocks for page in PAGES if (blocks := BLOCK.findall(page.read_text()))}
+
+
+def manual(name):
+    return (ROOT / "docs" / name).read_text()
+
+
+@pytest.mark.parametrize("page", EXAMPLES)
+def test_the_examples_run(cli, page, monkeypatch):
+    given = Request.given_settings
+    brief = {"first_band_steps": 1, "first_band_epochs": 0, "base_steps": 0, "gamma_low": 0.1}
+    monkeypatch.setattr(Request, "given_settings", lambda self: given(self) | brief)
+    pair = simulation.pair((18, 20), 4)
+    write_tifs(pair)
+    Path("scenes").mkdir()
+    shutil.copy(write_mat("scene.mat", pair), "other.mat")
+    shutil.copy("scene.mat", "scenes")
+    simulation.write_prisma("PRS_L2D_STD_20231229.he5", (8, 9))
+    names = {}
+    for language, text in EXAMPLES[page]:
+        if language == "python":
+            exec(text, names)
+        elif language != "sh":
+            Path({"toml": "settings.toml", "csv": "pairs.csv"}[language]).write_text(text)
+        else:
+            for line in text.replace("\\\n", "").splitlines():
+                program, *arguments = shlex.split(line, comments=True)
+                outcome = cli(*arguments)
+                assert (program, outcome.code) == ("rhopnn", 0), (line, outcome.err)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def leaves(group):
+    for command in group.commands.values():
+        yield from leaves(command) if isinstance(command, click.Group) else [command]
+
+
+def test_every_flag_setting_band_flag_and_name_is_documented():
+    flags = {p.opts[-1] for c in leaves(commands) for p in c.params if isinstance(p, click.Option)}
+    for page, names in (
+        ("commands.md", flags | {f"`{flag}`" for flag in FLAG_REASONS}),
+        ("method.md", {f"`{field.name}`" for field in fields(Settings)}),
+        ("python.md", set(rhopnn.__all__)),
+    ):
+        assert {name for name in names if name not in manual(page)} == set()
+
+
+@pytest.mark.parametrize(
+    ("name", "keywords"),
+    [
+        ("sharpen", options.SharpenOptions),
+        ("tune", options.TuneOptions),
+        ("apply", options.ApplyOptions),
+        ("evaluate", options.EvaluateOptions),
+        ("degrade", options.SceneOptions),
+        ("batch", options.BatchOptions),
+    ],
+)
+def test_each_command_has_the_options_of_its_function(name, keywords):
+    in_python = (
+        set(inspect.signature(getattr(rhopnn, name)).parameters) | keywords.__optional_keys__
+    )
+    on_the_line = {parameter.name for parameter in commands.commands[name].params}
+    assert in_python - {"options", "progress"} == on_the_line - {"as_json", "quiet", "verbose"}
