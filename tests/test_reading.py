@@ -43,6 +43,7 @@ SAVED_AS = {
     "cr": lambda text: text.replace("\n", "\r").encode(),
     "bom": lambda text: text.encode("utf-8-sig"),
     "latin-1": lambda text: text.encode("latin-1"),
+    "a stray byte": lambda text: text.encode().replace(b"Caf", b"\xb5Caf"),
     "utf-16": lambda text: text.encode("utf-16"),
     "utf-16 without a mark": lambda text: text.encode("utf-16-le"),
     "blank lines and tabs": lambda text: (
@@ -124,6 +125,8 @@ def test_envi_micrometres_stated_or_not(units):
         ("lines = 4", "", "no 'lines'"),
         ("lines = 4", "lines = 4\nlines = 2", "twice"),
         ("880}", "880", "never closed"),
+        ("map info =", "map info", "lacks its equals sign"),
+        ("map info", "\x1b[32mmap info", "control characters"),
         ("type = 2", "type = 6", "data type 6"),
         ("interleave = bsq", "", "interleave must be"),
         ("30, 30, 33", "0, 30, 33", "no pixel size"),

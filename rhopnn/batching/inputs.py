@@ -76,7 +76,7 @@ def read_manifest(path: Path) -> list[Pair]:
     """A table with the columns `hs` and `pan`. Relative paths start at the manifest's folder."""
     if not path.is_file() or path.stat().st_size > _LARGEST_MANIFEST:
         raise InputError(f"{path}: no such manifest, or larger than 16 MiB")
-    rows, columns = _table(path, decode(path.read_bytes()))
+    rows, columns = _table(path, decode(path.read_bytes()).replace("\0", ""))
     pairs = []
     for line, cells in rows:
         if not any(cells) or cells[0].startswith("#") or [c.lower() for c in cells] == columns:
@@ -113,7 +113,7 @@ def _table(path: Path, text: str) -> tuple[list[tuple[int, list[str]]], list[str
 
 def _locate(manifest: Path, text: str) -> Path:
     """As written if that exists, or else as Windows or macOS may have spelled it."""
-    slashed = text.replace("\\", "/")
+    slashed = text.replace("\\", "/").replace("\xa0", " ")
     spellings = text, slashed, *(unicodedata.normalize(form, slashed) for form in ("NFC", "NFD"))
     paths = [manifest.parent / os.path.expanduser(spelling) for spelling in spellings]  # noqa: PTH111
     return _absolute(next(filter(os.path.exists, paths), paths[0]))

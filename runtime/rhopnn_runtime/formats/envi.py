@@ -53,9 +53,14 @@ def find_header(path: Path) -> Path | None:
 def parse_header(name: object, text: str) -> dict[str, str]:
     """Fields by lower-case name, without their braces."""
     text = re.sub(r"^[^\S\n]*;.*$", "", text, flags=re.M)
+    text = re.sub("[\u200b-\u200f\ufeff]", "", text)  # invisible, and left by pasting
+    if stray := re.search(r"^[^\S\n]*(\w[\w ]*?)[ :]*\{", _FIELD.sub("", text), re.M):
+        raise InputError(f"{name}: the field {stray[1]!r} lacks its equals sign")
     fields: dict[str, str] = {}
     for match in _FIELD.finditer(text):
         key = " ".join(match[1].lower().replace("_", " ").split())
+        if not key.isprintable():
+            raise InputError(f"{name}: the field name {key!r} holds control characters")
         if match[2] is not None and (not match[3] or re.search(r"\n[\w ]+=\s*\{", match[2])):
             raise InputError(f"{name}: the braces of {key!r} are never closed")
         value = one_line(match[4].split(" ;")[0] if match[2] is None else match[2])
