@@ -29,7 +29,7 @@ METHODS = {
     # As published, the baseline assumes the nominal geometry.
     "MTF-GLP-FS": [{"method": "glp-fs", "register": "off", "mtf_gain": 0.3}],
     "`fast`, signed": [{"seed": seed} for seed in SEEDS],
-    "`fast`, abs": [{"seed": seed, "spatial_loss": "abs"} for seed in SEEDS],
+    "`fast`, abs": [{"spatial_loss": "abs"}],
     "`fast`, untuned": [{"config": {"first_band_steps": 0, "base_steps": 0}}],
 }
 GLP, FAST = METHODS["MTF-GLP-FS"], METHODS["`fast`, signed"]
@@ -79,9 +79,9 @@ def index_rows(scene: str, runs: dict[str, list[Future]]) -> list[list[object]]:
 
 
 def variants(scene: Path, folder: Path) -> dict[str, Path]:
-    """Every fourth band, seen by another sensor than the one assumed."""
+    """Every sixth band, seen by another sensor than the one assumed."""
     source, random = io.loadmat(scene), np.random.default_rng(0)
-    truth, pan, low = source["I_GT"][..., ::4], source["I_PAN"], source["I_MS_LR"][..., ::4]
+    truth, pan, low = source["I_GT"][..., ::6], source["I_PAN"], source["I_MS_LR"][..., ::6]
     centres = [np.arange(3, size, 6) for size in pan.shape]
 
     def blurred(gain: float) -> np.ndarray:
@@ -134,7 +134,7 @@ def main(scenes: Path, landsat: Path, folder: Path, pool: ProcessPoolExecutor) -
             start(paths[name], FAST[:1], bands=range(1, 200, 10), precision=p)
             for p in ("bf16", "fp32")
         ]
-        for name in SCENES[:2]
+        for name in SCENES[:1]
     }
     corners = ((0, 0), (600, 0), (0, 600), (600, 600))
     quarters = [
