@@ -70,7 +70,7 @@ def test_the_cpu_extra_alone_applies_and_evaluates_from_a_git_url(source, scene,
         subprocess.run([*git, *arguments], check=True)
     install(
         os.environ.get("RHOPNN_OLDEST_PYTHON", sys.executable),
-        f"rhopnn[cpu] @ git+{source.as_uri()}",
+        f"rhopnn[cpu] @ git+file://localhost{source}",
     )
     assert rhopnn("doctor")["versions"]["torch"] is None
     for backend in ("fft", "onnxruntime"):
