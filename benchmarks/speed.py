@@ -18,6 +18,23 @@ import simulation
 from processes import Run, hardware, print_table, rhopnn, run
 
 FEW_BANDS = "1-16"
+# The command without torch, with a clock around each tile's network. Tiles run on all threads.
+_TIMED_NETWORK = """
+import atexit, pathlib, sys, time
+sys.modules["torch"] = None
+from rhopnn.cli import main
+from rhopnn_runtime.backends.fft import FftBackend
+from rhopnn_runtime.fusion.arrays import usable_threads
+infer, spent = FftBackend.infer, []
+def timed(*arguments):
+    start, result = time.perf_counter(), infer(*arguments)
+    spent.append(time.perf_counter() - start)
+    return result
+FftBackend.infer = timed
+note = pathlib.Path("network-seconds")
+atexit.register(lambda: note.write_text(str(sum(spent) / usable_threads())))
+main()
+"""
 STAGES = ("read", "register", "tune", "prepare", "infer", "check", "write")
 
 
@@ -30,9 +47,10 @@ def split(name: str, done: Run) -> list[object]:
     ]
 
 
-def outside_share(applied: Run, network_rate: float, megapixels: float) -> float:
-    """`infer` also holds each tile's interpolation and rounding, so take out the bare network."""
-    return 1 - megapixels / network_rate / applied.seconds
+def timed_apply(*arguments: object) -> tuple[Run, float]:
+    """The run, and its seconds in the bare network, which is only a part of `infer`."""
+    done = run(sys.executable, "-c", _TIMED_NETWORK, "apply", *arguments, "--json", "-q")
+    return done, float(Path("network-seconds").read_text())
 
 
 def gdal_pansharpen(scene: Path) -> Run | None:
@@ -73,7 +91,8 @@ def by_area() -> list[tuple[Run, Run]]:
     for side in (200, 633):
         pair = simulation.pair((side, side), 159, offset=(3, 3))
         io.savemat("area.mat", {"I_MS_LR": np.dstack(pair.hs), "I_PAN": pair.pan})
-        tuned = rhopnn("tune", "area.mat", "-o", f"{side}.safetensors")
+        tune = "tune", "area.mat", "-o", f"{side}.safetensors", "--overwrite"
+        tuned = min((rhopnn(*tune) for _ in range(2)), key=lambda done: done.seconds)
         arguments = f"{side}.safetensors", "area.mat", "--bands", "1-8", "-o", f"{side}.tif"
         runs.append((tuned, rhopnn("apply", *arguments, torch=False)))
     return runs
@@ -83,7 +102,7 @@ def main(scene: Path) -> None:
     base, paper_step = machine.baseline(), machine.paper_step_seconds(scene)
     sharpened = rhopnn("sharpen", scene, "-o", "out.tif", "--save-bundle", "bundle")
     rates = rhopnn("bench", "--device", "cpu", "--seconds", 1.5).result["backends"]
-    applied = rhopnn("apply", "bundle", scene, "-o", "applied.tif", torch=False)
+    applied, network_seconds = timed_apply("bundle", scene, "-o", "applied.tif", "--overwrite")
     few = rhopnn("apply", "bundle", scene, "--bands", FEW_BANDS, "-o", "few.tif", torch=False)
     others = {
         "`--method glp-fs`": (
@@ -108,7 +127,7 @@ def main(scene: Path) -> None:
     with rasterio.open("out.tif") as cube:
         megapixels = cube.count * cube.height * cube.width / 1e6
     gflop, peak = megapixels * machine.FLOP_PER_PIXEL / 1e3, max(base.gflops.values())
-    network_rate = best[f"{applied.result['backend']}, {applied.result['precision']}"]
+    per_band = sum(applied.result["seconds"][stage] for stage in STAGES[3:]) - network_seconds
 
     rounded = {name: round(rate) for name, rate in base.gflops.items()}
     print(f"{hardware()}; matrix products in GFLOP/s: {rounded}.")
@@ -125,8 +144,12 @@ def main(scene: Path) -> None:
                 f"{gflop / applied.seconds / peak:.0%}",
             ],
             [
-                "`apply`: time outside the network",
-                f"{outside_share(applied, network_rate, megapixels):.0%}",
+                "`apply`: interpolation, checks and writing",
+                f"{per_band / applied.seconds:.0%}",
+            ],
+            [
+                "`apply`: all but the network, start-up included",
+                f"{1 - network_seconds / applied.seconds:.0%}",
             ],
             ["`tune` on ten times the area", f"{large[0].seconds / small[0].seconds:.2f}×"],
             [

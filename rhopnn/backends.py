@@ -18,6 +18,9 @@ class Candidate(NamedTuple):
 
 
 def _tensorrt(index: int, precision: str, tile_size: int | None) -> Backend:
+    from rhopnn_runtime.cuda.gpu import gpu_count
+
+    gpu_count()  # without a driver, spares the slow import of onnx
     from rhopnn_export.engine import cached_plan
     from rhopnn_runtime.backends.tensorrt import TensorRtBackend
 

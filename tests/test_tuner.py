@@ -173,7 +173,8 @@ def test_the_network_takes_noise_out():
 
 @pytest.mark.parametrize("options", [{"precision": "bf16"}, {"spatial_loss": "abs"}])
 def test_other_paths_tune_like_the_default(scene, pair, options):
-    usual, other = (rhopnn.sharpen(scene, bands=[3], config=QUICK, **o) for o in ({}, options))
+    plain = {"bands": [3], "config": QUICK, "precision": "fp32"}
+    usual, other = (rhopnn.sharpen(scene, **plain | changes) for changes in ({}, options))
     assert not np.array_equal(usual, other)
     assert rmse(other, pair.truth[2]) == pytest.approx(rmse(usual, pair.truth[2]), rel=0.01)
 

@@ -1,7 +1,7 @@
 """Continues an image smoothly into its gaps, so that no filter meets an edge there."""
 
 import numpy as np
-from scipy import ndimage
+import scipy  # its submodules load on first use, which `info` never reaches
 
 
 def fill_gaps(image: np.ndarray, valid: np.ndarray) -> np.ndarray:
@@ -11,11 +11,11 @@ def fill_gaps(image: np.ndarray, valid: np.ndarray) -> np.ndarray:
     height, width = image.shape
     weights = np.pad(valid.astype(np.float32), ((0, height % 2), (0, width % 2)))
     values = np.pad(np.where(valid, image, np.float32(0)), ((0, height % 2), (0, width % 2)))
-    near_values, near_weights = (ndimage.uniform_filter(x, 3) for x in (values, weights))
+    near_values, near_weights = (scipy.ndimage.uniform_filter(x, 3) for x in (values, weights))
     halved_values, halved_weights = (
         x[::2, ::2] + x[1::2, ::2] + x[::2, 1::2] + x[1::2, 1::2] for x in (values, weights)
     )
     coarse = fill_gaps(halved_values / np.maximum(halved_weights, 1), halved_weights > 0)
-    far = ndimage.uniform_filter(coarse.repeat(2, axis=0).repeat(2, axis=1), 3)
+    far = scipy.ndimage.uniform_filter(coarse.repeat(2, axis=0).repeat(2, axis=1), 3)
     filled = (near_values + 0.01 * far) / (near_weights + 0.01)
     return np.where(valid, image, filled[:height, :width])

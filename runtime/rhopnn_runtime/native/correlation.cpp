@@ -26,9 +26,12 @@ class BoxSum {
 
  private:
   void add(const float* first, int stride, float* out) const {
-    for (int x = 0; x < width_; x += LANES) {
+    // Stores may alias anything, so members would be read again for every vector.
+    const int width = width_, window = window_;
+    for (int x = 0; x < width; x += LANES) {
       Vec sum{};
-      for (int k = 0; k < window_; k++) sum += load(first + k * stride + x);
+      for (int k = 0; k < window; k += 2)
+        sum += load(first + k * stride + x) + load(first + (k + 1) * stride + x);
       store(out + x, sum);
     }
   }
