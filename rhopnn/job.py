@@ -4,6 +4,7 @@ import hashlib
 import json
 from contextlib import ExitStack
 from dataclasses import asdict, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from rhopnn.streaming import stream_bands
 from rhopnn.tuning import DISK_BYTES_PER_BAND, Tuning, network_precision
 from rhopnn.version import VERSION
 from rhopnn.workspace import workspace, workspace_of
+from rhopnn_export.bundle import write_bundle
 from rhopnn_runtime.backends.base import Backend
 from rhopnn_runtime.bundle import Bundle, checksum
 from rhopnn_runtime.errors import InputError, require, warn
@@ -86,7 +88,6 @@ class Job:
         with self._stopwatch("read"):
             self._scene = scene = request.scene(hs, pan, self._settings, bundle)
         self._positions = match_bands(bundle, scene) if bundle else list(range(len(scene.indexes)))
-        self._survey: Survey | None = None
 
     def is_finished(self) -> bool:
         """Whether the output exists, and was made from the same inputs and settings."""
@@ -96,7 +97,7 @@ class Job:
             made = provenance(open_raster(self._output, "output"))
         except InputError:
             return False
-        return made.get("fingerprint") == _digest(self._fingerprint())
+        return made.get("fingerprint") == _digest(self._fingerprint)
 
     def run(self) -> Result | np.ndarray:
         """Returns the cube itself where there is no output path."""
@@ -113,13 +114,13 @@ class Job:
                     precision = network_precision(request, settings)
                     backend = open_backend(request.backend, request.device, precision, bool(tuning))
                     stack.enter_context(backend)
-            identity = self._fingerprint()
+            identity = self._fingerprint  # reads every pixel, so damage shows before any file
             if self._output:
                 folder = stack.enter_context(workspace(self._output, identity, request.resume))
                 self._check_paths()  # another run may have finished meanwhile
             with stopwatch("register"):
                 scene = register(self._scene, settings)
-            layout = self._layout(scene, identity)
+            layout = self._layout(scene)
             output: ArrayOutput | FileOutput
             if self._output and folder:
                 output = FileOutput(self._output, folder, layout, request.creation_options)
@@ -165,18 +166,16 @@ class Job:
         check_outputs(outputs + saved, inputs, overwrite=True)
         check_outputs(outputs if resuming else outputs + saved, [], request.overwrite)
 
-    def _surveyed(self) -> Survey:
-        if self._survey is None:
-            with self._stopwatch("read"):
-                self._survey = survey(self._scene)
-        return self._survey
+    @cached_property
+    def _survey(self) -> Survey:
+        with self._stopwatch("read"):
+            return survey(self._scene)
 
+    @cached_property
     def _fingerprint(self) -> dict[str, Any]:
-        return fingerprint(
-            self._request, self._settings, self._scene, self._surveyed(), self._bundle
-        )
+        return fingerprint(self._request, self._settings, self._scene, self._survey, self._bundle)
 
-    def _layout(self, scene: Scene, identity: dict[str, Any]) -> Raster:
+    def _layout(self, scene: Scene) -> Raster:
         made = {
             "software": f"rhopnn {VERSION}",
             "method": self._request.method,
@@ -184,17 +183,15 @@ class Job:
             "mtf_gain": scene.mtf_gain,
             "input_bands": ranges(index + 1 for index in scene.indexes),
             "settings": asdict(self._settings),
-            "fingerprint": _digest(identity),
+            "fingerprint": _digest(self._fingerprint),
         }
         tags = {"RHOPNN_VERSION": VERSION, "RHOPNN": json.dumps(made, separators=(",", ":"))}
-        return output_layout(scene, self._request.dtype, self._surveyed().has_gaps, tags)
+        return output_layout(scene, self._request.dtype, self._survey.has_gaps, tags)
 
     def _tune(self, tuning: Tuning, scene: Scene, folder: Path | None) -> Bundle:
         with self._stopwatch("tune"):
             bundle = tuning.run(scene, folder)
         if self._request.save_bundle:
-            from rhopnn_export.bundle import write_bundle
-
             with self._stopwatch("write"):
                 write_bundle(bundle, self._request.save_bundle, self._request.bundle_precision)
         return bundle

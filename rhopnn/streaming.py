@@ -46,7 +46,7 @@ def stream_bands(
             with stopwatch("read"):
                 values, valid = next(bands)
                 band_weights = weights(position)
-            good = scene.hs.bands[scene.indexes[position]].good
+            good = scene.bands[position].good
             result = sharpener.sharpen(values, valid, good, band_weights)
             with stopwatch("write"):
                 writing.result()

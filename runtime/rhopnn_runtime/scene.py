@@ -23,7 +23,7 @@ class Scene:
     mtf_gain: float = NOMINAL_MTF_GAIN
     truth: Raster | None = None
 
-    @property
+    @cached_property
     def bands(self) -> tuple[Band, ...]:
         return tuple(self.hs.bands[index] for index in self.indexes)
 

@@ -70,7 +70,7 @@ class Tuner:
         limits = iteration_budgets(list(live.values()), settings.base_steps, settings.eta)
         budgets = dict(zip(live, limits, strict=True))
         for position, patches in enumerate(self._regions.bands(first), first):
-            band = scene.hs.bands[scene.indexes[position]]
+            band = scene.bands[position]
             record = BandRecord(scene.indexes[position] + 1, band.wavelength, band.fwhm)
             if position not in live or not patches:
                 yield record, self._learner.weights()

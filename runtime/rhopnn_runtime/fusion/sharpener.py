@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -79,8 +79,8 @@ class Sharpener:
                 error = self._hold_bound(band, pixels, residual, error, self._bound)
                 flag = "clipped" if error > self._bound else flag
             fetch = self._arrays.fetch(pixels)  # on a GPU, overlaps what follows
-            quality = BandQuality(error, self._model.spatial_loss(band, self._stored), flag)
-        return fetch, replace(quality, e_network=first_error)
+            spatial_loss = self._model.spatial_loss(band, self._stored)
+        return fetch, BandQuality(error, spatial_loss, flag, first_error)
 
     def _fuse(self, band: PreparedBand, pixels: Any, backend: Backend | None) -> None:
         def fuse(tile: Window) -> None:
