@@ -9,7 +9,8 @@ from setuptools import Extension, setup
 SOURCE = Path("runtime/rhopnn_runtime/native")
 BUILDS = {"baseline": []}
 if platform.machine() == "x86_64":
-    BUILDS |= {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mfma"]}
+    BUILDS["avx2"] = ["-mavx2", "-mfma"]
+    BUILDS["avx512"] = ["-mavx512f", "-mavx512bw", "-mavx512dq", "-mavx512vl", "-mfma"]
 MATHS = ["-ffp-contract=fast", "-fno-math-errno", "-fno-trapping-math"]  # NaN still propagates
 OPENMP = ["-fopenmp"] if sys.platform == "linux" else []
 

@@ -2,13 +2,14 @@
 
 import json
 import time
-import zlib
 from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
+from zlib_ng.zlib_ng import crc32
 
 from rhopnn.workspace import PROGRESS
 from rhopnn_runtime.encoding import Encoding, can_hold, default_nodata
@@ -16,12 +17,12 @@ from rhopnn_runtime.errors import RhopnnError, warn
 from rhopnn_runtime.fusion.sharpener import BandQuality
 from rhopnn_runtime.raster import Raster
 from rhopnn_runtime.scene import Scene
-from rhopnn_runtime.staging import check_free_space, publish
+from rhopnn_runtime.staging import check_free_space, publish, sync
 from rhopnn_runtime.writers import writer_type
 from rhopnn_runtime.writers.base import Writer
 from rhopnn_runtime.writers.geotiff import GeoTiffWriter, geolocation_path
 
-_FLUSH_SECONDS = 20
+_FLUSH_SECONDS = 5
 _STALE_SIDECARS = (".aux.xml", ".ovr", ".msk")  # they would describe the file that was replaced
 
 
@@ -47,7 +48,7 @@ def output_layout(
 
 
 def _checksum(pixels: np.ndarray) -> int:
-    return zlib.crc32(np.ascontiguousarray(pixels).data)
+    return crc32(np.ascontiguousarray(pixels).data)
 
 
 def _verify(writer: Writer, checksums: Iterable[tuple[int, int]]) -> None:
@@ -83,6 +84,8 @@ class FileOutput:
         self._writer = kind(self._staged, layout, options)
         self._journal = workspace / PROGRESS / "bands.jsonl"
         self._flushed = time.monotonic()
+        self._syncer = ThreadPoolExecutor(1)
+        self._syncing: Future[None] | None = None
 
     def begin(self, other_bytes: int = 0) -> None:
         """Makes the staged file, or keeps those of its bands that a broken run wrote whole."""
@@ -108,21 +111,35 @@ class FileOutput:
         with self._writing():
             self._writer.write(len(self.qualities), pixels)
             if time.monotonic() - self._flushed > _FLUSH_SECONDS:
-                self._writer.flush()
-                self._flushed = time.monotonic()
+                self._flush()
             self._checksums.append(_checksum(pixels))
             self.qualities.append(quality)
             self._journal.parent.mkdir(exist_ok=True)
             with self._journal.open("a") as journal:
                 journal.write(json.dumps([self._checksums[-1], asdict(quality)]) + "\n")
 
+    def _flush(self) -> None:
+        """Also sets the disk to work, so that little is left to wait for at the end."""
+        self._writer.flush()
+        self._flushed = time.monotonic()
+        if self._syncing is None or self._syncing.done():
+            self._await_sync()
+            self._syncing = self._syncer.submit(sync, self._writer.files(self._staged)[0])
+
+    def _await_sync(self) -> None:
+        if self._syncing:
+            self._syncing.result()  # the system reports a lost write only once
+
     def close(self) -> None:
+        self._syncer.shutdown()
         with suppress(Exception):  # the run has ended, and its own error matters more
             self._writer.flush()
 
     def publish(self) -> None:
         with self._writing():
+            self._flush()
             _verify(self._writer, enumerate(self._checksums))
+            self._await_sync()
             if self._writer.rearrange():
                 _verify(self._writer, [(0, self._checksums[0])])  # one band now spans every tile
             if self._layout.geolocation:

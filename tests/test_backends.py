@@ -15,7 +15,7 @@ from rhopnn_runtime.backends.onnxruntime import OnnxCpuBackend
 from rhopnn_runtime.bundle import read_bundle
 from rhopnn_runtime.errors import UnavailableError
 from rhopnn_train.backend import TorchBackend
-from samples import rmse
+from samples import read, rmse
 
 BACKENDS = {"onnxruntime": partial(OnnxCpuBackend, build_graph)} | {
     f"fft-{build}": partial(FftBackend, build=build) for build in native.runnable_builds()
@@ -117,3 +117,18 @@ def test_doctor_and_bench_report_what_ran(cli):
         assert 0 < row["p50_ms"] <= row["p95_ms"] <= row["p99_ms"]
         assert row["projected_prisma_seconds"] > 234 * 36 / row["megapixel_bands_per_second"] - 0.1
     assert "projected" in cli(*arguments, "--backend", "fft").out
+
+
+def test_a_band_is_the_same_alone_as_after_bands_with_other_gaps(bundle, pair, monkeypatch):
+    start = rhopnn.backends.start
+    monkeypatch.setattr(rhopnn.backends, "start", lambda *a: start(*a, tile_size=12))
+    hs = np.ma.MaskedArray(pair.hs, False)
+    hs[1, :, :7], hs[2, 5:] = np.ma.masked, np.ma.masked
+    apply = partial(
+        rhopnn.apply, bundle, hs, pair.pan, gamma=0.05, backend="fft", register="off", mtf_gain=0.3
+    )
+    together = apply(output="all.tif")
+    assert together.bands[2].e_network > 0.05
+    for band in (2, 3):
+        assert apply(output=f"{band}.tif", bands=[band]).bands == [together.bands[band - 1]]
+        assert np.array_equal(read(f"{band}.tif")[0], read("all.tif")[band - 1])

@@ -73,9 +73,8 @@ def test_the_device_encodes_as_the_host_does(any_gpu, dtype):
             encoding, results = Encoding(np.dtype(dtype), nodata), []
             for arrays in (HostArrays(), DeviceArrays(gpu)):
                 pixels = arrays.blank_pixels(values.shape, encoding)
-                arrays.encode(
-                    arrays.upload(values), arrays.upload(values != 5), 0, 1, encoding, pixels
-                )
+                inputs = map(arrays.upload, (values, values != 5))
+                arrays.encode(*inputs, 0, 1, encoding, pixels, arrays.zeros(values.shape))
                 results.append(arrays.fetch(pixels)())
             np.testing.assert_array_equal(*results)
 

@@ -106,6 +106,20 @@ def test_after_a_full_disk(cli, scene, bundle, output):
     assert np.array_equal(open_raster(output, "output").read([0, 1, 2])[0], expected)
 
 
+def test_a_write_that_the_disk_loses_in_the_background_fails_the_run(scene, bundle, monkeypatch):
+    failures = [OSError("Input/output error")]
+
+    def fails_once(path):
+        if failures:
+            raise failures.pop()
+
+    monkeypatch.setattr("rhopnn.output._FLUSH_SECONDS", 0)
+    monkeypatch.setattr("rhopnn.output.sync", fails_once)
+    with pytest.raises(rhopnn.RhopnnError, match=r"writing failed \(Input/output error"):
+        rhopnn.apply(bundle, scene, output="out.tif")
+    assert not Path("out.tif").exists()
+
+
 @pytest.mark.filterwarnings("ignore:.*not georeferenced")
 def test_resume_refuses_changes_keeps_the_work_and_redoes_damaged_bands(pair, monkeypatch):
     hs, pan = write_tifs(pair)

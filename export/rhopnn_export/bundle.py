@@ -1,12 +1,12 @@
 """Writes bundles. rhopnn_runtime.bundle reads them."""
 
 import json
-import zlib
 from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
 from safetensors.numpy import save
+from zlib_ng.zlib_ng import crc32
 
 from rhopnn_runtime.architecture import WEIGHT_SHAPES
 from rhopnn_runtime.bundle import FORMAT, FORMAT_VERSION, Bundle, checksum
@@ -45,6 +45,6 @@ def write_bundle(bundle: Bundle, path: Path, precision: str = "float32") -> None
         "format": FORMAT,
         "format_version": str(FORMAT_VERSION),
         "description": description,
-        "description_crc32": str(zlib.crc32(description.encode())),
+        "description_crc32": str(crc32(description.encode())),
     }
     write_atomically(path, save(tensors, metadata))

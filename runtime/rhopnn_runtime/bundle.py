@@ -1,7 +1,6 @@
 """A bundle: each band's weights, and what is needed to check and use them. See docs/bundle.md."""
 
 import json
-import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from safetensors import safe_open
+from zlib_ng.zlib_ng import crc32
 
 from rhopnn_runtime.architecture import WEIGHT_SHAPES, Weights
 from rhopnn_runtime.errors import InputError, reading
@@ -61,7 +61,7 @@ class Bundle:
 def checksum(weights: Weights) -> int:
     total = 0
     for name in WEIGHT_SHAPES:
-        total = zlib.crc32(np.ascontiguousarray(weights[name]).data, total)
+        total = crc32(np.ascontiguousarray(weights[name]).data, total)
     return total
 
 
@@ -84,7 +84,7 @@ def read_bundle(path: Path) -> Bundle:
             metadata = file.metadata() or {}
             _check_version(path, metadata)
             shapes = {name: tuple(file.get_slice(name).get_shape()) for name in file.keys()}  # noqa: SIM118
-        if zlib.crc32(metadata["description"].encode()) != int(metadata["description_crc32"]):
+        if crc32(metadata["description"].encode()) != int(metadata["description_crc32"]):
             raise ValueError("its description does not match its checksum")
         description = json.loads(metadata["description"])
         count = len(description["bands"])

@@ -8,6 +8,7 @@ beyond the frame take no part, and have rho = 0.
 import numpy as np
 
 from rhopnn_runtime import native
+from rhopnn_runtime.tiling import Window, grown, moved
 
 Floors = tuple[float, float]
 NO_FLOORS: Floors = (1e-30, 1e-30)
@@ -57,15 +58,14 @@ def local_correlation(
     if not a.shape == b.shape == weights.shape or window < 2 or window % 2:
         raise ValueError(f"cannot correlate {a.shape} with {b.shape} in a window of {window}")
     # Taking out a typical value first spares bright areas from cancellation.
-    typical = np.unravel_index(np.argmax(weights), a.shape)
+    typical = (0, 0) if weights[0, 0] else np.unravel_index(np.argmax(weights), a.shape)
     levels = (0, 0) if zero_padded else (a[typical], b[typical])
     dtype = np.result_type(a, b, np.float32)
     if dtype == np.float32 and native.is_built():
-        images = [np.ascontiguousarray(image, dtype) for image in (a, b, weights)]
         rho = np.empty(a.shape, dtype)
-        pointers, numbers = (x.ctypes.data for x in images), map(float, (*levels, *floors))
+        images, numbers = map(native.floats, (a, b, weights)), map(float, (*levels, *floors))
         native.library().rhopnn_correlation(
-            *pointers, *a.shape, window, *numbers, zero_padded, rho.ctypes.data
+            *images, *a.shape, window, *numbers, zero_padded, native.View(rho)
         )
         return rho
 
@@ -77,3 +77,22 @@ def local_correlation(
     spread = np.sqrt(canvas.box(a * a) + floors[0]) * np.sqrt(canvas.box(b * b) + floors[1])
     rho = np.clip(canvas.box(a * b) / spread * mask, -1, 1)
     return rho.reshape(canvas.shape)[canvas.inside]
+
+
+def correlation_on(
+    tile: Window,
+    a: np.ndarray,
+    b: np.ndarray,
+    valid: np.ndarray,
+    window: int,
+    floors: Floors,
+    zeros: tuple[float, float] | None = None,
+) -> np.ndarray:
+    """A tile of the whole images' rho. `zeros` asks for zero padding, and says which value stands
+    for zero in each image."""
+    around = grown(tile, window, a.shape)
+    a, b = a[around], b[around]
+    if zeros:
+        a, b = a - np.float32(zeros[0]), b - np.float32(zeros[1])
+    rho = local_correlation(a, b, window, valid[around], floors, zero_padded=bool(zeros))
+    return rho[moved(tile, around, -1)]

@@ -2,8 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+
+from rhopnn_runtime import native
+
+# In the order of native/encode.cpp and cuda/raster.cu.
+PIXEL_TYPES = ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8")
 
 
 def can_hold(dtype: np.dtype, value: float) -> bool:
@@ -23,11 +29,11 @@ class Encoding:
     dtype: np.dtype
     nodata: float | None
 
-    @property
+    @cached_property
     def fill(self) -> float:
         return default_nodata(self.dtype) if self.nodata is None else self.nodata
 
-    @property
+    @cached_property
     def limits(self) -> tuple[float, float]:
         if self.dtype.kind == "f":
             return float(np.finfo(self.dtype).min), float(np.finfo(self.dtype).max)
@@ -35,7 +41,7 @@ class Encoding:
         # The largest 64-bit integers round up as floats, and would wrap.
         return float(low), float(high) if float(high) == high else math.nextafter(float(high), 0)
 
-    @property
+    @cached_property
     def beside_nodata(self) -> tuple[float, float]:
         """What a valid pixel becomes when it would round to nodata from below, and from above."""
         if self.dtype.kind == "f":
@@ -46,6 +52,43 @@ class Encoding:
         below, above = self.fill - step, self.fill + step
         low, high = self.limits
         return below if below >= low else above, above if above <= high else below
+
+    def store(
+        self,
+        values: np.ndarray,
+        valid: np.ndarray,
+        level: float,
+        scale: float,
+        pixels: np.ndarray,
+        stored: np.ndarray,
+    ) -> None:
+        """`Arrays.encode`, on the host."""
+        fits = values.shape == valid.shape == pixels.shape == stored.shape
+        if not (fits and pixels.dtype == self.dtype and stored.dtype == np.float32):
+            raise ValueError(f"cannot store {values.shape} in {pixels.shape} of {pixels.dtype}")
+        kind = self.dtype.str[1:]
+        if kind in PIXEL_TYPES and self.dtype.isnative and native.is_built():
+            near = 0 if self.nodata is None else abs(self.beside_nodata[1] - self.fill)
+            rule = np.array(
+                [level, scale, *self.limits, self.fill, *self.beside_nodata, near], float
+            )
+            inputs, outputs = (
+                map(native.floats, (values, valid)),
+                map(native.View, (pixels, stored)),
+            )
+            native.library().rhopnn_encode(
+                *inputs, *values.shape, rule.ctypes.data, PIXEL_TYPES.index(kind), *outputs
+            )
+            return
+        valid = valid > 0
+        exact = np.multiply(values, scale, dtype=np.float64)
+        exact += level
+        pixels[...] = self.encode(exact, valid)
+        np.subtract(pixels, level, out=exact, dtype=np.float64)
+        exact[~valid] = 0
+        # Adding 0 * values carries a NaN on, which an integer type would hide.
+        with np.errstate(invalid="ignore"):
+            stored[...] = (exact * (1 / scale)).astype(np.float32) + 0 * values
 
     def encode(self, values: np.ndarray, valid: np.ndarray) -> np.ndarray:
         """Consumes `values`, which are float64."""

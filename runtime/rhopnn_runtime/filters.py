@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from rhopnn_runtime.tiling import Window, spans
+from rhopnn_runtime import native
+from rhopnn_runtime.tiling import Window, shape_of, spans, whole
 
 _ROWS_PER_PRODUCT = 24
 
@@ -35,6 +36,7 @@ class AxisFilter:
         rows = np.repeat(np.arange(self.outputs), np.diff(matrix.indptr))
         self.weights[rows, matrix.indices - self.starts[rows]] = matrix.data
         self._blocks: dict[tuple[int, int], tuple[np.ndarray, slice]] = {}
+        self._native: dict[tuple[int, int], native.Axis] = {}
 
     @classmethod
     def from_taps(cls, indexes: np.ndarray, weights: np.ndarray, inputs: int) -> "AxisFilter":
@@ -54,6 +56,14 @@ class AxisFilter:
             self._blocks[key] = dense, inputs
         return self._blocks[key]
 
+    def for_native(self, outputs: slice) -> native.Axis:
+        key = (outputs.start, outputs.stop)
+        if key not in self._native:
+            if not 0 <= outputs.start < outputs.stop <= self.outputs:
+                raise ValueError(f"{outputs} is not among {self.outputs} outputs")
+            self._native[key] = native.Axis(self.starts[outputs], self.weights[outputs])
+        return self._native[key]
+
     def apply_transposed(self, image: np.ndarray) -> np.ndarray:
         """Filters along the first axis and returns the transpose, ready for the other axis."""
         result = np.empty((self.outputs, image.shape[1]), np.result_type(image, np.float32))
@@ -67,12 +77,29 @@ class Filter(NamedTuple):
     rows: AxisFilter
     columns: AxisFilter
 
-    def __call__(self, image: np.ndarray, window: Window | None = None) -> np.ndarray:
-        """The filtered image, or only a window of it."""
+    def __call__(
+        self, image: np.ndarray, window: Window | None = None, times: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The filtered image, or only a window of it, and multiplied by `times` if given."""
+        outputs = window or whole((self.rows.outputs, self.columns.outputs))
+        shape = shape_of(outputs)
+        if image.shape != (self.rows.inputs, self.columns.inputs):
+            raise ValueError(f"this filter does not take an image of {image.shape}")
+        if times is not None and times.shape != shape:
+            raise ValueError(f"the shapes {shape} and {times.shape} differ")
+        if image.dtype == np.float32 and native.is_built():
+            axes = self.rows.for_native(outputs[0]), self.columns.for_native(outputs[1])
+            factor = native.View(None) if times is None else native.floats(times)
+            result = np.empty(shape, np.float32)
+            native.library().rhopnn_filter(native.floats(image), *axes, factor, native.View(result))
+            return result
         if window is None:
-            return self.columns.apply_transposed(self.rows.apply_transposed(image))
-        (left, rows), (right, columns) = self.rows.block(window[0]), self.columns.block(window[1])
-        return left @ (image[rows, columns] @ right.T)
+            result = self.columns.apply_transposed(self.rows.apply_transposed(image))
+        else:
+            left, rows = self.rows.block(window[0])
+            right, columns = self.columns.block(window[1])
+            result = left @ (image[rows, columns] @ right.T)
+        return result if times is None else result * times
 
 
 def gaussian(centres: np.ndarray, sigma: float, inputs: int) -> AxisFilter:

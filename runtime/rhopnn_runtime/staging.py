@@ -43,10 +43,14 @@ def check_free_space(path: Path, needed: int) -> None:
         )
 
 
+def sync(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
 def publish(finished: Path, path: Path) -> None:
     """Renames a finished file into place, once its bytes are safe from a power cut."""
-    with finished.open("rb+") as file:
-        os.fsync(file.fileno())
+    sync(finished)
     finished.replace(path)
 
 

@@ -24,7 +24,7 @@ class Backend(ABC):
     precision: str = "float32"
     tile_size: int  # output pixels a side
     build_seconds: float | None = None  # what its engine took to build, if it has one
-    parallel = False  # whether tiles should run on several threads at once
+    parallel = False  # whether tiles should run on several threads at once, in rows of any length
 
     def __init__(self) -> None:
         self.resources = ExitStack()

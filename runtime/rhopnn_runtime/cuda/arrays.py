@@ -11,12 +11,11 @@ from rhopnn_runtime.correlation import Floors
 from rhopnn_runtime.cuda import correlation
 from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.cuda.image import NO_IMAGE, DeviceImage, launch_over
-from rhopnn_runtime.encoding import Encoding
+from rhopnn_runtime.encoding import PIXEL_TYPES, Encoding
 from rhopnn_runtime.filters import AxisFilter, Filter
 from rhopnn_runtime.tiling import Shape, Window, shape_of, whole
 
 T = TypeVar("T")
-_TYPES = ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8")  # in the order of raster.cu
 _SUM_FAN_IN = 256
 _BANDS_IN_FLIGHT = 2  # one being written to disk, one being computed
 
@@ -50,14 +49,21 @@ class DeviceArrays:
         image[whole(shape)] = 0
         return image
 
-    def filter(self, by: Filter, image: DeviceImage, window: Window | None = None) -> DeviceImage:
+    def filter(
+        self,
+        by: Filter,
+        image: DeviceImage,
+        window: Window | None = None,
+        times: DeviceImage | None = None,
+    ) -> DeviceImage:
         rows, columns = window = window or whole((by.rows.outputs, by.columns.outputs))
         starts = by.rows.starts[rows]
         needed = slice(int(starts.min()), int(starts.max()) + by.rows.weights.shape[1])
         height, width = shape_of(window)
         source = image[needed, slice(None)]
         half = self._filter_axis(by.columns, source, columns, 0, False, (source.shape[0], width))
-        return self._filter_axis(by.rows, half, rows, needed.start, True, (height, width))
+        result = self._filter_axis(by.rows, half, rows, needed.start, True, (height, width))
+        return result if times is None else result * times
 
     def _filter_axis(
         self,
@@ -110,7 +116,7 @@ class DeviceArrays:
 
     def blank_pixels(self, shape: Shape, encoding: Encoding) -> DeviceImage:
         pixels = DeviceImage(self._gpu, shape, encoding.dtype)
-        self._encode((*NO_IMAGE, *NO_IMAGE), 0, 1, encoding, pixels, 0)
+        self._encode((*NO_IMAGE, *NO_IMAGE), 0, 1, encoding, pixels, NO_IMAGE)
         return pixels
 
     def encode(
@@ -121,12 +127,11 @@ class DeviceArrays:
         scale: float,
         to: Encoding,
         pixels: DeviceImage,
-    ) -> DeviceImage:
-        stored = DeviceImage(self._gpu, values.shape)
+        stored: DeviceImage,
+    ) -> None:
         self._encode(
-            (*values.arguments, *valid.arguments), level, scale, to, pixels, stored.pointer
+            (*values.arguments, *valid.arguments), level, scale, to, pixels, stored.arguments
         )
-        return stored
 
     def _encode(
         self,
@@ -135,7 +140,7 @@ class DeviceArrays:
         scale: float,
         to: Encoding,
         pixels: DeviceImage,
-        stored: int,
+        stored: tuple[object, ...],
     ) -> None:
         launch_over(
             self._gpu,
@@ -143,12 +148,12 @@ class DeviceArrays:
             "encode",
             *images,
             *map(np.float64, (level, scale)),
-            np.int32(_TYPES.index(to.dtype.str[1:])),
+            np.int32(PIXEL_TYPES.index(to.dtype.str[1:])),
             *map(np.float64, (*to.limits, to.fill)),
             np.int32(to.nodata is not None),
             *map(np.float64, to.beside_nodata),
             *pixels.arguments,
-            np.uintp(stored),
+            *stored,
             *pixels.extent,
         )
 

@@ -4,7 +4,7 @@
 
 // In the order of rhopnn_runtime/cuda/image.py.
 enum { ADD, SUBTRACT, MULTIPLY, DIVIDE, AT_LEAST, ABSOLUTE, ASSIGN };
-// In the order of rhopnn_runtime/cuda/arrays.py.
+// In the order of encoding.PIXEL_TYPES.
 enum { UINT8, INT8, UINT16, INT16, UINT32, INT32, UINT64, INT64, FLOAT32, FLOAT64 };
 
 struct Place {
@@ -74,7 +74,7 @@ extern "C" __global__ void encode(const float* values, int values_pitch, const f
                                   int valid_pitch, double level, double scale, int type, double low,
                                   double high, double fill, int has_nodata, double below,
                                   double above, void* pixels, int pixels_pitch, float* stored,
-                                  int height, int width) {
+                                  int stored_pitch, int height, int width) {
   const Place at(width);
   if (at.y >= height) return;
   const float given = values ? values[at.y * values_pitch + at.x] : 0;
@@ -100,5 +100,6 @@ extern "C" __global__ void encode(const float* values, int values_pitch, const f
   }
   if (!values) return;
   // Adding 0 * given carries a NaN on, which an integer type would hide.
-  stored[at.y * width + at.x] = (is_valid ? static_cast<float>((value - level) / scale) : 0) + 0 * given;
+  stored[at.y * stored_pitch + at.x] =
+      (is_valid ? static_cast<float>((value - level) / scale) : 0) + 0 * given;
 }

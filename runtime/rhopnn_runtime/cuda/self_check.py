@@ -73,6 +73,6 @@ def _raster(arrays: Arrays, image: np.ndarray, valid: np.ndarray) -> list[np.nda
     encoding = Encoding(np.dtype(np.int16), -9999)
     values = arrays.upload(image)
     values = abs(arrays.filter(blur(_SHAPE, 1), values) - values) / (values * values + 1)
-    pixels = arrays.blank_pixels(_SHAPE, encoding)
-    stored = arrays.encode(values, arrays.upload(valid), 100, 2e4, encoding, pixels)
+    pixels, stored = arrays.blank_pixels(_SHAPE, encoding), arrays.zeros(_SHAPE)
+    arrays.encode(values, arrays.upload(valid), 100, 2e4, encoding, pixels, stored)
     return [arrays.fetch(pixels)().astype(float), np.array(arrays.total(stored * (stored >= 0.1)))]

@@ -7,14 +7,16 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from rhopnn_runtime.correlation import Floors, local_correlation
+from rhopnn_runtime.correlation import Floors, correlation_on
 from rhopnn_runtime.encoding import Encoding
 from rhopnn_runtime.filters import Filter
-from rhopnn_runtime.tiling import Shape, Window, grown, moved
+from rhopnn_runtime.tiling import Shape, Window, joined
 
 # A 2-D float32 array of the `Arrays` in use, with + - * / >= abs, and windows to read and assign.
 Image = Any
 T = TypeVar("T")
+# The network empties the caches, after which each call from Python costs as much as its work.
+_LONGEST_RUN = 6
 
 
 class Arrays(Protocol):
@@ -22,12 +24,16 @@ class Arrays(Protocol):
 
     def zeros(self, shape: Shape) -> Image: ...
 
-    def filter(self, by: Filter, image: Image, window: Window | None = None) -> Image: ...
+    def filter(
+        self, by: Filter, image: Image, window: Window | None = None, times: Image | None = None
+    ) -> Image:
+        """As calling the filter does."""
 
     def total(self, image: Image) -> float: ...
 
     def each(self, work: Callable[[Window], T], windows: Sequence[Window]) -> list[T]:
-        """Runs `work` on every window, in parallel if that helps."""
+        """Runs `work` over the windows, in parallel if that helps. It may join neighbours, but
+        always in the same way."""
 
     def correlation_total(
         self, a: Image, b: Image, valid: Image, size: int, floors: Floors, windows: Sequence[Window]
@@ -38,10 +44,17 @@ class Arrays(Protocol):
         """A band of the output type, all nodata."""
 
     def encode(
-        self, values: Image, valid: Image, level: float, scale: float, to: Encoding, pixels: Any
-    ) -> Image:
-        """Stores `level + scale * values` in `pixels`. Returns what was stored, in the units of
-        `values`, and 0 where invalid."""
+        self,
+        values: Image,
+        valid: Image,
+        level: float,
+        scale: float,
+        to: Encoding,
+        pixels: Any,
+        stored: Image,
+    ) -> None:
+        """Stores `level + scale * values` in `pixels`. `stored` gets the same, as rounded, in the
+        units of `values`, and 0 where invalid."""
 
     def fetch(self, pixels: Any) -> Callable[[], np.ndarray]:
         """Starts bringing pixels to the host. The result waits for them, on any thread, and stays
@@ -56,7 +69,7 @@ def usable_threads() -> int:
 
 
 class HostArrays:
-    """NumPy arrays. Tiles run on `pool` where there is one."""
+    """NumPy arrays. Where there is a `pool`, tiles are joined into runs that it shares out."""
 
     def __init__(self, pool: ThreadPoolExecutor | None = None) -> None:
         self._pool = pool
@@ -67,14 +80,22 @@ class HostArrays:
     def zeros(self, shape: Shape) -> np.ndarray:
         return np.zeros(shape, np.float32)
 
-    def filter(self, by: Filter, image: np.ndarray, window: Window | None = None) -> np.ndarray:
-        return by(image, window)
+    def filter(
+        self,
+        by: Filter,
+        image: np.ndarray,
+        window: Window | None = None,
+        times: np.ndarray | None = None,
+    ) -> np.ndarray:
+        return by(image, window, times)
 
     def total(self, image: np.ndarray) -> float:
         return float(image.sum(dtype=np.float64))
 
     def each(self, work: Callable[[Window], T], windows: Sequence[Window]) -> list[T]:
-        return list(self._pool.map(work, windows) if self._pool else map(work, windows))
+        if self._pool is None:
+            return list(map(work, windows))
+        return list(self._pool.map(work, joined(windows, usable_threads(), _LONGEST_RUN)))
 
     def correlation_total(
         self,
@@ -86,9 +107,7 @@ class HostArrays:
         windows: Sequence[Window],
     ) -> float:
         def total(window: Window) -> float:
-            around = grown(window, size, a.shape)
-            rho = local_correlation(a[around], b[around], size, valid[around], floors)
-            return float(abs(rho[moved(window, around, -1)]).sum())
+            return float(abs(correlation_on(window, a, b, valid, size, floors)).sum())
 
         return sum(self.each(total, windows))
 
@@ -103,16 +122,9 @@ class HostArrays:
         scale: float,
         to: Encoding,
         pixels: np.ndarray,
-    ) -> np.ndarray:
-        valid = valid > 0
-        exact = np.multiply(values, scale, dtype=np.float64)
-        exact += level
-        pixels[...] = to.encode(exact, valid)
-        np.subtract(pixels, level, out=exact, dtype=np.float64)
-        exact[~valid] = 0
-        # Adding 0 * values carries a NaN on, which an integer type would hide.
-        with np.errstate(invalid="ignore"):
-            return (exact * (1 / scale)).astype(np.float32) + 0 * values
+        stored: np.ndarray,
+    ) -> None:
+        to.store(values, valid, level, scale, pixels, stored)
 
     def fetch(self, pixels: np.ndarray) -> Callable[[], np.ndarray]:
         return lambda: pixels

@@ -31,7 +31,7 @@ class Footprint:
         self.valid = arrays.zeros(scene.pan.shape)
 
         def mark(tile: Window) -> None:
-            self.valid[tile] = arrays.filter(nearest, low, tile) * pan_valid[tile]
+            self.valid[tile] = arrays.filter(nearest, low, tile, pan_valid[tile])
 
         arrays.each(mark, self.tiles)
         self.pixels = arrays.total(self.valid)

@@ -82,9 +82,9 @@ class Model:
         base = arrays.filter(self.sampling.up, terms.skip, window)
         if terms.gain is None or self.recipe.detail is None:
             return base, None
-        detail = arrays.filter(up_padded, terms.gain, around) * self.recipe.detail[around]
+        detail = arrays.filter(up_padded, terms.gain, around, self.recipe.detail[around])
         if self.recipe.injects:
-            base = base + detail[HALO:-HALO, HALO:-HALO]
+            base += detail[HALO:-HALO, HALO:-HALO]
         if terms.feature is None:
             return base, None
         return base, (arrays.filter(up_padded, terms.feature, around), detail)

@@ -13,7 +13,7 @@ from rhopnn_runtime.encoding import Encoding
 from rhopnn_runtime.fusion.arrays import Image
 from rhopnn_runtime.fusion.model import Model, PreparedBand
 from rhopnn_runtime.stopwatch import Stopwatch
-from rhopnn_runtime.tiling import Window
+from rhopnn_runtime.tiling import Window, corner_of
 
 FLAG_REASONS = {
     "dead": "no valid pixels, so left as nodata",
@@ -47,7 +47,7 @@ class Sharpener:
         self._model, self._arrays, self._backend = model, model.arrays, backend
         self._encoding, self._bound, self._stopwatch = encoding, bound, stopwatch
         self._shape = model.scene.pan.shape
-        self._fused = self._arrays.zeros(self._shape)
+        self._fused: dict[tuple[int, int], Image] = {}  # each tile, by its corner
         self._stored = self._arrays.zeros(self._shape)  # `_fused` as rounded, and 0 where invalid
         self._stale: list[Window] = []
 
@@ -84,22 +84,22 @@ class Sharpener:
 
     def _fuse(self, band: PreparedBand, pixels: Any, backend: Backend | None) -> None:
         def fuse(tile: Window) -> None:
-            base, inputs = self._model.expand(band.terms, tile)
-            self._store(
-                band, pixels, tile, base + backend.infer(*inputs) if backend and inputs else base
-            )
+            values, inputs = self._model.expand(band.terms, tile)
+            if backend and inputs:
+                values += backend.infer(*inputs)
+            self._store(band, pixels, tile, values)
 
-        for tile in self._stale:
-            if tile not in band.footprint.tiles:
+        if self._stale is not band.footprint.tiles:  # another footprint's pixels must not linger
+            for tile in self._stale:
                 self._stored[tile] = 0
-        self._stale = band.footprint.tiles
+            self._fused.clear()
+            self._stale = band.footprint.tiles
         self._arrays.each(fuse, band.footprint.tiles)
 
     def _store(self, band: PreparedBand, pixels: Any, tile: Window, values: Image) -> None:
-        self._fused[tile] = values
-        self._stored[tile] = self._arrays.encode(
-            values, band.footprint.valid[tile], band.level, band.scale, self._encoding, pixels[tile]
-        )
+        self._fused[corner_of(tile)] = values
+        valid, targets = band.footprint.valid[tile], (pixels[tile], self._stored[tile])
+        self._arrays.encode(values, valid, band.level, band.scale, self._encoding, *targets)
 
     def _measure(self, band: PreparedBand) -> tuple[Image, float]:
         with np.errstate(invalid="ignore", over="ignore"):  # `sharpen` looks at the result
@@ -118,7 +118,7 @@ class Sharpener:
             step = arrays.filter(sampling.inverse, residual) * share
 
             def correct(tile: Window, step: Image = step) -> None:
-                values = self._fused[tile] + arrays.filter(sampling.up, step, tile)
+                values = self._fused[corner_of(tile)] + arrays.filter(sampling.up, step, tile)
                 self._store(band, pixels, tile, values)
 
             arrays.each(correct, band.footprint.tiles)

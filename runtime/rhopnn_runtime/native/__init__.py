@@ -4,18 +4,58 @@ import ctypes
 import importlib.util
 from functools import cache
 
+import numpy as np
+
 from rhopnn_runtime.errors import UnavailableError
 
 BUILDS = ("baseline", "avx2", "avx512")
 
-_POINTER, _INT = ctypes.c_void_p, ctypes.c_int
+_POINTER, _INT, _FLOAT = ctypes.c_void_p, ctypes.c_int, ctypes.c_float
+
+
+class View(ctypes.Structure):
+    """A 2-D array, or a window of one, as View in simd.hpp. It keeps the array alive."""
+
+    _fields_ = (("first", _POINTER), ("pitch", ctypes.c_ssize_t))
+
+    def __init__(self, array: np.ndarray | None) -> None:
+        if array is None:
+            return
+        if not _has_plain_rows(array):
+            raise ValueError(f"an array with the strides {array.strides} has no plain rows")
+        super().__init__(array.ctypes.data, array.strides[0] // array.itemsize)
+        self._array = array
+
+
+def _has_plain_rows(array: np.ndarray) -> bool:
+    return array.flags.aligned and (array.strides[1] == array.itemsize or array.shape[1] == 1)
+
+
+def floats(image: np.ndarray) -> View:
+    """An image to read as float32, which is copied only if it has to be."""
+    plain = image.dtype == np.float32 and _has_plain_rows(image)
+    return View(image if plain else np.array(image, np.float32, order="C"))
+
+
+class Axis(ctypes.Structure):
+    """As in filter.cpp."""
+
+    _fields_ = (("starts", _POINTER), ("weights", _POINTER), ("taps", _INT), ("outputs", _INT))
+
+    def __init__(self, starts: np.ndarray, weights: np.ndarray) -> None:
+        super().__init__(starts.ctypes.data, weights.ctypes.data, weights.shape[1], len(starts))
+        self._arrays = starts, weights
+
+
 _SIGNATURES = {
     "cpu_level": (_INT, []),
     "network_new": (_POINTER, []),
     "network_free": (None, [_POINTER]),
     "network_load": (None, [_POINTER] * 7),
     "network_run": (None, [_POINTER] * 3 + [_INT, _INT, _POINTER]),
-    "correlation": (None, [_POINTER] * 3 + [_INT] * 3 + [ctypes.c_float] * 5 + [_POINTER]),
+    "correlation": (None, [View] * 3 + [_INT] * 3 + [_FLOAT] * 4 + [_INT, View]),
+    "filter": (None, [View, Axis, Axis, View, View]),
+    "encode": (None, [View, View, _INT, _INT, _POINTER, _INT, View, View]),
     "middle_new": (_POINTER, []),
     "middle_free": (None, [_POINTER]),
     "middle_forward": (None, [_POINTER] * 2 + [_INT] * 3 + [_POINTER] * 2),

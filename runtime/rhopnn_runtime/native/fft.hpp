@@ -1,21 +1,7 @@
 // Small fixed-size FFTs that transform one SIMD vector of channels at a time.
 #pragma once
 
-#include <cmath>
-#include <cstring>
-
-#define INLINE inline __attribute__((always_inline))
-#define UNROLL _Pragma("GCC unroll 40")
-
-#if defined(__AVX512F__)
-constexpr int LANES = 16;
-#elif defined(__AVX2__)
-constexpr int LANES = 8;
-#else
-constexpr int LANES = 4;
-#endif
-
-typedef float Vec __attribute__((vector_size(4 * LANES), may_alias));
+#include "simd.hpp"
 
 struct Complex {
   Vec re, im;
@@ -25,15 +11,6 @@ INLINE Complex operator+(Complex a, Complex b) { return {a.re + b.re, a.im + b.i
 INLINE Complex operator-(Complex a, Complex b) { return {a.re - b.re, a.im - b.im}; }
 INLINE Complex operator*(Complex a, float k) { return {a.re * k, a.im * k}; }
 INLINE Complex conjugate(Complex a) { return {a.re, -a.im}; }
-INLINE Vec relu(Vec x) { return x < 0 ? Vec{} : x; }
-
-INLINE Vec load(const float* source) {
-  Vec value;
-  std::memcpy(&value, source, sizeof value);
-  return value;
-}
-
-INLINE void store(float* target, Vec value) { std::memcpy(target, &value, sizeof value); }
 
 enum Direction { FORWARD = -1, INVERSE = 1 };
 

@@ -12,7 +12,6 @@ constexpr int LAST = 5;                 // the last layer's kernel
 constexpr int SHRINK = 2 * (KERNEL - 1) + LAST - 1;
 constexpr int OUTER = 40;               // the smallest handy FFT over the 38 pixels that feed a block
 constexpr int SPREAD = STEP + LAST - 1; // outputs that one block's activations reach
-constexpr int WIDE_GROUPS = WIDE / LANES, NARROW_GROUPS = NARROW / LANES;
 constexpr int INPUT_GROUPS = 2 * BATCH / LANES;  // a lane for each input channel of each pair
 
 struct Network {
@@ -157,7 +156,9 @@ extern "C" {
 // Which build this CPU can run: 2 for AVX-512, 1 for AVX2, 0 for the baseline.
 int rhopnn_cpu_level() {
 #if defined(__x86_64__)
-  if (__builtin_cpu_supports("avx512f")) return 2;
+  if (__builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq") &&
+      __builtin_cpu_supports("avx512vl"))
+    return 2;
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 1;
 #endif
   return 0;
@@ -171,7 +172,6 @@ void rhopnn_network_free(void* network) { delete static_cast<Network*>(network);
 void rhopnn_network_load(void* handle, const float* w1, const float* b1, const float* w2,
                          const float* b2, const float* w3, const float* b3) {
   Network& network = *static_cast<Network*>(handle);
-  constexpr int TAPS = KERNEL * KERNEL;
   for (int group = 0; group < WIDE_GROUPS; group++) {
     network.first_bias[group] = load(b1 + group * LANES);
     for (int channel = 0; channel < 2; channel++) {

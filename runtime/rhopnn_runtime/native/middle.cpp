@@ -4,9 +4,6 @@
 
 namespace {
 
-constexpr int WIDE_GROUPS = WIDE / LANES, NARROW_GROUPS = NARROW / LANES;
-constexpr int TAPS = KERNEL * KERNEL;
-
 struct Blocks {
   int images, height, width;  // of the input
 

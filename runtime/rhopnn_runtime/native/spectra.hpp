@@ -9,15 +9,14 @@
 
 #include "fft.hpp"
 
-constexpr int KERNEL = 7;
+constexpr int KERNEL = 7, TAPS = KERNEL * KERNEL;
 constexpr int WIDE = 48, NARROW = 32;  // channels after the first and the second layer
+constexpr int WIDE_GROUPS = WIDE / LANES, NARROW_GROUPS = NARROW / LANES;
 constexpr int BLOCK = 32;
 constexpr int STEP = BLOCK - KERNEL + 1;
 constexpr int PITCH = BLOCK + 1;  // a power of two would put a whole column in one cache set
 constexpr int BATCH = 8;          // pairs that share one pass over the kernels' spectrum
 constexpr int SLOTS = 2 * BATCH;  // each pair at a frequency and at its mirror image
-
-constexpr int ceil_div(int a, int b) { return (a + b - 1) / b; }
 
 // A real kernel's spectrum at -f is the conjugate of that at f, so only these rows are stored.
 template <int N>

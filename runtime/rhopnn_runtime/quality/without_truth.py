@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rhopnn_runtime.correlation import local_correlation
+from rhopnn_runtime.correlation import correlation_on
 from rhopnn_runtime.fusion.arrays import HostArrays
 from rhopnn_runtime.fusion.model import Model, PreparedBand
 from rhopnn_runtime.fusion.scaling import Scaling
@@ -16,7 +16,7 @@ from rhopnn_runtime.quality.published_mtf import PublishedReduction
 from rhopnn_runtime.quality.q2n import q2n, tile_side
 from rhopnn_runtime.raster import Raster
 from rhopnn_runtime.scene import Scene
-from rhopnn_runtime.tiling import Window, grown, moved, tiles, whole
+from rhopnn_runtime.tiling import Window, tiles, whole
 
 _TILE = 256
 
@@ -88,17 +88,11 @@ class BandScorer:
     def _d_rho(self, band: PreparedBand, image: np.ndarray) -> float:
         """The mean of 1 - ρ, with the published zero padding, which needs the images' true zero."""
         model, guide, size = self._model, self._model.guide, self._model.sampling.correlation_window
-        levels = band.level / band.scale, guide.mean / (guide.deviation or 1)
+        zeros = -band.level / band.scale, -guide.mean / (guide.deviation or 1)
+        valid, floors = band.footprint.valid, model.correlation_floors(band)
 
         def total(tile: Window) -> float:
-            around = grown(tile, size, guide.pan.shape)
-            a, b = (
-                x[around] + np.float32(level)
-                for x, level in zip((image, guide.pan), levels, strict=True)
-            )
-            valid, floors = band.footprint.valid[around], model.correlation_floors(band)
-            rho = local_correlation(a, b, size, valid, floors, zero_padded=True)
-            return float(rho[moved(tile, around, -1)].sum())
+            return float(correlation_on(tile, image, guide.pan, valid, size, floors, zeros).sum())
 
         return 1 - sum(model.arrays.each(total, band.footprint.tiles)) / band.footprint.pixels
 

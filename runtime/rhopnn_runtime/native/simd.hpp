@@ -1,0 +1,89 @@
+// The widest vector of floats that this build has, and images as NumPy holds them.
+#pragma once
+
+#include <cmath>
+#include <cstddef>
+#include <cstring>
+#include <vector>
+
+#if defined(__AVX512F__)
+#include <immintrin.h>
+#endif
+
+#define INLINE inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 40")
+
+#if defined(__AVX512F__)
+constexpr int LANES = 16;
+#elif defined(__AVX2__)
+constexpr int LANES = 8;
+#else
+constexpr int LANES = 4;
+#endif
+
+typedef float Vec __attribute__((vector_size(4 * LANES), may_alias));
+
+// For containers, since a template argument would lose Vec's attributes.
+struct Aligned {
+  Vec value;
+};
+
+inline float* floats(std::vector<Aligned>& values, size_t from) {
+  return reinterpret_cast<float*>(&values[from]);
+}
+
+constexpr int ceil_div(int a, int b) { return (a + b - 1) / b; }
+
+INLINE Vec splat(float value) { return value - Vec{}; }
+INLINE Vec relu(Vec x) { return x < 0 ? Vec{} : x; }
+
+INLINE Vec root(Vec x) {
+  for (int lane = 0; lane < LANES; lane++) x[lane] = std::sqrt(x[lane]);
+  return x;
+}
+
+INLINE Vec load(const float* source) {
+  Vec value;
+  std::memcpy(&value, source, sizeof value);
+  return value;
+}
+
+INLINE void store(float* target, Vec value) { std::memcpy(target, &value, sizeof value); }
+
+// At the end of a row: these two touch `count` floats at most.
+INLINE Vec load(const float* source, int count) {
+  if (count >= LANES) return load(source);
+#if defined(__AVX512F__)
+  return _mm512_maskz_loadu_ps((1 << count) - 1, source);
+#else
+  Vec value{};
+  std::memcpy(&value, source, count * sizeof(float));
+  return value;
+#endif
+}
+
+INLINE void store(float* target, Vec value, int count) {
+  if (count >= LANES) return store(target, value);
+#if defined(__AVX512F__)
+  _mm512_mask_storeu_ps(target, (1 << count) - 1, value);
+#else
+  std::memcpy(target, &value, count * sizeof(float));
+#endif
+}
+
+// A tile's rows are too short and too far apart for the CPU to see the next one coming.
+template <class T>
+INLINE void prefetch(const T* row, int count) {
+  for (int x = 0; x < count; x += 64 / sizeof(T)) __builtin_prefetch(row + x, 0, 2);
+}
+
+// As native.View in Python.
+template <class T>
+struct View {
+  T* first;
+  ptrdiff_t pitch;  // in elements
+
+  T* operator[](int y) const { return first + y * pitch; }
+  View from(int y, int x) const { return {first + y * pitch + x, pitch}; }
+  operator View<const T>() const { return {first, pitch}; }
+};
