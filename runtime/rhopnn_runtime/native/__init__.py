@@ -87,6 +87,8 @@ def library(build: str | None = None) -> ctypes.CDLL:
     except OSError as error:
         raise UnavailableError(f"the FFT convolution does not load ({error})") from error
     for name, (result, arguments) in _SIGNATURES.items():
-        function = getattr(loaded, f"rhopnn_{name}")
+        function = getattr(loaded, f"rhopnn_{name}", None)
+        if function is None:  # an editable install that was updated
+            raise UnavailableError("the FFT convolution is out of date; reinstall rhopnn")
         function.restype, function.argtypes = result, arguments
     return loaded

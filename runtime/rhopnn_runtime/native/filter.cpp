@@ -85,7 +85,7 @@ struct Group {
     for (int k = 0; k < depth; k++)
       UNROLL for (int v = 0; v < VECTORS; v++) {
         const float* source = in[k] + x + v * LANES;
-        __builtin_prefetch(source + AHEAD, 0, 2);
+        prefetch(source + AHEAD);
         const Vec value = load(source, count);
         UNROLL for (int r = 0; r < ROWS; r++) sums[r][v] += weights[k * ROWS + r] * value;
       }
@@ -94,10 +94,10 @@ struct Group {
         const int at = x + v * LANES;
         if (r >= height) continue;
         if (times.first) {
-          __builtin_prefetch(times[r + ROWS] + at, 0, 2);
+          prefetch(times[r + ROWS] + at);
           sums[r][v] *= load(times[r] + at, count);
         }
-        __builtin_prefetch(out[r + ROWS] + at, 1, 2);
+        prefetch(out[r + ROWS] + at);
         store(out[r] + at, sums[r][v], count);
       }
   }

@@ -1,9 +1,6 @@
 // The whole network on one tile, in float32, with about a tenth of the direct method's arithmetic.
 // Activations never leave the block that they belong to.
 
-#include <memory>
-#include <new>
-
 #include "spectra.hpp"
 
 namespace {
@@ -12,7 +9,6 @@ constexpr int LAST = 5;                 // the last layer's kernel
 constexpr int SHRINK = 2 * (KERNEL - 1) + LAST - 1;
 constexpr int OUTER = 40;               // the smallest handy FFT over the 38 pixels that feed a block
 constexpr int SPREAD = STEP + LAST - 1; // outputs that one block's activations reach
-constexpr int INPUT_GROUPS = 2 * BATCH / LANES;  // a lane for each input channel of each pair
 
 struct Network {
   Complex first[WIDE_GROUPS][FREQUENCIES<OUTER>][2];
@@ -22,12 +18,14 @@ struct Network {
   float last_bias;
 };
 
+typedef Vec Active[SPREAD + LAST - 1][SPREAD + LAST - 1];  // its margin stays zero
+
 struct Workspace {
   Complex outer[OUTER][OUTER + 1];
-  float input[BATCH][OUTER][OUTER][2][2];  // spectra: [channel][re, im]
+  float input[BATCH][OUTER][2][OUTER][2];  // spectra: [y][channel][x][re, im]
   Plane planes[BATCH][WIDE_GROUPS];
-  Vec active[2][SPREAD + LAST - 1][SPREAD + LAST - 1];  // its margin stays zero
-  Vec sums[2][SPREAD][SPREAD];
+  Active active[2];
+  Vec sums[2][SPREAD][BLOCK];  // rows are padded to whole vectors
 };
 
 struct Tile {
@@ -41,38 +39,75 @@ struct Tile {
   int left(int block) const { return block % across() * STEP; }
 };
 
-void transform_inputs(const Tile& tile, int first_block, Workspace& work) {
-  for (int group = 0; group < INPUT_GROUPS; group++) {
-    std::memset(static_cast<void*>(work.outer), 0, sizeof work.outer);
-    for (int lane = 0; lane < LANES; lane++)
-      for (int part = 0; part < 2; part++) {
-        const int index = group * LANES + lane, block = first_block + index / 2 * 2 + part;
-        if (block >= tile.blocks()) continue;
-        const int top = tile.top(block), left = tile.left(block);
-        const int rows = std::min(BLOCK + KERNEL - 1, tile.height - top);
-        const int columns = std::min(BLOCK + KERNEL - 1, tile.width - left);
-        for (int y = 0; y < rows; y++) {
-          const float* source = tile.channels[index % 2] + size_t(top + y) * tile.width + left;
-          float* target = reinterpret_cast<float*>(work.outer[y]) + part * LANES + lane;
-          for (int x = 0; x < columns; x++) target[x * 2 * LANES] = source[x];
-        }
+// Lays one block of each of LANES / 2 pairs into a part of work.outer, a lane for each channel.
+void lay_blocks(const Tile& tile, int first_block, Vec Complex::*part, Workspace& work) {
+  const float* corners[LANES];
+  int rows[LANES], columns[LANES];
+  for (int lane = 0; lane < LANES; lane++) {
+    const int block = first_block + lane / 2 * 2;
+    const bool exists = block < tile.blocks();
+    const int top = exists ? tile.top(block) : 0, left = tile.left(block);
+    corners[lane] = tile.channels[lane % 2] + size_t(top) * tile.width + left;
+    rows[lane] = exists ? std::min(BLOCK + KERNEL - 1, tile.height - top) : 0;
+    columns[lane] = std::min(BLOCK + KERNEL - 1, tile.width - left);
+  }
+  for (int y = 0; y < OUTER; y++)
+    for (int x = 0; x < OUTER; x += LANES) {
+      Vec values[LANES];
+      UNROLL for (int lane = 0; lane < LANES; lane++) {
+        const bool inside = y < rows[lane] && x < columns[lane];
+        values[lane] = inside ? load(corners[lane] + size_t(y) * tile.width + x, columns[lane] - x) : Vec{};
       }
+      transpose(values);
+      UNROLL for (int i = 0; i < LANES; i++)
+        if (x + i < OUTER) work.outer[y][x + i].*part = values[i];
+    }
+}
+
+void transform_inputs(const Tile& tile, int first_block, Workspace& work) {
+  constexpr int PAIRS = LANES / 2, RUN = LANES / 2;
+  for (int first = 0; first < BATCH; first += PAIRS) {
+    lay_blocks(tile, first_block + 2 * first, &Complex::re, work);
+    lay_blocks(tile, first_block + 2 * first + 1, &Complex::im, work);
     for (int x = 0; x < OUTER; x++)
       fft<OUTER, FORWARD, OUTER + 1, OUTER + 1>(&work.outer[0][x], &work.outer[0][x]);
     for (int y = 0; y < OUTER; y++) {
       fft<OUTER, FORWARD>(work.outer[y], work.outer[y]);
-      for (int x = 0; x < OUTER; x++)
-        UNROLL for (int lane = 0; lane < LANES; lane++) {
-          const int index = group * LANES + lane;
-          work.input[index / 2][y][x][index % 2][0] = work.outer[y][x].re[lane];
-          work.input[index / 2][y][x][index % 2][1] = work.outer[y][x].im[lane];
-        }
+      for (int x = 0; x < OUTER; x += RUN) {
+        Vec values[LANES];
+        UNROLL for (int i = 0; i < RUN; i++)
+          values[2 * i] = work.outer[y][x + i].re, values[2 * i + 1] = work.outer[y][x + i].im;
+        transpose(values);
+        UNROLL for (int lane = 0; lane < LANES; lane++)
+          store(work.input[first + lane / 2][y][lane % 2][x], values[lane]);
+      }
     }
   }
 }
 
+// Transforms a column back, and applies the ReLU. The row `ahead` is prefetched, a bit at a time.
+__attribute__((noinline)) void activate_column(Complex* column, const Complex* ahead) {
+  auto read = [=](int y) LAMBDA {
+    if (y < BLOCK && y % 2 == 0) prefetch(ahead[y]), prefetch(ahead[y + 1]);
+    return column[y * (OUTER + 1)];
+  };
+  fft_with<OUTER, INVERSE>(read, [=](int y, Complex value) LAMBDA {
+    if (y < BLOCK) column[y * (OUTER + 1)] = relu(value);
+  });
+}
+
+__attribute__((noinline)) void activate_column(const Complex* column, Active* parts, int x) {
+  auto read = [=](int y) LAMBDA { return column[y * (OUTER + 1)]; };
+  fft_with<BLOCK, INVERSE>(read, [=](int y, Complex value) LAMBDA {
+    if (y >= STEP) return;
+    parts[0][y + LAST - 1][x + LAST - 1] = relu(value.re);
+    parts[1][y + LAST - 1][x + LAST - 1] = relu(value.im);
+  });
+}
+
 // The first layer and its ReLU for one group of channels, left as a spectrum for the second.
 void first_layer(const Network& network, int pair, int group, Workspace& work) {
+  const Vec bias = network.first_bias[group];
   Complex line[OUTER], mirrored[OUTER];
   for (int y = 0; y <= OUTER / 2; y++) {
     const int mirror_y = (OUTER - y) % OUTER;
@@ -81,72 +116,59 @@ void first_layer(const Network& network, int pair, int group, Workspace& work) {
       Complex here{}, there{};
       UNROLL for (int channel = 0; channel < 2; channel++) {
         const Complex& w = network.first[group][y * OUTER + x][channel];
-        const float* a = work.input[pair][y][x][channel];
-        const float* b = work.input[pair][mirror_y][mirror_x][channel];
+        const float* a = work.input[pair][y][channel][x];
+        const float* b = work.input[pair][mirror_y][channel][mirror_x];
         here = {here.re + a[0] * w.re - a[1] * w.im, here.im + a[1] * w.re + a[0] * w.im};
         there = {there.re + b[0] * w.re + b[1] * w.im, there.im + b[1] * w.re - b[0] * w.im};
       }
       line[x] = here;
       mirrored[mirror_x] = there;
     }
+    if (y == 0) line[0] = line[0] + Complex{bias, bias};  // frequency 0 reaches every pixel
     fft<OUTER, INVERSE, 1, 1, BLOCK>(line, work.outer[y]);
     if (mirror_y != y) fft<OUTER, INVERSE, 1, 1, BLOCK>(mirrored, work.outer[mirror_y]);
   }
-  const Vec bias = network.first_bias[group];
   Plane& plane = work.planes[pair][group];
-  for (int x = 0; x < BLOCK; x++) {
-    for (int i = 0; i < PITCH; i++) {  // row x of the plane, which comes from far away
-      __builtin_prefetch(&plane.at[x][i].re, 1, 2);
-      __builtin_prefetch(&plane.at[x][i].im, 1, 2);
-    }
-    fft<OUTER, INVERSE, OUTER + 1, 1, BLOCK>(&work.outer[0][x], line);
-    for (int y = 0; y < BLOCK; y++) line[y] = {relu(line[y].re + bias), relu(line[y].im + bias)};
-    fft<BLOCK, FORWARD, 1, OUTER + 1>(line, &work.outer[0][x]);
-  }
+  for (int x = 0; x < BLOCK; x++) activate_column(&work.outer[0][x], plane.at[x]);
+  for (int x = 0; x < BLOCK; x++) fft<BLOCK, FORWARD, OUTER + 1, OUTER + 1>(&work.outer[0][x], &work.outer[0][x]);
   for (int y = 0; y < BLOCK; y++) fft<BLOCK, FORWARD>(work.outer[y], plane.at[y]);
 }
 
-// Adds one group's share of the last layer to work.sums, lane by lane.
-void last_layer(const Network& network, int pair, int group, Workspace& work) {
-  const Plane& plane = work.planes[pair][group];
-  for (int y = 0; y < BLOCK; y++) fft<BLOCK, INVERSE, 1, 1, STEP>(plane.at[y], work.outer[y]);
+// Adds one group's share of the last layer to work.sums, lane by lane. The `next` plane comes from
+// far away, and is fetched meanwhile.
+void last_layer(const Network& network, Plane& plane, const Plane& next, int group, Workspace& work) {
   const Vec bias = network.second_bias[group];
-  for (int x = 0; x < STEP; x++) {
-    Complex line[STEP];
-    fft<BLOCK, INVERSE, OUTER + 1, 1, STEP>(&work.outer[0][x], line);
-    for (int y = 0; y < STEP; y++) {
-      work.active[0][y + LAST - 1][x + LAST - 1] = relu(line[y].re + bias);
-      work.active[1][y + LAST - 1][x + LAST - 1] = relu(line[y].im + bias);
-    }
-  }
+  plane.at[0][0] = plane.at[0][0] + Complex{bias, bias};
+  for (int y = 0; y < BLOCK; y++) fft<BLOCK, INVERSE, 1, 1, STEP>(plane.at[y], work.outer[y]);
+  for (int x = 0; x < STEP; x++) activate_column(&work.outer[0][x], work.active, x);
+  const float* ahead = reinterpret_cast<const float*>(&next);
   constexpr int RUN = 10;
   for (int part = 0; part < 2; part++)
     for (int y = 0; y < SPREAD; y++)
       for (int x = 0; x < SPREAD; x += RUN) {
         Vec sums[RUN];
         UNROLL for (int i = 0; i < RUN; i++) sums[i] = group ? work.sums[part][y][x + i] : Vec{};
-        for (int dy = std::max(0, LAST - 1 - y); dy < std::min(LAST, SPREAD - y); dy++)
-          UNROLL for (int dx = 0; dx < LAST; dx++)
-            UNROLL for (int i = 0; i < RUN; i++)
-              sums[i] += network.last[group][dy][dx] * work.active[part][y + dy][x + i + dx];
+        for (int dy = std::max(0, LAST - 1 - y); dy < std::min(LAST, SPREAD - y); dy++) {
+          prefetch(ahead, 3 * LANES), ahead += 3 * LANES;
+          const Vec *weights = network.last[group][dy], *active = &work.active[part][y + dy][x];
+          UNROLL for (int i = 0; i < RUN + LAST - 1; i++)
+            UNROLL for (int dx = 0; dx < LAST; dx++)
+              if (i >= dx && i - dx < RUN) sums[i - dx] += weights[dx] * active[i];
+        }
         UNROLL for (int i = 0; i < RUN; i++) work.sums[part][y][x + i] = sums[i];
       }
 }
 
-INLINE float sum_lanes(const Vec& value) {
-  typedef float Four __attribute__((vector_size(16), may_alias));
-  const Four* parts = reinterpret_cast<const Four*>(&value);
-  Four sum = parts[0];
-  UNROLL for (int i = 1; i < LANES / 4; i++) sum += parts[i];
-  return (sum[0] + sum[2]) + (sum[1] + sum[3]);
-}
-
-void add_block(const Tile& tile, int block, const Vec (&sums)[SPREAD][SPREAD]) {
+void add_block(const Tile& tile, int block, const Vec (&sums)[SPREAD][BLOCK]) {
   const int top = tile.top(block) - (LAST - 1), left = tile.left(block) - (LAST - 1);
   const int height = tile.height - SHRINK, width = tile.width - SHRINK;
-  for (int y = std::max(0, -top); y < std::min(SPREAD, height - top); y++)
-    for (int x = std::max(0, -left); x < std::min(SPREAD, width - left); x++)
-      tile.out[size_t(top + y) * width + left + x] += sum_lanes(sums[y][x]);
+  for (int y = std::max(0, -top); y < std::min(SPREAD, height - top); y++) {
+    float totals[BLOCK];
+    for (int x = 0; x < BLOCK; x += LANES) store(totals + x, lane_sums(&sums[y][x]));
+    float* out = tile.out + size_t(top + y) * width;
+    for (int x = std::max(0, -left), end = std::min(SPREAD, width - left); x < end; x += LANES)
+      store(out + left + x, load(out + left + x, end - x) + load(totals + x, end - x), end - x);
+  }
 }
 
 }  // namespace
@@ -194,8 +216,8 @@ void rhopnn_network_load(void* handle, const float* w1, const float* b1, const f
 void rhopnn_network_run(const void* handle, const float* band, const float* pan, int height,
                         int width, float* out) {
   const Network& network = *static_cast<const Network*>(handle);
-  thread_local std::unique_ptr<Workspace> owned = std::make_unique<Workspace>();
-  Workspace& work = *owned;
+  thread_local Buffer<Workspace> owned(1);
+  Workspace& work = owned[0];
   const Tile tile{{band, pan}, out, height, width};
   std::fill_n(out, size_t(height - SHRINK) * (width - SHRINK), network.last_bias);
   for (int first = 0; first < tile.blocks(); first += 2 * BATCH) {
@@ -204,9 +226,12 @@ void rhopnn_network_run(const void* handle, const float* band, const float* pan,
     for (int group = 0; group < WIDE_GROUPS; group++)
       for (int pair = 0; pair < pairs; pair++) first_layer(network, pair, group, work);
     for (int frequency = 0; frequency < FREQUENCIES<BLOCK>; frequency++)
-      mix(network.second, frequency, pairs, work.planes[0], WIDE_GROUPS, work.planes[0], WIDE_GROUPS);
+      mix(network.second, frequency, pairs, work.planes[0], work.planes[0], WIDE_GROUPS);
     for (int pair = 0; pair < pairs; pair++) {
-      for (int group = 0; group < NARROW_GROUPS; group++) last_layer(network, pair, group, work);
+      for (int group = 0; group < NARROW_GROUPS; group++) {
+        const Plane& next = group + 1 < NARROW_GROUPS ? work.planes[pair][group + 1] : work.planes[(pair + 1) % BATCH][0];
+        last_layer(network, work.planes[pair][group], next, group, work);
+      }
       for (int part = 0; part < 2 && first + 2 * pair + part < tile.blocks(); part++)
         add_block(tile, first + 2 * pair + part, work.sums[part]);
     }

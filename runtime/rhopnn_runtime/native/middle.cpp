@@ -89,7 +89,7 @@ void gradient_taps(const Mixing<WIDE, NARROW>& spectrum, int from, float* gradie
 struct Layer {
   Blocks blocks;
   Mixing<WIDE, NARROW> mixing;
-  std::vector<Plane> wide, narrow;
+  Buffer<Plane> wide, narrow;
 };
 
 // At one frequency: turns the input's spectrum into its gradient's, and likewise the weights'.
@@ -101,7 +101,8 @@ void backward_at(Layer& layer, int frequency) {
       const float* first = channel_of(weights + group * LANES * NARROW_GROUPS, to);
       adjoint[to][group] = {gather(first, 2 * NARROW), -gather(first + LANES, 2 * NARROW)};
     }
-  const char* next = reinterpret_cast<const char*>(layer.mixing.at(frequency + 1));
+  const float* next = reinterpret_cast<const float*>(layer.mixing.at(frequency + 1));
+  const Wanted wanted(frequency + 1);
   for (int first = 0; first < layer.blocks.pairs(); first += BATCH) {
     const int pairs = std::min(BATCH, layer.blocks.pairs() - first);
     Plane *wide = &layer.wide[first * WIDE_GROUPS], *narrow = &layer.narrow[first * NARROW_GROUPS];
@@ -109,18 +110,24 @@ void backward_at(Layer& layer, int frequency) {
     Slots<NARROW> upstream;
     input.read(wide, WIDE_GROUPS, pairs, frequency);
     const int used = upstream.read(narrow, NARROW_GROUPS, pairs, frequency);
+    int fetched = 0;
+    auto planes_ahead = [&](int) LAMBDA {
+      if (fetched < pairs * WIDE_GROUPS) wanted.from(wide[fetched]);
+      if (fetched < pairs * NARROW_GROUPS) wanted.from(narrow[fetched]);
+      fetched++;
+    };
     for (int from = 0; from < WIDE; from += ROWS_AT_ONCE) {
-      if (const int pair = from / ROWS_AT_ONCE; pair < pairs) {
-        input.prefetch(wide, WIDE_GROUPS, pair, frequency + 1);
-        upstream.prefetch(narrow, NARROW_GROUPS, pair, frequency + 1);
-      }
-      auto left = [&](int r, int k) { return channel_of(input.at[k], from + r); };
+      auto left = [&](int r, int k, int step) LAMBDA { return channel_of(input.at[k + step], from) + r; };
       multiply_rows<NARROW_GROUPS, LEFT>(left, used, upstream.at[0], weights + from * NARROW_GROUPS,
-                                         first > 0, next + from * NARROW * 8);
+                                         first > 0, planes_ahead);
     }
+    auto weights_ahead = [&](int) LAMBDA {
+      constexpr int SHARE = 2 * WIDE * 4 * ROWS_AT_ONCE / SLOTS;
+      if (first == 0) prefetch(next, SHARE), next += SHARE;
+    };
     for (int slot = 0; slot < used; slot += ROWS_AT_ONCE) {
-      auto left = [&](int r, int k) { return channel_of(upstream.at[slot + r], k); };
-      multiply_rows<WIDE_GROUPS, NEITHER>(left, NARROW, adjoint[0], input.at[slot], false, next);
+      auto left = [&](int r, int k, int step) LAMBDA { return channel_of(upstream.at[slot + r], k) + step; };
+      multiply_rows<WIDE_GROUPS, NEITHER>(left, NARROW, adjoint[0], input.at[slot], false, weights_ahead);
     }
     input.write(wide, WIDE_GROUPS, pairs, frequency);
   }
@@ -148,8 +155,7 @@ void rhopnn_middle_forward(void* handle, const float* input, int images, int hei
 #pragma omp parallel for
     for (int frequency = 0; frequency < FREQUENCIES<BLOCK>; frequency++)
       mix(layer.mixing, frequency, std::min(BATCH, blocks.pairs() - first),
-          &layer.wide[first * WIDE_GROUPS], WIDE_GROUPS, &layer.narrow[first * NARROW_GROUPS],
-          NARROW_GROUPS);
+          &layer.wide[first * WIDE_GROUPS], &layer.narrow[first * NARROW_GROUPS], NARROW_GROUPS);
   }
 #pragma omp parallel for
   for (int index = 0; index < blocks.pairs() * NARROW_GROUPS; index++)

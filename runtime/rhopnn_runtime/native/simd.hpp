@@ -4,6 +4,7 @@
 #include <cmath>
 #include <cstddef>
 #include <cstring>
+#include <utility>
 #include <vector>
 
 #if defined(__AVX512F__)
@@ -11,6 +12,7 @@
 #endif
 
 #define INLINE inline __attribute__((always_inline))
+#define LAMBDA __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 40")
 
 #if defined(__AVX512F__)
@@ -71,10 +73,48 @@ INLINE void store(float* target, Vec value, int count) {
 #endif
 }
 
+// Every second lane of `a` and then of `b`, from FIRST on.
+template <int FIRST, int... LANE>
+INLINE Vec alternate(Vec a, Vec b, std::integer_sequence<int, LANE...>) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, (2 * LANE + FIRST)...);
+#else
+  return __builtin_shuffle(a, b, decltype(a < b){(2 * LANE + FIRST)...});
+#endif
+}
+
+INLINE Vec evens(Vec a, Vec b) { return alternate<0>(a, b, std::make_integer_sequence<int, LANES>()); }
+INLINE Vec odds(Vec a, Vec b) { return alternate<1>(a, b, std::make_integer_sequence<int, LANES>()); }
+
+INLINE void transpose(Vec (&rows)[LANES]) {
+  UNROLL for (int done = 1; done < LANES; done *= 2) {
+    Vec next[LANES];
+    UNROLL for (int i = 0; i < LANES / 2; i++) {
+      next[i] = evens(rows[2 * i], rows[2 * i + 1]);
+      next[i + LANES / 2] = odds(rows[2 * i], rows[2 * i + 1]);
+    }
+    UNROLL for (int i = 0; i < LANES; i++) rows[i] = next[i];
+  }
+}
+
+// Lane i is the sum of the lanes of values[i].
+template <int COUNT = LANES>
+INLINE Vec lane_sums(const Vec* values) {
+  if constexpr (COUNT == 1) {
+    return values[0];
+  } else {
+    const Vec a = lane_sums<COUNT / 2>(values), b = lane_sums<COUNT / 2>(values + COUNT / 2);
+    return evens(a, b) + odds(a, b);
+  }
+}
+
+// Into L2. Whatever only prefetches must be inlined by force, or GCC drops the call as idle.
+INLINE void prefetch(const void* address) { __builtin_prefetch(address, 0, 2); }
+
 // A tile's rows are too short and too far apart for the CPU to see the next one coming.
 template <class T>
 INLINE void prefetch(const T* row, int count) {
-  for (int x = 0; x < count; x += 64 / sizeof(T)) __builtin_prefetch(row + x, 0, 2);
+  for (int x = 0; x < count; x += 64 / sizeof(T)) prefetch(row + x);
 }
 
 // As native.View in Python.

@@ -5,9 +5,9 @@
 #pragma once
 
 #include <algorithm>
-#include <vector>
 
 #include "fft.hpp"
+#include "pages.hpp"
 
 constexpr int KERNEL = 7, TAPS = KERNEL * KERNEL;
 constexpr int WIDE = 48, NARROW = 32;  // channels after the first and the second layer
@@ -65,7 +65,7 @@ INLINE Vec gather(const float* first, int stride) {
 template <int FROM, int TO>
 struct Mixing {
   static constexpr int GROUPS = TO / LANES, STRIDE = FROM * GROUPS + 1;
-  std::vector<Complex> values{(FREQUENCIES<BLOCK> + 1) * STRIDE};  // one spare, for the prefetch
+  Buffer<Complex> values = Buffer<Complex>((FREQUENCIES<BLOCK> + 1) * STRIDE);  // one spare, for the prefetch
 
   Complex* at(int frequency) { return &values[frequency * STRIDE]; }
   const Complex* at(int frequency) const { return &values[frequency * STRIDE]; }
@@ -80,6 +80,8 @@ struct Mixing {
   }
 };
 
+INLINE int mirror(int index) { return (BLOCK - index) % BLOCK; }
+
 // CHANNELS channels of one batch of pairs, at one frequency and its mirror image. Mirrored values
 // are conjugated on the way in and out, so that one matrix serves all slots.
 template <int CHANNELS>
@@ -89,7 +91,6 @@ struct Slots {
 
   static int row(int frequency) { return frequency / BLOCK; }
   static int column(int frequency) { return frequency % BLOCK; }
-  static int mirror(int index) { return (BLOCK - index) % BLOCK; }
   // Rows 0 and 16 hold their own mirror images, which get their turn as frequencies.
   static bool mirrored(int frequency) { return row(frequency) % (BLOCK / 2) != 0; }
 
@@ -115,16 +116,21 @@ struct Slots {
         if (mirrored(frequency)) plane.at[mirror(y)][mirror(x)] = conjugate(at[pairs + pair][group]);
       }
   }
+};
 
-  static void prefetch(const Plane* planes, int stride, int pair, int frequency) {
-    const int y = row(frequency), x = column(frequency);
-    for (int group = 0; group < GROUPS; group++) {
-      const Plane& plane = planes[pair * stride + group];
-      for (const Complex* value : {&plane.at[y][x], &plane.at[mirror(y)][mirror(x)]}) {
-        __builtin_prefetch(&value->re, 0, 2);
-        __builtin_prefetch(&value->im, 0, 2);
-      }
-    }
+// The two values of a plane that `Slots` will read at a frequency.
+struct Wanted {
+  int here, there;
+
+  explicit Wanted(int frequency) {
+    const int y = frequency / BLOCK, x = frequency % BLOCK;
+    here = y * PITCH + x;
+    there = mirror(y) * PITCH + mirror(x);
+  }
+
+  INLINE void from(const Plane& plane) const {
+    prefetch(*(plane.at[0] + here));
+    prefetch(*(plane.at[0] + there));
   }
 };
 
@@ -132,31 +138,32 @@ constexpr int ROWS_AT_ONCE = LANES == 8 ? 2 : 4;  // AVX2 has half as many regis
 
 enum Conjugated { NEITHER, LEFT };
 
-// out[r][g] (+)= sum over k of left(r, k) * right[k][g], for ROWS_AT_ONCE rows, held in registers.
-// `left` points to a real part; its imaginary part lies LANES floats on. Every step of k also
-// prefetches one cache line from `ahead`.
-template <int GROUPS, Conjugated CONJUGATED, class Left>
+// out[r][g] (+)= sum over k of left[r][k] * right[k][g], for ROWS_AT_ONCE rows, held in registers.
+// The sum goes in fours, so it may run past `depth`, and `ahead(k)` may prefetch before each four.
+// `left(r, k, step)` points to the real part of left[r][k + step], LANES floats before the other.
+template <int GROUPS, Conjugated CONJUGATED, class Left, class Ahead>
 INLINE void multiply_rows(Left left, int depth, const Complex* right, Complex* out, bool add,
-                          const void* ahead) {
+                          Ahead ahead) {
   constexpr int AT_ONCE = LANES == 16 ? GROUPS : 2;
   for (int first = 0; first < GROUPS; first += AT_ONCE) {
     Complex sums[ROWS_AT_ONCE][AT_ONCE];
     UNROLL for (int r = 0; r < ROWS_AT_ONCE; r++)
       UNROLL for (int g = 0; g < AT_ONCE; g++) sums[r][g] = add ? out[r * GROUPS + first + g] : Complex{};
-    for (int k = 0; k < depth; k++) {
-      __builtin_prefetch(static_cast<const char*>(ahead) + 64 * k, 0, 2);
-      UNROLL for (int r = 0; r < ROWS_AT_ONCE; r++) {
-        const float* value = left(r, k);
-        const float re = value[0], im = value[LANES];
-        UNROLL for (int g = 0; g < AT_ONCE; g++) {
-          const Complex& other = right[k * GROUPS + first + g];
-          Complex& sum = sums[r][g];
-          sum.re += re * other.re;
-          sum.im += re * other.im;
-          sum.re = CONJUGATED == LEFT ? sum.re + im * other.im : sum.re - im * other.im;
-          sum.im = CONJUGATED == LEFT ? sum.im - im * other.re : sum.im + im * other.re;
+    for (int k = 0; k < depth; k += 4) {
+      if (first == 0) ahead(k);
+      UNROLL for (int step = 0; step < 4; step++)
+        UNROLL for (int r = 0; r < ROWS_AT_ONCE; r++) {
+          const float* value = left(r, k, step);
+          const float re = value[0], im = value[LANES];
+          UNROLL for (int g = 0; g < AT_ONCE; g++) {
+            const Complex& other = right[(k + step) * GROUPS + first + g];
+            Complex& sum = sums[r][g];
+            sum.re += re * other.re;
+            sum.im += re * other.im;
+            sum.re = CONJUGATED == LEFT ? sum.re + im * other.im : sum.re - im * other.im;
+            sum.im = CONJUGATED == LEFT ? sum.im - im * other.re : sum.im + im * other.re;
+          }
         }
-      }
     }
     UNROLL for (int r = 0; r < ROWS_AT_ONCE; r++)
       UNROLL for (int g = 0; g < AT_ONCE; g++) out[r * GROUPS + first + g] = sums[r][g];
@@ -169,18 +176,24 @@ INLINE const float* channel_of(const Complex* groups, unsigned channel) {
 
 // Mixes the channels of up to BATCH pairs at one frequency. `in` and `out` may be the same planes.
 template <int FROM, int TO>
-void mix(const Mixing<FROM, TO>& mixing, int frequency, int pairs, const Plane* in, int in_stride,
-         Plane* out, int out_stride) {
+void mix(const Mixing<FROM, TO>& mixing, int frequency, int pairs, const Plane* in, Plane* out,
+         int out_stride) {
   Slots<FROM> before;
   Slots<TO> after;
-  const int used = before.read(in, in_stride, pairs, frequency);
-  const char* next = reinterpret_cast<const char*>(mixing.at(frequency + 1));
+  const int used = before.read(in, FROM / LANES, pairs, frequency);
+  const float* next = reinterpret_cast<const float*>(mixing.at(frequency + 1));
+  const Wanted wanted(frequency + 1);
+  const Plane *plane = in, *const end = in + pairs * (FROM / LANES);
   for (int slot = 0; slot < used; slot += ROWS_AT_ONCE) {
-    for (int pair = slot / 2; pair < std::min(pairs, (slot + ROWS_AT_ONCE) / 2); pair++)
-      before.prefetch(in, in_stride, pair, frequency + 1);
-    auto left = [&](int r, int k) { return channel_of(before.at[slot + r], k); };
-    multiply_rows<TO / LANES, NEITHER>(left, FROM, mixing.at(frequency), after.at[slot], false,
-                                       next + slot * (FROM * TO * 8 / SLOTS));
+    auto left = [&](int r, int k, int step) LAMBDA {
+      return channel_of(before.at[slot], k) + r * 2 * FROM + step;
+    };
+    auto ahead = [&](int k) LAMBDA {
+      constexpr int SHARE = 2 * TO * 4 * ROWS_AT_ONCE / SLOTS;  // so that a full batch fetches all
+      prefetch(next, SHARE), next += SHARE;
+      if (plane < end && (LANES < 16 || k % 8 == 0)) wanted.from(*plane++);
+    };
+    multiply_rows<TO / LANES, NEITHER>(left, FROM, mixing.at(frequency), after.at[slot], false, ahead);
   }
   after.write(out, out_stride, pairs, frequency);
 }
