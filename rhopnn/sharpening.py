@@ -105,6 +105,8 @@ def tune(
     identity = fingerprint(request, settings, scene, survey(scene), None)
     place = workspace(path, identity, request.resume) if path else nullcontext()
     with place as folder, threadpool_limits(1, "blas"):
+        if path:  # another run may have finished meanwhile
+            check_outputs([path], [], request.overwrite)
         bundle = tuning.run(register(scene, settings), folder)
         if path is None:
             return bundle

@@ -169,3 +169,16 @@ def test_two_runs_in_one_folder_do_not_collide(cli, scene, bundle):
         cli("apply", bundle, scene, "-o", "c.tif").refused("another run is writing it")
         assert folder.exists()
     assert files_here() == ["a.tif", "b.tif"]
+
+
+@pytest.mark.parametrize("command", ["sharpen", "tune"])
+def test_what_another_run_finishes_before_the_lock_is_not_replaced(scene, monkeypatch, command):
+    def late(target, *arguments):
+        target.write_text("the other run's")
+        return workspace(target, *arguments)
+
+    for module in ("job", "sharpening"):
+        monkeypatch.setattr(f"rhopnn.{module}.workspace", late)
+    with pytest.raises(rhopnn.InputError, match="already exists"):
+        getattr(rhopnn, command)(scene, output="out.tif", config=QUICK)
+    assert Path("out.tif").read_text() == "the other run's"
