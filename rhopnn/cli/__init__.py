@@ -1,5 +1,7 @@
 """The command line. Each command is one call of the Python API."""
 
+import atexit
+import gc
 import sys
 
 import click
@@ -9,6 +11,7 @@ from rhopnn.cli.console import say_error
 
 
 def main() -> None:
+    atexit.register(gc.freeze)  # Python's last search for garbage takes most of a second with torch
     try:
         sys.exit(cli.main(prog_name="rhopnn", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:

@@ -5,13 +5,14 @@ detail. The fit finds the shift and gain that leave the least of it unexplained.
 """
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from rhopnn_runtime.errors import warn
-from rhopnn_runtime.filters import Filter, blur
+from rhopnn_runtime.filters import AxisFilter, Filter, blur
 from rhopnn_runtime.fusion.guide import standardise
 from rhopnn_runtime.regions import representative_regions
 from rhopnn_runtime.scene import Scene
@@ -114,6 +115,7 @@ class _Misfit:
         self._parts = parts
         self.samples = sum(len(part.band_details) for part in parts)
         self._bases = [self._basis(part.band_details) for part in parts]
+        self._reduced_rows = lru_cache(2)(self._reduce_rows)  # a step sideways keeps them
 
     @staticmethod
     def _basis(details: np.ndarray) -> np.ndarray:
@@ -122,38 +124,42 @@ class _Misfit:
         return vectors[:, strengths > 1e-6 * strengths[0]][:, : len(details) // 12]
 
     def __call__(self, guess: tuple[float, ...]) -> np.ndarray:
-        reduced = [
-            self._reduce(part, self._reduce(part, part.pan, 0, guess[0], guess[2]), 1, *guess[1:])
-            for part in self._parts
-        ]
-        return self._unexplained(reduced)
-
-    def coarse_shift(self, ratios: np.ndarray, gain: float) -> np.ndarray:
-        """The best shift on a half-pixel grid. Among equals, as on stripes, the smallest wins."""
-        steps = np.arange(-_REACH, _REACH + 0.1, 0.5)
-        costs = {}
-        for down in steps:
-            halves = [self._reduce(p, p.pan, 0, down * ratios[0], gain) for p in self._parts]
-            for right in steps:
-                reduced = [
-                    self._reduce(part, half, 1, right * ratios[1], gain)
-                    for part, half in zip(self._parts, halves, strict=True)
-                ]
-                cost = np.square(self._unexplained(reduced)).sum()
-                costs[down, right] = cost + 0.01 * np.hypot(down, right)
-        return np.array(min(costs, key=costs.__getitem__)) * ratios
-
-    @staticmethod
-    def _reduce(part: _Part, image: np.ndarray, axis: int, shift: float, gain: float) -> np.ndarray:
-        reduction = part.scene.sampling.axes[axis].shifted(shift).reduction(gain)
-        return (reduction.matrix @ image).T
-
-    def _unexplained(self, reduced: list[np.ndarray]) -> np.ndarray:
+        down, right, gain = guess
+        halves = self._reduced_rows(down, gain)
         details = [
-            (low - p.blur(low))[p.usable] for p, low in zip(self._parts, reduced, strict=True)
+            _detail(part, (_reduction(part, 1, right, gain).matrix @ half).T)
+            for part, half in zip(self._parts, halves, strict=True)
         ]
         total = np.sqrt(sum(np.square(detail).sum() for detail in details))
         if total == 0:
             return np.full(self.samples, self.samples**-0.5)
         left = [d - basis @ (basis.T @ d) for d, basis in zip(details, self._bases, strict=True)]
         return np.concatenate(left) / total
+
+    def _reduce_rows(self, shift: float, gain: float) -> list[np.ndarray]:
+        return [(_reduction(p, 0, shift, gain).matrix @ p.pan).T.copy() for p in self._parts]
+
+    def coarse_shift(self, ratios: np.ndarray, gain: float) -> np.ndarray:
+        """The best shift on a half-pixel grid. Among equals, as on stripes, the smallest wins."""
+        steps = np.arange(-_REACH, _REACH + 0.1, 0.5)
+        total, explained = np.zeros((2, len(steps), len(steps)))
+        for part, basis in zip(self._parts, self._bases, strict=True):
+            pan = part.pan.astype(np.float32)  # enough here, though not for the fit's differences
+            downs, rights = (
+                [_reduction(part, axis, step * ratio, gain) for step in steps]
+                for axis, ratio in enumerate(ratios)
+            )
+            for row, down in enumerate(downs):
+                details = np.array([_detail(part, Filter(down, r)(pan)) for r in rights], float)
+                total[row] += np.square(details).sum(axis=1)
+                explained[row] += np.square(details @ basis).sum(axis=1)
+        costs = 0.01 * np.hypot(*np.ix_(steps, steps)) - explained / np.maximum(total, 1e-300)
+        return steps[list(np.unravel_index(costs.argmin(), costs.shape))] * ratios
+
+
+def _reduction(part: _Part, axis: int, shift: float, gain: float) -> AxisFilter:
+    return part.scene.sampling.axes[axis].shifted(shift).reduction(gain)
+
+
+def _detail(part: _Part, low: np.ndarray) -> np.ndarray:
+    return (low - part.blur(low))[part.usable]

@@ -1,7 +1,7 @@
 """Local correlation with gradients, as rhopnn_runtime.correlation defines it."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from rhopnn_runtime import native
 from rhopnn_runtime.correlation import NO_FLOORS, Floors
+from rhopnn_runtime.filters import AxisFilter, Filter
 from rhopnn_train.devices import torch_device
 
 
@@ -25,12 +27,28 @@ def _running_sum(image: Tensor, count: int, dim: int, stride: int = 1) -> Tensor
     return sums.narrow(dim, 0, size) + image.narrow(dim, (count - 1) * stride, size)
 
 
+@lru_cache(32)
+def _box(count: int, size: int, before: int, after: int) -> AxisFilter:
+    """Sums along `count` images that lie end to end."""
+    places = np.arange(count * size)[:, None]
+    taps = places + np.arange(-before, after + 1)
+    inside = taps // size == places // size
+    return AxisFilter.from_taps(np.where(inside, taps, places), inside * 1.0, count * size)
+
+
 class _BoxSum(torch.autograd.Function):
     """Its gradient is the mirrored box sum, which is far cheaper than autograd's many slices."""
 
     @staticmethod
     def forward(ctx: Any, image: Tensor, before: int, after: int) -> Tensor:
         ctx.reach = before, after
+        if image.is_cpu and image.dtype == torch.float32 and native.is_built():
+            *_, height, width = image.shape
+            stacked = image.detach().reshape(-1, width).numpy()
+            box = Filter(
+                _box(len(stacked) // height, height, before, after), _box(1, width, before, after)
+            )
+            return torch.from_numpy(box(stacked).reshape(image.shape))
         size = before + after + 1
         return _running_sum(_running_sum(pad(image, (before, after) * 2), size, -2), size, -1)
 

@@ -76,12 +76,13 @@ class Regions:
 
 def _source(model: Model, regression: LocalRegression, band: PreparedBand) -> _Source:
     footprint, detail = band.footprint, regression.detail(band.low)
-    gain = regression.gain(detail, footprint)
+    gain = band.terms.gain
+    if gain is None or not model.recipe.injects:  # then the terms hold no local gain
+        gain = regression.gain(detail, footprint)
     energy = regression.moment(detail, detail, footprint)
-    pan_energy = regression.moment(regression.pan_detail, regression.pan_detail, footprint)
-    sign = gain * np.sqrt(pan_energy / (energy + 1e-30))
+    sign = gain * np.sqrt(regression.pan_energy(footprint) / (energy + 1e-30))
     exp_error = abs(model.sampling.round_trip(band.low) - band.low)
-    return _Source(model, band, gain, sign, exp_error, np.argwhere(footprint.trusted))
+    return _Source(model, band, gain, sign, exp_error, np.flatnonzero(footprint.trusted > 0))
 
 
 class BandPatches:
@@ -105,7 +106,8 @@ class BandPatches:
 
 
 def _place(source: _Source, shape: Shape, random: np.random.Generator) -> Window:
-    indexes = source.trusted_at[random.integers(len(source.trusted_at))]
+    chosen = source.trusted_at[random.integers(len(source.trusted_at))]
+    indexes = np.unravel_index(chosen, source.band.low.shape)
     spans = []
     for axis, index, size in zip(source.model.sampling.axes, indexes, shape, strict=True):
         centre = axis.offset + axis.ratio * (index + random.uniform(-0.5, 0.5))
@@ -116,14 +118,19 @@ def _place(source: _Source, shape: Shape, random: np.random.Generator) -> Window
 
 def _reduction(down: AxisFilter, span: slice, border: int) -> tuple[np.ndarray, slice]:
     """The rows of `down` that see the patch and next to nothing else, and which rows they are."""
-    columns = down.starts[:, None] + np.arange(down.weights.shape[1])
-    seen = (down.weights * ((columns >= span.start) & (columns < span.stop))).sum(axis=1)
+    taps = down.weights.shape[1]
+    near = np.flatnonzero((down.starts < span.stop) & (down.starts + taps > span.start))
+    dense = np.zeros((len(near), span.stop - span.start + 2 * taps), np.float32)
+    columns = down.starts[near, None] - span.start + taps + np.arange(taps)
+    dense[np.arange(len(near))[:, None], columns] = down.weights[near]
+    dense = dense[:, taps:-taps]
+    seen = dense.sum(axis=1)
     touched = np.flatnonzero(seen >= min(0.5, seen.max()))
     border = min(border, (len(touched) - 1) // 4)
     inner = touched[border : len(touched) - border]
     kept = inner[seen[inner] >= min(_SEEN_SHARE, seen[inner].max())]
     rows = slice(kept[0], kept[-1] + 1)
-    return down.matrix[rows, span].toarray() / seen[rows, None], rows
+    return dense[rows] / seen[rows, None], slice(near[kept[0]], near[kept[-1]] + 1)
 
 
 def _cut(source: _Source, window: Window, border: int) -> tuple[np.ndarray, ...]:
@@ -149,7 +156,8 @@ def _cut(source: _Source, window: Window, border: int) -> tuple[np.ndarray, ...]
 
 def _stack(parts: Sequence[np.ndarray]) -> Tensor:
     """Patches may see one HS pixel more or less; zeros make up the difference."""
-    stacked = np.zeros((len(parts), *np.max([part.shape for part in parts], axis=0)), np.float32)
+    sizes = zip(*(part.shape for part in parts), strict=True)
+    stacked = np.zeros((len(parts), *map(max, sizes)), np.float32)
     for target, part in zip(stacked, parts, strict=True):
         target[tuple(map(slice, part.shape))] = part
     return torch.from_numpy(stacked)

@@ -6,6 +6,7 @@ terms left out. `detail` comes from the PAN, once; the rest is at HS resolution,
 
 from dataclasses import dataclass
 from typing import Protocol
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -43,6 +44,7 @@ class LocalRegression:
         self._arrays, self._blur = arrays, guide.blur
         self._window = blur(guide.sampling.hs_shape, _GAIN_REACH)
         self.pan_detail = arrays.upload(guide.low_detail)
+        self._energies: WeakKeyDictionary[Footprint, Image] = WeakKeyDictionary()
 
     def detail(self, low: Image) -> Image:
         return low - self._arrays.filter(self._blur, low)
@@ -53,9 +55,14 @@ class LocalRegression:
         overall = self._arrays.total(product) / footprint.samples
         return self._arrays.filter(self._window, product) + _GAIN_SHRINKAGE * overall
 
+    def pan_energy(self, footprint: Footprint) -> Image:
+        if footprint not in self._energies:
+            energy = self.moment(self.pan_detail, self.pan_detail, footprint)
+            self._energies[footprint] = energy + 1e-10
+        return self._energies[footprint]
+
     def gain(self, detail: Image, footprint: Footprint) -> Image:
-        energy = self.moment(self.pan_detail, self.pan_detail, footprint)
-        return self.moment(detail, self.pan_detail, footprint) / (energy + 1e-10)
+        return self.moment(detail, self.pan_detail, footprint) / self.pan_energy(footprint)
 
 
 class Interpolation:
