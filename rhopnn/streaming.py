@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 
-import numpy as np
-
 from rhopnn.output import ArrayOutput, FileOutput
 from rhopnn.progress import track
 from rhopnn_runtime.architecture import Weights
@@ -12,7 +10,7 @@ from rhopnn_runtime.backends.base import Backend
 from rhopnn_runtime.fusion.arrays import HostArrays, usable_threads
 from rhopnn_runtime.fusion.model import Model
 from rhopnn_runtime.fusion.scaling import Scaling
-from rhopnn_runtime.fusion.sharpener import BandQuality, Sharpener
+from rhopnn_runtime.fusion.sharpener import Finished, Sharpener
 from rhopnn_runtime.scene import Scene
 from rhopnn_runtime.stopwatch import Stopwatch
 
@@ -31,8 +29,8 @@ def stream_bands(
 ) -> None:
     """Continues from the bands that `output` already holds. Baselines have no back end."""
 
-    def write(fetch: Callable[[], np.ndarray], quality: BandQuality) -> None:
-        output.add(fetch(), quality)
+    def write(finished: Finished) -> None:
+        output.add(*finished())
 
     done, total = len(output.qualities), len(scene.indexes)
     with ThreadPoolExecutor(1) as writer, ThreadPoolExecutor(usable_threads()) as pool:
@@ -47,9 +45,9 @@ def stream_bands(
                 values, valid = next(bands)
                 band_weights = weights(position)
             good = scene.bands[position].good
-            result = sharpener.sharpen(values, valid, good, band_weights)
+            finished = sharpener.sharpen(values, valid, good, band_weights)
             with stopwatch("write"):
                 writing.result()
-            writing = writer.submit(write, *result)
+            writing = writer.submit(write, finished)
         with stopwatch("write"):
             writing.result()

@@ -1,3 +1,4 @@
+import time
 from functools import partial
 
 import numpy as np
@@ -13,6 +14,7 @@ from rhopnn_runtime.architecture import WEIGHT_SHAPES, random_weights, reference
 from rhopnn_runtime.backends.fft import FftBackend
 from rhopnn_runtime.backends.onnxruntime import OnnxCpuBackend
 from rhopnn_runtime.bundle import read_bundle
+from rhopnn_runtime.correlation import correlation_on
 from rhopnn_runtime.errors import UnavailableError
 from rhopnn_train.backend import TorchBackend
 from samples import read, rmse
@@ -123,7 +125,7 @@ def test_a_band_is_the_same_alone_as_after_bands_with_other_gaps(bundle, pair, m
     start = rhopnn.backends.start
     monkeypatch.setattr(rhopnn.backends, "start", lambda *a: start(*a, tile_size=12))
     hs = np.ma.MaskedArray(pair.hs, False)
-    hs[1, :, :7], hs[2, 5:] = np.ma.masked, np.ma.masked
+    hs[1, :, :6], hs[2, 6:] = np.ma.masked, np.ma.masked
     apply = partial(
         rhopnn.apply, bundle, hs, pair.pan, gamma=0.05, backend="fft", register="off", mtf_gain=0.3
     )
@@ -132,3 +134,14 @@ def test_a_band_is_the_same_alone_as_after_bands_with_other_gaps(bundle, pair, m
     for band in (2, 3):
         assert apply(output=f"{band}.tif", bands=[band]).bands == [together.bands[band - 1]]
         assert np.array_equal(read(f"{band}.tif")[0], read("all.tif")[band - 1])
+
+
+def test_the_next_band_waits_for_a_slow_spatial_loss(scene, bundle, monkeypatch):
+    def slow(*arguments):
+        time.sleep(0.2)
+        return correlation_on(*arguments)
+
+    monkeypatch.setattr("rhopnn.streaming.usable_threads", lambda: 2)
+    usual = rhopnn.apply(bundle, scene, output="a.tif", backend="fft")
+    monkeypatch.setattr("rhopnn_runtime.fusion.arrays.correlation_on", slow)
+    assert rhopnn.apply(bundle, scene, output="b.tif", backend="fft").bands == usual.bands

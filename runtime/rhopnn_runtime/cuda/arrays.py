@@ -108,11 +108,12 @@ class DeviceArrays:
         size: int,
         floors: Floors,
         windows: Sequence[Window],
-    ) -> float:
+    ) -> Callable[[], float]:
         rho = DeviceImage(self._gpu, a.shape)
         images = {"a": a.pointer, "b": b.pointer, "valid": valid.pointer, "rho": rho.pointer}
         correlation.forward(self._gpu, (1, *a.shape), size, floors, **images)
-        return self.total(abs(rho))
+        total = self.total(abs(rho))
+        return lambda: total
 
     def blank_pixels(self, shape: Shape, encoding: Encoding) -> DeviceImage:
         pixels = DeviceImage(self._gpu, shape, encoding.dtype)

@@ -37,8 +37,9 @@ class Arrays(Protocol):
 
     def correlation_total(
         self, a: Image, b: Image, valid: Image, size: int, floors: Floors, windows: Sequence[Window]
-    ) -> float:
-        """The sum of |rho|. `windows` hold all valid pixels."""
+    ) -> Callable[[], float]:
+        """Starts summing |rho|. `windows` hold all valid pixels. The result waits for the sum, on
+        any thread, and the images must not change before it has."""
 
     def blank_pixels(self, shape: Shape, encoding: Encoding) -> Any:
         """A band of the output type, all nodata."""
@@ -68,6 +69,10 @@ def usable_threads() -> int:
     return min(int(wanted), cores or 1) if wanted.isdigit() and int(wanted) else cores or 1
 
 
+def _runs(windows: Sequence[Window]) -> list[Window]:
+    return joined(windows, usable_threads(), _LONGEST_RUN)
+
+
 class HostArrays:
     """NumPy arrays. Where there is a `pool`, tiles are joined into runs that it shares out."""
 
@@ -95,7 +100,7 @@ class HostArrays:
     def each(self, work: Callable[[Window], T], windows: Sequence[Window]) -> list[T]:
         if self._pool is None:
             return list(map(work, windows))
-        return list(self._pool.map(work, joined(windows, usable_threads(), _LONGEST_RUN)))
+        return list(self._pool.map(work, _runs(windows)))
 
     def correlation_total(
         self,
@@ -105,11 +110,15 @@ class HostArrays:
         size: int,
         floors: Floors,
         windows: Sequence[Window],
-    ) -> float:
+    ) -> Callable[[], float]:
         def total(window: Window) -> float:
             return float(abs(correlation_on(window, a, b, valid, size, floors)).sum())
 
-        return sum(self.each(total, windows))
+        if self._pool is None:
+            result = sum(map(total, windows))
+            return lambda: result
+        parts = [self._pool.submit(total, run) for run in _runs(windows)]
+        return lambda: sum(part.result() for part in parts)
 
     def blank_pixels(self, shape: Shape, encoding: Encoding) -> np.ndarray:
         return np.full(shape, encoding.fill, encoding.dtype)

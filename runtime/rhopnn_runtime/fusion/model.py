@@ -1,5 +1,6 @@
 """A scene made ready for the network. Tuning and inference both start here."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -94,13 +95,14 @@ class Model:
         floor = (1e-5 * self.sampling.correlation_window) ** 2
         return floor * band.deviation**2, floor
 
-    def spatial_loss(self, band: PreparedBand, fused: Image) -> float:
-        """The mean of 1 - |local correlation with the PAN|."""
+    def spatial_loss(self, band: PreparedBand, fused: Image) -> Callable[[], float]:
+        """The mean of 1 - |local correlation with the PAN|, as `Arrays.correlation_total` gives."""
         footprint, size = band.footprint, self.sampling.correlation_window
         total = self.arrays.correlation_total(
             fused, self.pan, footprint.valid, size, self.correlation_floors(band), footprint.tiles
         )
-        return 1 - total / footprint.pixels
+        pixels = footprint.pixels
+        return lambda: 1 - total() / pixels
 
     def _footprint_of(self, valid: np.ndarray) -> Footprint:
         if self._footprint is None or not np.array_equal(valid, self._footprint.hs_valid):

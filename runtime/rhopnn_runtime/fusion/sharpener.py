@@ -35,6 +35,10 @@ class BandQuality:
     e_network: float | None = None  # e before back-projection
 
 
+# Waits, on any thread, for a band's pixels and its quality.
+Finished = Callable[[], tuple[np.ndarray, BandQuality]]
+
+
 class Sharpener:
     def __init__(
         self,
@@ -50,24 +54,28 @@ class Sharpener:
         self._fused: dict[tuple[int, int], Image] = {}  # each tile, by its corner
         self._stored = self._arrays.zeros(self._shape)  # `_fused` as rounded, and 0 where invalid
         self._stale: list[Window] = []
+        self._checking: Callable[[], object] = lambda: None
 
     def sharpen(
         self, values: np.ndarray, valid: np.ndarray, good: bool, weights: Weights | None
-    ) -> tuple[Callable[[], np.ndarray], BandQuality]:
-        """Returns a function that gives the band's pixels, and its quality."""
+    ) -> Finished:
+        """The band's spatial loss is still being measured while the next band is prepared."""
         with self._stopwatch("prepare"):
             band = self._model.prepare(values, valid, good)
             pixels = self._arrays.blank_pixels(self._shape, self._encoding)
-        with self._stopwatch("infer"):
             flag = band.flag
             if self._backend and band.terms.feature is not None:
                 if weights is None:
                     flag = "untuned"
                 else:
                     self._backend.load(weights)
+        with self._stopwatch("check"):
+            self._checking()
+        with self._stopwatch("infer"):
             self._fuse(band, pixels, None if flag else self._backend)
         if not band.deviation:
-            return self._arrays.fetch(pixels), BandQuality(None, None, flag)
+            fetch = self._arrays.fetch(pixels)
+            return lambda: (fetch(), BandQuality(None, None, flag))
         with self._stopwatch("check"):
             residual, first_error = self._measure(band)
             if not math.isfinite(first_error):
@@ -79,8 +87,8 @@ class Sharpener:
                 error = self._hold_bound(band, pixels, residual, error, self._bound)
                 flag = "clipped" if error > self._bound else flag
             fetch = self._arrays.fetch(pixels)  # on a GPU, overlaps what follows
-            spatial_loss = self._model.spatial_loss(band, self._stored)
-        return fetch, BandQuality(error, spatial_loss, flag, first_error)
+            spatial_loss = self._checking = self._model.spatial_loss(band, self._stored)
+        return lambda: (fetch(), BandQuality(error, spatial_loss(), flag, first_error))
 
     def _fuse(self, band: PreparedBand, pixels: Any, backend: Backend | None) -> None:
         def fuse(tile: Window) -> None:

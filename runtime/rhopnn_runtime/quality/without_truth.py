@@ -71,9 +71,8 @@ class BandScorer:
                 continue
             error = band.relative_error(footprint.residual(band.low, image))
             spatial_loss = self._model.spatial_loss(band, image)
-            yield BandScore(
-                error, spatial_loss, self._d_rho(band, image), band.flag, footprint.pixels
-            )
+            d_rho = self._d_rho(band, image)
+            yield BandScore(error, spatial_loss(), d_rho, band.flag, footprint.pixels)
 
     def _keep_reduction(self, band: PreparedBand, image: np.ndarray) -> None:
         footprint, reduce = band.footprint, self._reduce
