@@ -24,7 +24,8 @@ class Backend(ABC):
     precision: str = "float32"
     tile_size: int  # output pixels a side
     build_seconds: float | None = None  # what its engine took to build, if it has one
-    parallel = False  # whether tiles should run on several threads at once, in rows of any length
+    parallel = False  # whether tiles should run on several threads at once
+    longest_run = 1  # how many of them it then takes side by side, as one
 
     def __init__(self) -> None:
         self.resources = ExitStack()
@@ -40,7 +41,7 @@ class Backend(ABC):
 
     def arrays(self, sampling: Sampling, pool: ThreadPoolExecutor) -> Arrays:
         """Where the work around the network runs, for a scene of this size."""
-        return HostArrays(pool if self.parallel else None)
+        return HostArrays(pool if self.parallel else None, self.longest_run)
 
     def synchronize(self) -> None:  # noqa: B027 (most back ends queue nothing)
         """Waits for all queued work."""

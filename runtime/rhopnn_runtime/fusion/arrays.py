@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -15,8 +16,9 @@ from rhopnn_runtime.tiling import Shape, Window, joined
 # A 2-D float32 array of the `Arrays` in use, with + - * / >= abs, and windows to read and assign.
 Image = Any
 T = TypeVar("T")
-# The network empties the caches, after which each call from Python costs as much as its work.
-_LONGEST_RUN = 6
+# Tiles. The network empties the caches, after which a call from Python costs as much as one
+# tile's interpolation.
+LONGEST_RUN = 6
 
 
 class Arrays(Protocol):
@@ -69,15 +71,14 @@ def usable_threads() -> int:
     return min(int(wanted), cores or 1) if wanted.isdigit() and int(wanted) else cores or 1
 
 
-def _runs(windows: Sequence[Window]) -> list[Window]:
-    return joined(windows, usable_threads(), _LONGEST_RUN)
-
-
 class HostArrays:
     """NumPy arrays. Where there is a `pool`, tiles are joined into runs that it shares out."""
 
-    def __init__(self, pool: ThreadPoolExecutor | None = None) -> None:
+    def __init__(
+        self, pool: ThreadPoolExecutor | None = None, longest_run: int = LONGEST_RUN
+    ) -> None:
         self._pool = pool
+        self._runs = partial(joined, workers=usable_threads(), longest=longest_run)
 
     def upload(self, array: np.ndarray) -> np.ndarray:
         return array if array.dtype == bool else array.astype(np.float32, copy=False)
@@ -100,7 +101,7 @@ class HostArrays:
     def each(self, work: Callable[[Window], T], windows: Sequence[Window]) -> list[T]:
         if self._pool is None:
             return list(map(work, windows))
-        return list(self._pool.map(work, _runs(windows)))
+        return list(self._pool.map(work, self._runs(windows)))
 
     def correlation_total(
         self,
@@ -117,7 +118,7 @@ class HostArrays:
         if self._pool is None:
             result = sum(map(total, windows))
             return lambda: result
-        parts = [self._pool.submit(total, run) for run in _runs(windows)]
+        parts = [self._pool.submit(total, run) for run in self._runs(windows)]
         return lambda: sum(part.result() for part in parts)
 
     def blank_pixels(self, shape: Shape, encoding: Encoding) -> np.ndarray:

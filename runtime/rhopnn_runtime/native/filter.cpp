@@ -64,7 +64,8 @@ void along_rows(const Blocks<LANES>& blocks, View<const float> in, int origin, i
       const float* weights = blocks.at(x / LANES);
       Vec sums[ROWS] = {};
       for (int k = 0; k < count; k++)
-        UNROLL for (int r = 0; r < ROWS; r++) sums[r] += rows[r][first - origin + k] * load(weights + k * LANES);
+        UNROLL for (int r = 0; r < ROWS; r++)
+          sums[r] += rows[r][first - origin + k] * load(weights + k * LANES);
       UNROLL for (int r = 0; r < ROWS; r++)
         if (y + r < height) store(out[y + r] + x, sums[r], width - x);
     }
@@ -128,7 +129,7 @@ extern "C" void rhopnn_filter(View<const float> in, Axis rows, Axis columns, Vie
     for (int y = 0; y < height; y += ROWS) {
       const auto [first, depth] = vertical.spans[y / ROWS];
       down_columns({vertical.at(y / ROWS), depth, ROWS, count, in.from(first, left), {}, between});
-      along_rows(horizontal, between, left, std::min(ROWS, height - y), width, out.from(y, 0));
+      along_rows(horizontal, between.read_only(), left, std::min(ROWS, height - y), width, out.from(y, 0));
     }
     return;
   }
@@ -140,8 +141,8 @@ extern "C" void rhopnn_filter(View<const float> in, Axis rows, Axis columns, Vie
     along_rows(horizontal, in.from(strip.first, 0), 0, strip.count, padded, between);
     for (int y = top; y < std::min(top + STRIP, height); y += ROWS) {
       const auto [first, depth] = vertical.spans[y / ROWS];
-      down_columns({vertical.at(y / ROWS), depth, height - y, width, between.from(first - strip.first, 0),
-                    times.from(y, 0), out.from(y, 0)});
+      const View<const float> source = between.from(first - strip.first, 0).read_only();
+      down_columns({vertical.at(y / ROWS), depth, height - y, width, source, times.from(y, 0), out.from(y, 0)});
     }
   }
 }

@@ -86,7 +86,7 @@ void transform_inputs(const Tile& tile, int first_block, Workspace& work) {
 }
 
 // Transforms a column back, and applies the ReLU. The row `ahead` is prefetched, a bit at a time.
-__attribute__((noinline)) void activate_column(Complex* column, const Complex* ahead) {
+__attribute__((noinline)) void activate_first(Complex* column, const Complex* ahead) {
   auto read = [=](int y) LAMBDA {
     if (y < BLOCK && y % 2 == 0) prefetch(ahead[y]), prefetch(ahead[y + 1]);
     return column[y * (OUTER + 1)];
@@ -96,7 +96,8 @@ __attribute__((noinline)) void activate_column(Complex* column, const Complex* a
   });
 }
 
-__attribute__((noinline)) void activate_column(const Complex* column, Active* parts, int x) {
+// The same after the second layer, which leaves the pair's two blocks apart.
+__attribute__((noinline)) void activate_second(const Complex* column, Active* parts, int x) {
   auto read = [=](int y) LAMBDA { return column[y * (OUTER + 1)]; };
   fft_with<BLOCK, INVERSE>(read, [=](int y, Complex value) LAMBDA {
     if (y >= STEP) return;
@@ -129,8 +130,9 @@ void first_layer(const Network& network, int pair, int group, Workspace& work) {
     if (mirror_y != y) fft<OUTER, INVERSE, 1, 1, BLOCK>(mirrored, work.outer[mirror_y]);
   }
   Plane& plane = work.planes[pair][group];
-  for (int x = 0; x < BLOCK; x++) activate_column(&work.outer[0][x], plane.at[x]);
-  for (int x = 0; x < BLOCK; x++) fft<BLOCK, FORWARD, OUTER + 1, OUTER + 1>(&work.outer[0][x], &work.outer[0][x]);
+  for (int x = 0; x < BLOCK; x++) activate_first(&work.outer[0][x], plane.at[x]);
+  for (int x = 0; x < BLOCK; x++)
+    fft<BLOCK, FORWARD, OUTER + 1, OUTER + 1>(&work.outer[0][x], &work.outer[0][x]);
   for (int y = 0; y < BLOCK; y++) fft<BLOCK, FORWARD>(work.outer[y], plane.at[y]);
 }
 
@@ -140,7 +142,7 @@ void last_layer(const Network& network, Plane& plane, const Plane& next, int gro
   const Vec bias = network.second_bias[group];
   plane.at[0][0] = plane.at[0][0] + Complex{bias, bias};
   for (int y = 0; y < BLOCK; y++) fft<BLOCK, INVERSE, 1, 1, STEP>(plane.at[y], work.outer[y]);
-  for (int x = 0; x < STEP; x++) activate_column(&work.outer[0][x], work.active, x);
+  for (int x = 0; x < STEP; x++) activate_second(&work.outer[0][x], work.active, x);
   const float* ahead = reinterpret_cast<const float*>(&next);
   constexpr int RUN = 10;
   for (int part = 0; part < 2; part++)
@@ -229,7 +231,8 @@ void rhopnn_network_run(const void* handle, const float* band, const float* pan,
       mix(network.second, frequency, pairs, work.planes[0], work.planes[0], WIDE_GROUPS);
     for (int pair = 0; pair < pairs; pair++) {
       for (int group = 0; group < NARROW_GROUPS; group++) {
-        const Plane& next = group + 1 < NARROW_GROUPS ? work.planes[pair][group + 1] : work.planes[(pair + 1) % BATCH][0];
+        const bool more = group + 1 < NARROW_GROUPS;
+        const Plane& next = more ? work.planes[pair][group + 1] : work.planes[(pair + 1) % BATCH][0];
         last_layer(network, work.planes[pair][group], next, group, work);
       }
       for (int part = 0; part < 2 && first + 2 * pair + part < tile.blocks(); part++)

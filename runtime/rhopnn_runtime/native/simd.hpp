@@ -125,5 +125,5 @@ struct View {
 
   T* operator[](int y) const { return first + y * pitch; }
   View from(int y, int x) const { return {first + y * pitch + x, pitch}; }
-  operator View<const T>() const { return {first, pitch}; }
+  View<const T> read_only() const { return {first, pitch}; }
 };
