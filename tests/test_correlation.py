@@ -102,7 +102,8 @@ def test_the_kernel_matches_autograd(kernel, shape, window):
 @pytest.mark.parametrize(("shape", "window"), CASES)
 def test_the_cpu_versions_match_autograd(shape, window):
     a, b, valid = images(shape)
-    assert_matches_float64(torch_correlation, a, b, valid, window)
+    for dtype in (torch.float32, torch.float64):  # compiled box sums, and torch's
+        assert_matches_float64(torch_correlation, *(x.to(dtype) for x in (a, b, valid)), window)
     expected = reference(a.double(), b.double(), valid.double(), window)[0]
     for dtype in (np.float32, np.float64):  # compiled, and NumPy
         first, second = (x[0].numpy().astype(dtype) for x in (a, b))

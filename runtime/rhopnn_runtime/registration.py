@@ -5,7 +5,7 @@ detail. The fit finds the shift and gain that leave the least of it unexplained.
 """
 
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -115,7 +115,7 @@ class _Misfit:
         self._parts = parts
         self.samples = sum(len(part.band_details) for part in parts)
         self._bases = [self._basis(part.band_details) for part in parts]
-        self._reduced_rows = lru_cache(2)(self._reduce_rows)  # a step sideways keeps them
+        self._reduced_rows = lru_cache(2)(partial(_reduce_rows, parts))  # for steps sideways
 
     @staticmethod
     def _basis(details: np.ndarray) -> np.ndarray:
@@ -135,9 +135,6 @@ class _Misfit:
             return np.full(self.samples, self.samples**-0.5)
         left = [d - basis @ (basis.T @ d) for d, basis in zip(details, self._bases, strict=True)]
         return np.concatenate(left) / total
-
-    def _reduce_rows(self, shift: float, gain: float) -> list[np.ndarray]:
-        return [(_reduction(p, 0, shift, gain).matrix @ p.pan).T.copy() for p in self._parts]
 
     def coarse_shift(self, ratios: np.ndarray, gain: float) -> np.ndarray:
         """The best shift on a half-pixel grid. Among equals, as on stripes, the smallest wins."""
@@ -159,6 +156,10 @@ class _Misfit:
 
 def _reduction(part: _Part, axis: int, shift: float, gain: float) -> AxisFilter:
     return part.scene.sampling.axes[axis].shifted(shift).reduction(gain)
+
+
+def _reduce_rows(parts: list[_Part], shift: float, gain: float) -> list[np.ndarray]:
+    return [(_reduction(part, 0, shift, gain).matrix @ part.pan).T.copy() for part in parts]
 
 
 def _detail(part: _Part, low: np.ndarray) -> np.ndarray:
