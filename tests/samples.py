@@ -61,3 +61,7 @@ def reprojection_error(band, low, ratio=6):
 
 def files_here():
     return sorted(path.name for path in Path().iterdir())
+
+
+def noise(shape, seed=0):
+    return np.random.default_rng(seed).standard_normal(shape, np.float32)

@@ -129,7 +129,7 @@ def test_the_toolbox_gives_the_same(kernel, real_data):
     a, b, expected = (
         x.astype("f4") for x in (values["fused"][0], values["pan"], values["rho_band0"])
     )
-    np.testing.assert_allclose(local_correlation(a, b, 6, zero_padded=True), expected, atol=1e-5)
+    np.testing.assert_allclose(local_correlation(a, b, 6, zeros=(0, 0)), expected, atol=1e-5)
     a, b = (torch.tensor(x[None, :60, :70]) for x in (a, b))
     rho = kernel(a, b, torch.ones_like(a), 6)[0]
     np.testing.assert_allclose(rho[6:-6, 6:-6], expected[6:54, 6:64], atol=1e-5)

@@ -12,6 +12,7 @@ from rhopnn_runtime.correlation import correlation_on, local_correlation
 from rhopnn_runtime.encoding import PIXEL_TYPES, Encoding
 from rhopnn_runtime.sampling import Axis, Sampling
 from rhopnn_runtime.tiling import shape_of, tiles, whole
+from samples import noise
 
 LAYOUTS = {
     "plain": lambda image: image,
@@ -32,10 +33,6 @@ def _build(request):
         yield
 
 
-def noise(*shape):
-    return np.random.default_rng(0).standard_normal(shape, np.float32)
-
-
 @st.composite
 def axes(draw):
     ratio, size = draw(st.sampled_from([2, 2.5, 6])), draw(st.integers(1, 60))
@@ -46,11 +43,11 @@ def axes(draw):
 def test_filters_are_their_matrices(rows, columns, layout, size):
     sampling = Sampling(rows, columns, 0.3)
     for by in (sampling.up_padded, sampling.down, sampling.inverse):
-        image = noise(by.rows.inputs, by.columns.inputs)
+        image = noise((by.rows.inputs, by.columns.inputs))
         expected = by.rows.matrix @ image.astype(float) @ by.columns.matrix.T
         np.testing.assert_allclose(by(layout(image)), expected, atol=1e-4)
         for tile in tiles(expected.shape, size)[::3]:
-            times = noise(*shape_of(tile))
+            times = noise(shape_of(tile))
             np.testing.assert_allclose(by(layout(image), tile), expected[tile], atol=1e-4)
             product = by(image, tile, layout(times))
             np.testing.assert_allclose(product, expected[tile] * times, atol=3e-4)
@@ -60,9 +57,9 @@ def test_a_filter_refuses_images_of_another_size():
     axis = Axis(2, 0.5, 4, 8)
     up = Sampling(axis, axis, 0.3).up
     with pytest.raises(ValueError, match="does not take"):
-        up(noise(4, 3))
+        up(noise((4, 3)))
     with pytest.raises(ValueError, match="differ"):
-        up(noise(4, 4), whole((8, 8)), noise(8, 7))
+        up(noise((4, 4)), whole((8, 8)), noise((8, 7)))
 
 
 @given(
@@ -73,10 +70,10 @@ def test_a_filter_refuses_images_of_another_size():
     layouts,
 )
 def test_correlation_by_tiles_is_that_of_the_whole(height, width, window, zeros, layout):
-    a, b, holes = noise(3, height, width)
+    a, b, holes = noise((3, height, width))
     valid, floors = (holes > -1).astype(np.float32), (1e-2, 1e-2)
     shifted = (x.astype(float) - zero for x, zero in zip((a, b), zeros or (0, 0), strict=True))
-    expected = local_correlation(*shifted, window, valid, floors, zero_padded=bool(zeros))
+    expected = local_correlation(*shifted, window, valid, floors, zeros and (0, 0))
     for tile in tiles(a.shape, 23):
         rho = correlation_on(tile, *map(layout, (a, b, valid)), window, floors, zeros)
         np.testing.assert_allclose(rho, expected[tile], atol=1e-4)
@@ -86,7 +83,7 @@ def test_correlation_by_tiles_is_that_of_the_whole(height, width, window, zeros,
 def test_storing_follows_the_encoding_and_stays_in_its_window(kind):
     edges = [-1e30, -300.5, -8.1, -8, -7.9, -3, -1, 1, 3, 501, 1.4e5, 1e30]
     values = np.float32([edges * 3, noise(36) * 50])
-    valid, inside = np.float32(noise(2, 36) > -1), np.s_[1:-1, 1:-1]
+    valid, inside = np.float32(noise((2, 36)) > -1), np.s_[1:-1, 1:-1]
     for nodata in (None, 0, 4, 127):
         encoding = Encoding(np.dtype(kind), nodata)
         expected = encoding.encode(4 + 0.5 * values.astype(float), valid > 0)

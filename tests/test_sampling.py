@@ -8,6 +8,7 @@ from rhopnn_runtime.encoding import Encoding
 from rhopnn_runtime.fusion.filling import fill_gaps
 from rhopnn_runtime.sampling import Axis, Sampling, mtf_sigma
 from rhopnn_runtime.tiling import joined, shape_of, tiles
+from samples import noise
 
 
 @st.composite
@@ -15,10 +16,6 @@ def axes(draw, smallest=1):
     ratio = draw(st.sampled_from([2, 2.5, 3, 4, 5.99, 6, 8]))
     size, offset = draw(st.integers(smallest, smallest + 20)), draw(st.floats(0, ratio - 1))
     return Axis(ratio, offset, size, int(np.ceil(size * ratio)))
-
-
-def noise(shape, seed=0):
-    return np.random.default_rng(seed).standard_normal(shape, np.float32)
 
 
 @given(axes(30), axes(30))

@@ -50,16 +50,16 @@ def local_correlation(
     window: int,
     valid: np.ndarray | None = None,
     floors: Floors = NO_FLOORS,
-    zero_padded: bool = False,
+    zeros: tuple[float, float] | None = None,
 ) -> np.ndarray:
-    """Invalid pixels must be finite. With `zero_padded`, as published, the means count the pixels
-    beyond the frame as zeros."""
+    """Invalid pixels must be finite. With `zeros`, the values that stand for zero in each image,
+    the means count the pixels beyond the frame as zeros, as published."""
     weights = np.ones(a.shape, bool) if valid is None else valid
     if not a.shape == b.shape == weights.shape or window < 2 or window % 2:
         raise ValueError(f"cannot correlate {a.shape} with {b.shape} in a window of {window}")
     # Taking out a typical value first spares bright areas from cancellation.
     typical = (0, 0) if weights[0, 0] else np.unravel_index(np.argmax(weights), a.shape)
-    levels = (0, 0) if zero_padded else (a[typical], b[typical])
+    levels, zero_padded = zeros or (a[typical], b[typical]), zeros is not None
     dtype = np.result_type(a, b, np.float32)
     if dtype == np.float32 and native.is_built():
         rho = np.empty(a.shape, dtype)
@@ -88,11 +88,7 @@ def correlation_on(
     floors: Floors,
     zeros: tuple[float, float] | None = None,
 ) -> np.ndarray:
-    """A tile of the whole images' rho. `zeros` asks for zero padding, and says which value stands
-    for zero in each image."""
+    """A tile of the whole images' `local_correlation`."""
     around = grown(tile, window, a.shape)
-    a, b = a[around], b[around]
-    if zeros:
-        a, b = a - np.float32(zeros[0]), b - np.float32(zeros[1])
-    rho = local_correlation(a, b, window, valid[around], floors, zero_padded=bool(zeros))
+    rho = local_correlation(a[around], b[around], window, valid[around], floors, zeros)
     return rho[moved(tile, around, -1)]

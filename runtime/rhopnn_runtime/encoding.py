@@ -53,6 +53,11 @@ class Encoding:
         low, high = self.limits
         return below if below >= low else above, above if above <= high else below
 
+    @cached_property
+    def nodata_reach(self) -> float:
+        """A valid pixel must be at least this far from nodata."""
+        return 0 if self.nodata is None else abs(self.beside_nodata[1] - self.fill)
+
     def store(
         self,
         values: np.ndarray,
@@ -68,9 +73,9 @@ class Encoding:
             raise ValueError(f"cannot store {values.shape} in {pixels.shape} of {pixels.dtype}")
         kind = self.dtype.str[1:]
         if kind in PIXEL_TYPES and self.dtype.isnative and native.is_built():
-            near = 0 if self.nodata is None else abs(self.beside_nodata[1] - self.fill)
             rule = np.array(
-                [level, scale, *self.limits, self.fill, *self.beside_nodata, near], float
+                [level, scale, *self.limits, self.fill, *self.beside_nodata, self.nodata_reach],
+                float,
             )
             inputs, outputs = (
                 map(native.floats, (values, valid)),
@@ -98,7 +103,7 @@ class Encoding:
         np.clip(values, *self.limits, out=values)
         if from_below is not None:
             below, above = self.beside_nodata
-            clash = abs(values - self.fill) < abs(above - self.fill)
+            clash = abs(values - self.fill) < self.nodata_reach
             values[clash] = np.where(from_below[clash], below, above)
         with np.errstate(invalid="ignore"):  # a NaN is caught by the error that it causes
             pixels = values.astype(self.dtype)
