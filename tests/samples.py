@@ -1,5 +1,7 @@
 """Writes and reads small files with other libraries, never with rhopnn."""
 
+import json
+import subprocess
 import sys
 from pathlib import Path
 
@@ -12,6 +14,13 @@ ROOT = Path(__file__).parents[1]
 QUICK = {"first_band_steps": 3, "patch_size": 48, "first_band_patch_size": 48, "batch_size": 1}
 CORNER = (500_000, 4_000_000)
 RHOPNN = [sys.executable, "-m", "rhopnn"]
+
+
+def in_a_process(*arguments):
+    """Runs a command as users do, so that a crash at exit shows too. Returns its JSON."""
+    done = subprocess.run([*RHOPNN, *map(str, arguments), "--json"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
 
 
 def grid(pixel, right=0.0, down=0.0):

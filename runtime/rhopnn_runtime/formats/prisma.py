@@ -88,7 +88,9 @@ def open_prisma(path: Path) -> Product:
 
 
 def _close(file_id: Any, scratch: IO[bytes]) -> None:
-    file_id.close()
+    # `File.close` also closes the file's datasets. One that stayed open would make HDF5 call into
+    # the scratch file after Python has ended, which crashes the process.
+    h5py.File(file_id).close()
     scratch.close()
 
 
