@@ -1,14 +1,17 @@
-"""Writes and reads small files with other libraries, never with rhopnn."""
+"""Writes and reads small images with other libraries, never with rhopnn."""
 
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import rasterio
 from rasterio import Affine
 from scipy import io, ndimage
+
+from rhopnn_runtime.bundle import read_bundle
 
 ROOT = Path(__file__).parents[1]
 QUICK = {"first_band_steps": 3, "patch_size": 48, "first_band_patch_size": 48, "batch_size": 1}
@@ -74,3 +77,10 @@ def files_here():
 
 def noise(shape, seed=0):
     return np.random.default_rng(seed).standard_normal(shape, np.float32)
+
+
+def without_weights(path):
+    """The bundle with every weight zeroed: what a run gives if it ignores the network."""
+    bundle = read_bundle(Path(path))
+    zeros = {name: value * 0 for name, value in bundle.weights(0).items()}
+    return replace(bundle, weights=lambda position: zeros)

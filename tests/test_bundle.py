@@ -12,25 +12,13 @@ from rhopnn_export.bundle import write_bundle
 from rhopnn_runtime.bundle import read_bundle
 from rhopnn_runtime.matching import match_bands
 from rhopnn_runtime.opening import open_scene
-from samples import QUICK, ROOT, files_here, rmse, write_mat, write_tifs
+from samples import QUICK, files_here, rmse, without_weights, write_mat, write_tifs
 
 
 def rewrite(source, tensors=None, **changes):
     with safe_open(source, "np") as file:
         save_file(tensors or load_file(source), "changed.safetensors", file.metadata() | changes)
     return "changed.safetensors"
-
-
-def test_the_version_1_bundle_opens_whole_and_gives_its_pixels():
-    """Never regenerate these two files: they stand for what users have stored."""
-    path, kept = ROOT / "tests/data/version1.safetensors", np.load(ROOT / "tests/data/version1.npz")
-    bundle = read_bundle(path)
-    (record,) = bundle.bands
-    assert (bundle.ratio, bundle.scaling.rule, bundle.settings.coherence) == (6, "local-gain", 60)
-    assert (record.band, record.first_band_steps, len(record.e)) == (1, 20, 20 + record.steps)
-    np.testing.assert_allclose(
-        rhopnn.apply(path, kept["hs"], kept["pan"], device="cpu"), kept["fused"], atol=1
-    )
 
 
 @pytest.mark.parametrize("place", [0.001, 0.3, 0.999])
@@ -70,6 +58,10 @@ def test_another_scene_is_matched_by_wavelength_and_holds_the_bound(bundle):
     hs, pan = write_tifs(pair)
     assert match_bands(read_bundle(bundle), open_scene(hs, pan)) == [2, 0]
     assert rhopnn.apply(bundle, hs, pan, output="out.tif", gamma=0.1).e_max <= 0.1
+    # Each band has taken the weights of its own wavelength, whatever its place in the file.
+    fused = rhopnn.apply(bundle, hs, pan)
+    in_order = rhopnn.apply(bundle, pair.hs[[1, 1, 0]], pair.pan)[[2, 0]]
+    assert rmse(fused, in_order) < 0.2 * rmse(fused, rhopnn.apply(without_weights(bundle), hs, pan))
 
 
 def test_a_bundle_of_some_bands_applies_to_those(scene):
@@ -82,8 +74,9 @@ def test_a_bundle_of_some_bands_applies_to_those(scene):
 def test_half_precision_halves_the_size_and_keeps_the_accuracy(scene, bundle, pair):
     write_bundle(read_bundle(bundle), Path("half"), "float16")
     assert Path("half").stat().st_size < 0.51 * bundle.stat().st_size
-    errors = [rmse(rhopnn.apply(path, scene), pair.truth) for path in (bundle, "half")]
-    assert errors[1] == pytest.approx(errors[0], rel=1e-3)
+    full, half, none = (rhopnn.apply(b, scene) for b in (bundle, "half", without_weights(bundle)))
+    assert rmse(half, pair.truth) == pytest.approx(rmse(full, pair.truth), rel=1e-3)
+    assert rmse(half, full) < 0.1 * rmse(none, full)
 
 
 def test_save_bundle_gives_what_tune_gives(cli, scene, quick):

@@ -13,12 +13,13 @@ import rhopnn
 import simulation
 from rhopnn.demonstration import SAMPLE
 from rhopnn_runtime.backends.fft import FftBackend
-from samples import QUICK, files_here, read, reprojection_error, rmse, write_tifs
+from samples import QUICK, files_here, read, reprojection_error, rmse, without_weights, write_tifs
 
 
 def test_sharpen_beats_both_baselines_and_reports_the_true_error(cli, scene, pair, quick):
-    result = cli("sharpen", scene, "-o", "out.tif", "--config", quick, "--json").json
-    assert files_here() == ["out.tif"]
+    run = "sharpen", scene, "-o", "out.tif", "--config", quick, "--save-bundle", "b"
+    result = cli(*run, "--json").json
+    assert files_here() == ["b", "out.tif"]
     fused, plain, glp = (
         read("out.tif"),
         *(rhopnn.sharpen(scene, method=m) for m in ("exp", "glp-fs")),
@@ -29,6 +30,7 @@ def test_sharpen_beats_both_baselines_and_reports_the_true_error(cli, scene, pai
         measured = reprojection_error(made, low) / reprojection_error(interpolated, low)
         assert band["e"] == pytest.approx(measured, rel=0.01)
     assert np.array_equal(rhopnn.sharpen(scene, config=QUICK), fused)
+    assert rmse(rhopnn.apply(without_weights("b"), scene), fused) > 1
 
 
 @pytest.mark.parametrize("gamma", [0.3, 0.05, 0.01])
