@@ -2,13 +2,20 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test test-install lint
+.PHONY: demo test test-asan test-install lint
 
 demo: $(READY)
 	$(BIN)/rhopnn demo --overwrite
 
 test: $(READY)
 	$(BIN)/pytest -n 2 -m "not install" $(ARGS)
+
+# The native code under AddressSanitizer, which Python must load before anything else.
+test-asan: $(READY)
+	scripts/build_sanitized.sh build/asan
+	RHOPNN_TEST_NATIVE=$(CURDIR)/build/asan ASAN_OPTIONS=detect_leaks=0 \
+	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
+	$(BIN)/pytest -n 2 tests/runtime/native $(ARGS)
 
 test-install: $(READY)
 	$(BIN)/pytest -n 2 -m install $(ARGS)
@@ -17,6 +24,7 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 	$(BIN)/hadolint Dockerfile
 
 $(READY): pyproject.toml setup.py $(wildcard runtime/rhopnn_runtime/native/*pp)

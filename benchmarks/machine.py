@@ -10,14 +10,14 @@ import torch
 from torch import nn
 
 from rhopnn_export.graph import build_graph
-from rhopnn_runtime.architecture import LAYERS
-from rhopnn_runtime.fusion.scaling import Scaling
-from rhopnn_runtime.opening import open_scene
+from rhopnn_runtime.network.architecture import LAYERS
+from rhopnn_runtime.network.scaling import Scaling
+from rhopnn_runtime.scene.opening import open_scene
 from rhopnn_runtime.settings import make_settings
-from rhopnn_train.correlation import torch_correlation
-from rhopnn_train.learner import Learner
-from rhopnn_train.losses import Objective
-from rhopnn_train.patches import Regions
+from rhopnn_train.losses.correlation import torch_correlation
+from rhopnn_train.losses.objective import Objective
+from rhopnn_train.tuning.learner import Learner
+from rhopnn_train.tuning.patches import Regions
 
 FLOP_PER_PIXEL = 2 * sum(int(np.prod(shape)) for shape in LAYERS.values())
 # For 1200 x 1200 x 159, which is four batches of four 300 x 300 patches: the paper's mean of 47

@@ -9,37 +9,40 @@ from typing import TYPE_CHECKING, Any
 from rhopnn.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from rhopnn.batching import batch as batch
-    from rhopnn.benchmarking import bench as bench
-    from rhopnn.degrading import degrade as degrade
-    from rhopnn.demonstration import demo as demo
-    from rhopnn.describing import info as info
-    from rhopnn.diagnosis import doctor as doctor
-    from rhopnn.evaluation import Evaluation as Evaluation
-    from rhopnn.evaluation import evaluate as evaluate
-    from rhopnn.exporting import export_engine as export_engine
-    from rhopnn.exporting import export_onnx as export_onnx
-    from rhopnn.result import Result as Result
-    from rhopnn.sharpening import apply as apply
-    from rhopnn.sharpening import sharpen as sharpen
-    from rhopnn.sharpening import tune as tune
-    from rhopnn_runtime.bundle import Bundle as Bundle
+    from rhopnn.api.apply import apply as apply
+    from rhopnn.api.batch import batch as batch
+    from rhopnn.api.bench import bench as bench
+    from rhopnn.api.degrade import degrade as degrade
+    from rhopnn.api.demo import demo as demo
+    from rhopnn.api.doctor import doctor as doctor
+    from rhopnn.api.evaluate import evaluate as evaluate
+    from rhopnn.api.export import export_engine as export_engine
+    from rhopnn.api.export import export_onnx as export_onnx
+    from rhopnn.api.info import info as info
+    from rhopnn.api.sharpen import sharpen as sharpen
+    from rhopnn.api.tune import tune as tune
+    from rhopnn.pipeline.result import Result as Result
     from rhopnn_runtime.errors import InputError as InputError
     from rhopnn_runtime.errors import RhopnnError as RhopnnError
     from rhopnn_runtime.errors import RhopnnWarning as RhopnnWarning
+    from rhopnn_runtime.network.bundle import Bundle as Bundle
+    from rhopnn_runtime.quality.evaluation import Evaluation as Evaluation
 
 _MODULES = {
-    "rhopnn.batching": ["batch"],
-    "rhopnn.benchmarking": ["bench"],
-    "rhopnn.degrading": ["degrade"],
-    "rhopnn.demonstration": ["demo"],
-    "rhopnn.describing": ["info"],
-    "rhopnn.diagnosis": ["doctor"],
-    "rhopnn.evaluation": ["Evaluation", "evaluate"],
-    "rhopnn.exporting": ["export_engine", "export_onnx"],
-    "rhopnn.result": ["Result"],
-    "rhopnn.sharpening": ["apply", "sharpen", "tune"],
-    "rhopnn_runtime.bundle": ["Bundle"],
+    "rhopnn.api.batch": ["batch"],
+    "rhopnn.api.bench": ["bench"],
+    "rhopnn.api.degrade": ["degrade"],
+    "rhopnn.api.demo": ["demo"],
+    "rhopnn.api.info": ["info"],
+    "rhopnn.api.doctor": ["doctor"],
+    "rhopnn.api.evaluate": ["evaluate"],
+    "rhopnn_runtime.quality.evaluation": ["Evaluation"],
+    "rhopnn.api.export": ["export_engine", "export_onnx"],
+    "rhopnn.pipeline.result": ["Result"],
+    "rhopnn.api.sharpen": ["sharpen"],
+    "rhopnn.api.apply": ["apply"],
+    "rhopnn.api.tune": ["tune"],
+    "rhopnn_runtime.network.bundle": ["Bundle"],
     "rhopnn_runtime.errors": ["InputError", "RhopnnError", "RhopnnWarning"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}

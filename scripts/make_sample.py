@@ -9,7 +9,7 @@ import numpy as np
 from scipy import io
 from tensorly.datasets import load_indian_pines
 
-from rhopnn_runtime.sampling import Axis, Sampling
+from rhopnn_runtime.scene.sampling import Axis, Sampling
 from rhopnn_runtime.settings import NOMINAL_MTF_GAIN
 
 SIDE, RATIO = 144, 6

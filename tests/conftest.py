@@ -13,7 +13,11 @@ from hypothesis import settings
 import rhopnn
 import simulation
 from rhopnn.cli import main
+from rhopnn_runtime import native
 from samples import QUICK, write_mat
+
+if sanitized := os.environ.get("RHOPNN_TEST_NATIVE"):  # set by `make test-asan`
+    native.__path__[:] = [sanitized]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
@@ -95,7 +99,7 @@ def no_tuning(monkeypatch):
     def forbidden(*_):
         pytest.fail("tuning started")
 
-    monkeypatch.setattr("rhopnn.tuning.Tuning.run", forbidden)
+    monkeypatch.setattr("rhopnn.pipeline.tuning.Tuning.run", forbidden)
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import rasterio
 from rasterio import Affine
 from scipy import io, ndimage
 
-from rhopnn_runtime.bundle import read_bundle
+from rhopnn import Bundle
 
 ROOT = Path(__file__).parents[1]
 QUICK = {"first_band_steps": 3, "patch_size": 48, "first_band_patch_size": 48, "batch_size": 1}
@@ -81,6 +81,6 @@ def noise(shape, seed=0):
 
 def without_weights(path):
     """The bundle with every weight zeroed: what a run gives if it ignores the network."""
-    bundle = read_bundle(Path(path))
+    bundle = Bundle.load(path)
     zeros = {name: value * 0 for name, value in bundle.weights(0).items()}
     return replace(bundle, weights=lambda position: zeros)

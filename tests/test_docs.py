@@ -12,9 +12,9 @@ import pytest
 
 import rhopnn
 import simulation
-from rhopnn import options
+from rhopnn.api import options
 from rhopnn.cli.commands import cli as commands
-from rhopnn.request import Request
+from rhopnn.pipeline.request import Request
 from rhopnn_runtime.fusion.sharpener import FLAG_REASONS
 from rhopnn_runtime.settings import Settings
 from samples import ROOT, write_mat, write_tifs
@@ -91,3 +91,17 @@ def test_each_command_has_the_options_of_its_function(name, keywords):
     )
     on_the_line = {parameter.name for parameter in commands.commands[name].params}
     assert in_python - {"options", "progress"} == on_the_line - {"as_json", "quiet", "verbose"}
+
+
+FUNCTIONS = [name for name in rhopnn.__all__ if inspect.isfunction(getattr(rhopnn, name))]
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_help_explains_every_keyword_and_its_default(name):
+    function = getattr(rhopnn, name)
+    text = inspect.getdoc(function)
+    assert re.search(r"Args:.*Returns:.*Raises:.*Example:", text, re.S)
+    entries = dict(re.findall(r"^    (\w+): (.*(?:\n        .*)*)", text, re.M))
+    for parameter in inspect.signature(function).parameters.values():
+        explained = entries[parameter.name].lower()
+        assert parameter.default is parameter.empty or "default" in explained, parameter.name

@@ -81,4 +81,4 @@ def test_the_cpu_extra_alone_applies_and_evaluates_from_a_git_url(source, scene,
     missing = subprocess.run(
         ["env/bin/rhopnn", "batch", scene, "-o", "out"], capture_output=True, text=True
     )
-    assert (missing.returncode, "rhopnn[cluster]" in missing.stderr) == (2, True)
+    assert (missing.returncode, "pip install 'dask[distributed]" in missing.stderr) == (2, True)

@@ -1,6 +1,5 @@
-"""Imports point one way, and only rhopnn_train imports torch."""
+"""The shape of the tree. `make lint` holds the direction of imports, with import-linter."""
 
-import ast
 import subprocess
 import sys
 
@@ -8,31 +7,19 @@ import pytest
 
 from samples import ROOT
 
-MAY_IMPORT = {
-    "runtime/rhopnn_runtime": {"rhopnn_runtime"},
-    "export/rhopnn_export": {"rhopnn_runtime", "rhopnn_export"},
-    "train/rhopnn_train": {"rhopnn_runtime", "rhopnn_train", "torch"},
-    "rhopnn": {"rhopnn_runtime", "rhopnn_export", "rhopnn_train", "rhopnn"},
-}
 
-
-@pytest.mark.parametrize("package", MAY_IMPORT)
-def test_imports_point_one_way(package):
-    imported = set()
-    for path in (ROOT / package).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                imported |= {alias.name.split(".")[0] for alias in node.names}
-            elif isinstance(node, ast.ImportFrom):
-                imported.add(node.module.split(".")[0])
-    assert imported & set().union(*MAY_IMPORT.values()) == MAY_IMPORT[package]
+@pytest.mark.parametrize(
+    "package", ["rhopnn", "train/rhopnn_train", "export/rhopnn_export", "runtime/rhopnn_runtime"]
+)
+def test_a_package_has_at_most_nine_loose_modules(package):
+    assert 0 < len(list((ROOT / package).glob("*.py"))) <= 9
 
 
 @pytest.mark.parametrize(
     ("program", "unwanted"),
     [
         ("import rhopnn.cli", "numpy"),
-        ("import rhopnn_train.schedule", "torch"),
+        ("import rhopnn_train.tuning.schedule", "torch"),
         ("from rhopnn import *", "torch"),
     ],
 )

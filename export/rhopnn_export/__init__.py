@@ -1,1 +1,1 @@
-"""The ONNX graph, the bundle writer and the TensorRT engine builder. No torch."""
+"""Builds the ONNX graph and the TensorRT engine, without torch."""

@@ -1,27 +1,20 @@
 """Builds the refittable TensorRT engine, and caches it for this machine."""
 
 import hashlib
-import os
 import platform
 import struct
 import time
-from pathlib import Path
 
 from rhopnn_export.graph import build_graph
 from rhopnn_runtime.backends.tensorrt import Plan, load_tensorrt
 from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.errors import UnavailableError, warn
-from rhopnn_runtime.staging import write_atomically
+from rhopnn_runtime.io.atomic import write_atomically
+from rhopnn_runtime.io.cache import cache_folder
 
 _WORKSPACE_BYTES = 512 << 20  # leaves room for a PRISMA scene on an 8 GB Jetson
 _RECIPE = "strongly typed, refit, no TF32"  # part of the key: change it with the builder's flags
 _SECONDS = struct.Struct("<d")
-
-
-def cache_folder() -> Path:
-    if chosen := os.environ.get("RHOPNN_CACHE_DIR"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "rhopnn").expanduser()
 
 
 def build_plan(gpu: Gpu, graph: bytes) -> Plan:

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from rhopnn.options import BACKENDS, BUNDLE_PRECISIONS, DTYPES, METHODS, PRECISIONS
+from rhopnn.pipeline.choices import BACKENDS, BUNDLE_PRECISIONS, DTYPES, METHODS, PRECISIONS
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 

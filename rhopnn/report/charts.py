@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rhopnn.evaluation import BandEvaluation
-from rhopnn_runtime.bundle import BandRecord
+from rhopnn_runtime.network.bundle import BandRecord
+from rhopnn_runtime.quality.evaluation import BandEvaluation
 from rhopnn_runtime.settings import Settings
 
 _BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9730d", "#6b7280"

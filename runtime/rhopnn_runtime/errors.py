@@ -1,6 +1,8 @@
 """The errors and the warning that users meet."""
 
 import importlib
+import shlex
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -33,8 +35,21 @@ def require(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except (ImportError, OSError) as error:
         raise UnavailableError(
-            f"cannot import {module} ({error}); install it with: pip install 'rhopnn[{extra}]'"
+            f"cannot import {module} ({error}); install it with: {install_command(extra)}"
         ) from error
+
+
+def install_command(extra: str) -> str:
+    """A command that adds an extra's packages to this Python. It names them one by one, because
+    rhopnn itself is on no package index."""
+    from importlib import metadata  # slow to import
+
+    try:
+        listed = [line.partition(";") for line in metadata.requires("rhopnn") or ()]
+    except metadata.PackageNotFoundError:  # run from a clone that was never installed
+        listed = []
+    needed = [name.strip() for name, _, marker in listed if f'extra == "{extra}"' in marker]
+    return shlex.join([sys.executable, "-m", "pip", "install", *(needed or [f".[{extra}]"])])
 
 
 @contextmanager

@@ -7,10 +7,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from rhopnn_runtime.architecture import HALO, Weights, random_weights, reference_forward
 from rhopnn_runtime.errors import UnavailableError
 from rhopnn_runtime.fusion.arrays import Arrays, HostArrays, Image
-from rhopnn_runtime.sampling import Sampling
+from rhopnn_runtime.network.architecture import HALO, Weights, random_weights, reference_forward
+from rhopnn_runtime.scene.sampling import Sampling
 
 # The self-check's limits, as shares of the output's deviation.
 TOLERANCES = {"float32": 1e-3, "float16": 3e-2, "bfloat16": 1e-1}

@@ -5,9 +5,9 @@ import weakref
 import numpy as np
 
 from rhopnn_runtime import native
-from rhopnn_runtime.architecture import HALO, WEIGHT_SHAPES, Weights, check_weights
 from rhopnn_runtime.backends.base import Backend
 from rhopnn_runtime.fusion.arrays import LONGEST_RUN
+from rhopnn_runtime.network.architecture import HALO, WEIGHT_SHAPES, Weights, check_weights
 
 
 class FftBackend(Backend):

@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from rhopnn_runtime.architecture import HALO
 from rhopnn_runtime.backends.base import Backend
 from rhopnn_runtime.cuda.arrays import DeviceArrays
 from rhopnn_runtime.cuda.gpu import Gpu
@@ -14,8 +13,9 @@ from rhopnn_runtime.cuda.image import DeviceImage
 from rhopnn_runtime.cuda.self_check import check_kernels
 from rhopnn_runtime.errors import UnavailableError, warn
 from rhopnn_runtime.fusion.arrays import Arrays, HostArrays, Image
-from rhopnn_runtime.sampling import Sampling
-from rhopnn_runtime.tiling import whole
+from rhopnn_runtime.image.windows import whole
+from rhopnn_runtime.network.architecture import HALO
+from rhopnn_runtime.scene.sampling import Sampling
 
 DEFAULT_TILE = 512
 # Eight float32 images and three of output pixels, of up to 8 bytes; and some twenty at HS size.

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from rhopnn_runtime.architecture import INPUT_NAME, OUTPUT_NAME, Weights, check_weights
 from rhopnn_runtime.backends.base import Backend
-from rhopnn_runtime.errors import UnavailableError, require
+from rhopnn_runtime.errors import UnavailableError, install_command, require
+from rhopnn_runtime.network.architecture import INPUT_NAME, OUTPUT_NAME, Weights, check_weights
 
 # rhopnn_export.graph.build_graph, which the runtime does not import.
 GraphBuilder = Callable[..., bytes]
@@ -46,7 +46,7 @@ def cuda_runtime() -> ModuleType:
     if CUDA_PROVIDER not in ort.get_available_providers():
         raise UnavailableError(
             "this ONNX Runtime has no CUDA provider; uninstall onnxruntime, then: "
-            "pip install 'rhopnn[gpu]'"
+            + install_command("gpu")
         )
     return ort
 

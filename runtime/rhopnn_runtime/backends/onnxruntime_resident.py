@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from rhopnn_runtime.architecture import INPUT_NAME, OUTPUT_NAME, Weights
 from rhopnn_runtime.backends.gpu import GpuBackend
 from rhopnn_runtime.backends.onnxruntime import CudaSession, GraphBuilder
+from rhopnn_runtime.network.architecture import INPUT_NAME, OUTPUT_NAME, Weights
 
 
 class ResidentOnnxBackend(GpuBackend):

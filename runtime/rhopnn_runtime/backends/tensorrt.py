@@ -7,7 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rhopnn_runtime.architecture import (
+from rhopnn_runtime.backends.gpu import GpuBackend
+from rhopnn_runtime.cuda.gpu import Gpu
+from rhopnn_runtime.errors import RhopnnError, UnavailableError, require
+from rhopnn_runtime.network.architecture import (
     HALO,
     INPUT_NAME,
     OUTPUT_NAME,
@@ -15,9 +18,6 @@ from rhopnn_runtime.architecture import (
     Weights,
     check_weights,
 )
-from rhopnn_runtime.backends.gpu import GpuBackend
-from rhopnn_runtime.cuda.gpu import Gpu
-from rhopnn_runtime.errors import RhopnnError, UnavailableError, require
 
 
 class Plan(NamedTuple):

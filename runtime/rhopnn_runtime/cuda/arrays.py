@@ -7,13 +7,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from rhopnn_runtime.correlation import Floors
 from rhopnn_runtime.cuda import correlation
 from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.cuda.image import NO_IMAGE, DeviceImage, launch_over
-from rhopnn_runtime.encoding import PIXEL_TYPES, Encoding
-from rhopnn_runtime.filters import AxisFilter, Filter
-from rhopnn_runtime.tiling import Shape, Window, shape_of, whole
+from rhopnn_runtime.image.correlation import Floors
+from rhopnn_runtime.image.encoding import PIXEL_TYPES, Encoding
+from rhopnn_runtime.image.filters import AxisFilter, Filter
+from rhopnn_runtime.image.windows import Shape, Window, shape_of, whole
 
 T = TypeVar("T")
 _SUM_FAN_IN = 256

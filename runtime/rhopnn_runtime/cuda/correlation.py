@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rhopnn_runtime.correlation import Floors
 from rhopnn_runtime.cuda.gpu import Gpu
+from rhopnn_runtime.image.correlation import Floors
 
 SAVED_PLANES = 6
 _TILE = 16

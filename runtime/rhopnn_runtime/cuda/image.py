@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rhopnn_runtime.cuda.gpu import Gpu
-from rhopnn_runtime.tiling import Shape, Window
+from rhopnn_runtime.image.windows import Shape, Window
 
 _THREADS = 256
 _FLOAT = np.dtype(np.float32)

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from rhopnn_runtime.correlation import NO_FLOORS, local_correlation
 from rhopnn_runtime.cuda import correlation
 from rhopnn_runtime.cuda.arrays import DeviceArrays
 from rhopnn_runtime.cuda.gpu import Gpu
-from rhopnn_runtime.encoding import Encoding
 from rhopnn_runtime.errors import UnavailableError
-from rhopnn_runtime.filters import blur
 from rhopnn_runtime.fusion.arrays import Arrays, HostArrays
+from rhopnn_runtime.image.correlation import NO_FLOORS, local_correlation
+from rhopnn_runtime.image.encoding import Encoding
+from rhopnn_runtime.image.filters import blur
 
 _SHAPE, _WINDOW, _TOLERANCE = (13, 19), 6, 1e-3
 

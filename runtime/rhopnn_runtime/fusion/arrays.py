@@ -8,10 +8,11 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from rhopnn_runtime.correlation import Floors, correlation_on
-from rhopnn_runtime.encoding import Encoding
-from rhopnn_runtime.filters import Filter
-from rhopnn_runtime.tiling import Shape, Window, joined
+from rhopnn_runtime.image.correlation import Floors, correlation_on
+from rhopnn_runtime.image.encoding import Encoding
+from rhopnn_runtime.image.filters import Filter
+from rhopnn_runtime.image.windows import Shape, Window, joined
+from rhopnn_runtime.network.architecture import Weights
 
 # A 2-D float32 array of the `Arrays` in use, with + - * / >= abs, and windows to read and assign.
 Image = Any
@@ -19,6 +20,14 @@ T = TypeVar("T")
 # Tiles. The network empties the caches, after which a call from Python costs as much as one
 # tile's interpolation.
 LONGEST_RUN = 6
+
+
+class Network(Protocol):
+    """What fusion needs of a back end."""
+
+    def load(self, weights: Weights) -> None: ...
+
+    def infer(self, band: Image, pan: Image) -> Image: ...
 
 
 class Arrays(Protocol):

@@ -3,8 +3,8 @@
 import numpy as np
 
 from rhopnn_runtime.fusion.arrays import Arrays, Image
-from rhopnn_runtime.scene import Scene
-from rhopnn_runtime.tiling import Window
+from rhopnn_runtime.image.windows import Window
+from rhopnn_runtime.scene.pair import Scene
 
 # An HS pixel counts if this share of what it saw has output. Small or riddled bands take less.
 _COVERAGE_STEPS = (0.98, 0.5, 1e-3)

@@ -2,35 +2,14 @@
 
 import numpy as np
 
-from rhopnn_runtime.architecture import HALO
-from rhopnn_runtime.filters import blur
-from rhopnn_runtime.fusion.filling import fill_gaps
-from rhopnn_runtime.scene import Scene
-from rhopnn_runtime.tiling import spans, tiles
+from rhopnn_runtime.image.filters import blur
+from rhopnn_runtime.image.gaps import fill_gaps
+from rhopnn_runtime.image.statistics import standardise
+from rhopnn_runtime.image.windows import tiles
+from rhopnn_runtime.network.architecture import HALO
+from rhopnn_runtime.scene.pair import Scene
 
 _TILE = 256
-
-
-def standardise(values: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, float, float]:
-    """Float32 with mean 0 and deviation 1, and 0 where invalid; the mean; the deviation.
-
-    A constant image has the deviation 0.
-    """
-    strips = list(spans(len(values), _TILE))  # keeps the float64 copies small
-    image, count = np.zeros(values.shape, np.float32), np.count_nonzero(valid)
-    if not count:
-        return image, 0.0, 0.0
-    anchor = float(values.flat[np.argmax(valid)])
-    total = squares = 0.0
-    for rows in strips:
-        sample = values[rows][valid[rows]].astype(np.float64) - anchor
-        total, squares = total + sample.sum(), squares + sample @ sample
-    mean, deviation = anchor + total / count, max(squares / count - (total / count) ** 2, 0) ** 0.5
-    if deviation:
-        for rows in strips:
-            centred = np.where(valid[rows], values[rows].astype(np.float64) - mean, 0)
-            image[rows] = centred / deviation
-    return image, float(mean), float(deviation)
 
 
 class Guide:
@@ -55,7 +34,7 @@ class Guide:
         """PAN less the interpolation of `smooth`, with the network's halo around it."""
         detail = np.pad(self.pan, HALO, mode="reflect")
         for tile in tiles(detail.shape, _TILE):
-            detail[tile] -= self.sampling.up_padded(smooth, tile)
+            detail[tile] -= self.sampling.up_padded(HALO)(smooth, tile)
         return detail
 
     def fill(self, band: np.ndarray, valid: np.ndarray) -> np.ndarray:

@@ -5,15 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rhopnn_runtime.architecture import HALO
-from rhopnn_runtime.correlation import Floors
 from rhopnn_runtime.fusion.arrays import Arrays, Image
 from rhopnn_runtime.fusion.footprint import Footprint
-from rhopnn_runtime.fusion.guide import Guide, standardise
-from rhopnn_runtime.fusion.recipes import Terms
-from rhopnn_runtime.fusion.scaling import Scaling
-from rhopnn_runtime.scene import Scene
-from rhopnn_runtime.tiling import Window, padded, tiles
+from rhopnn_runtime.fusion.guide import Guide
+from rhopnn_runtime.fusion.recipes import Terms, recipe_for
+from rhopnn_runtime.image.correlation import Floors
+from rhopnn_runtime.image.statistics import standardise
+from rhopnn_runtime.image.windows import Window, padded, tiles
+from rhopnn_runtime.network.architecture import HALO
+from rhopnn_runtime.network.scaling import Scaling
+from rhopnn_runtime.scene.pair import Scene
 
 _SMALLEST_EXP_ERROR = 1e-5  # of the band's deviation: below this, float32 measures its own noise
 
@@ -40,7 +41,7 @@ class Model:
     def __init__(self, scene: Scene, scaling: Scaling, arrays: Arrays, tile_size: int) -> None:
         self.scene, self.arrays, self.sampling = scene, arrays, scene.sampling
         self.guide = guide = Guide(scene)
-        self.recipe = scaling.recipe(guide, arrays)
+        self.recipe = recipe_for(scaling, guide, arrays)
         self.pan, self._pan_valid = arrays.upload(guide.pan), arrays.upload(guide.valid)
         self._tiles = [
             tile
@@ -79,7 +80,7 @@ class Model:
 
     def expand(self, terms: Terms, window: Window) -> tuple[Image, tuple[Image, Image] | None]:
         """On a window: the estimate that the network corrects, and its inputs with their halo."""
-        arrays, up_padded, around = self.arrays, self.sampling.up_padded, padded(window, HALO)
+        arrays, up_padded, around = self.arrays, self.sampling.up_padded(HALO), padded(window, HALO)
         base = arrays.filter(self.sampling.up, terms.skip, window)
         if terms.gain is None or self.recipe.detail is None:
             return base, None

@@ -10,11 +10,12 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from rhopnn_runtime.architecture import HALO
-from rhopnn_runtime.filters import blur
 from rhopnn_runtime.fusion.arrays import Arrays, Image
 from rhopnn_runtime.fusion.footprint import Footprint
 from rhopnn_runtime.fusion.guide import Guide
+from rhopnn_runtime.image.filters import blur
+from rhopnn_runtime.network.architecture import HALO
+from rhopnn_runtime.network.scaling import Scaling
 
 _GAIN_REACH = 1.0  # HS pixels: the deviation of the window that a local gain is fitted in
 _GAIN_SHRINKAGE = 0.4  # the weight of the band's overall gain, against an average window
@@ -129,3 +130,11 @@ class Paper:
 
     def terms(self, low: Image, footprint: Footprint) -> Terms:
         return Terms(low, low * 0 + 1, low)
+
+
+def recipe_for(scaling: Scaling, guide: Guide, arrays: Arrays) -> Recipe:
+    if scaling.rule == "full-scale":
+        return Paper(guide, arrays, scaling.hs_scale, scaling.pan_scale)
+    if scaling.rule == "exp":
+        return Interpolation()
+    return GlpFs(guide, arrays) if scaling.rule == "glp-fs" else Fast(guide, arrays)

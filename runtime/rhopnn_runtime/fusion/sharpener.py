@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from rhopnn_runtime.architecture import Weights
-from rhopnn_runtime.backends.base import Backend
-from rhopnn_runtime.encoding import Encoding
-from rhopnn_runtime.fusion.arrays import Image
+from rhopnn_runtime.fusion.arrays import Image, Network
 from rhopnn_runtime.fusion.model import Model, PreparedBand
+from rhopnn_runtime.image.encoding import Encoding
+from rhopnn_runtime.image.windows import Window, corner_of
+from rhopnn_runtime.network.architecture import Weights
 from rhopnn_runtime.stopwatch import Stopwatch
-from rhopnn_runtime.tiling import Window, corner_of
 
 FLAG_REASONS = {
     "dead": "no valid pixels, so left as nodata",
@@ -43,7 +42,7 @@ class Sharpener:
     def __init__(
         self,
         model: Model,
-        backend: Backend | None,
+        backend: Network | None,
         encoding: Encoding,
         bound: float | None,
         stopwatch: Stopwatch,
@@ -90,7 +89,7 @@ class Sharpener:
             spatial_loss = self._checking = self._model.spatial_loss(band, self._stored)
         return lambda: (fetch(), BandQuality(error, spatial_loss(), flag, first_error))
 
-    def _fuse(self, band: PreparedBand, pixels: Any, backend: Backend | None) -> None:
+    def _fuse(self, band: PreparedBand, pixels: Any, backend: Network | None) -> None:
         def fuse(tile: Window) -> None:
             values, inputs = self._model.expand(band.terms, tile)
             if backend and inputs:

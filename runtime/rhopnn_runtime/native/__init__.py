@@ -2,6 +2,7 @@
 
 import ctypes
 import importlib.util
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
@@ -72,23 +73,34 @@ def is_built() -> bool:
 
 
 def runnable_builds() -> tuple[str, ...]:
-    return BUILDS[: library("baseline").rhopnn_cpu_level() + 1]
+    """The builds that exist and that this CPU can run, the fastest last."""
+    loaded = {}
+    for build in BUILDS:
+        with suppress(UnavailableError):
+            loaded[build] = _load(build)
+    # Every build can be asked, since loading and this call use baseline instructions only.
+    return tuple(b for b, code in loaded.items() if BUILDS.index(b) <= code.rhopnn_cpu_level())
 
 
 @cache
 def library(build: str | None = None) -> ctypes.CDLL:
-    spec = importlib.util.find_spec(f"{__name__}._{build or runnable_builds()[-1]}")
+    # Where none runs, loading the baseline raises the error that says why.
+    return _load(build or (runnable_builds() or BUILDS[:1])[-1])
+
+
+def _load(build: str) -> ctypes.CDLL:
+    spec = importlib.util.find_spec(f"{__name__}._{build}")
     if spec is None:
         raise UnavailableError(
-            "the FFT convolution was not compiled; install a C++17 compiler and reinstall rhopnn"
+            "the CPU kernels were not compiled; install a C++17 compiler and reinstall rhopnn"
         )
     try:
         loaded = ctypes.CDLL(spec.origin)
     except OSError as error:
-        raise UnavailableError(f"the FFT convolution does not load ({error})") from error
+        raise UnavailableError(f"the CPU kernels do not load ({error})") from error
     for name, (result, arguments) in _SIGNATURES.items():
         function = getattr(loaded, f"rhopnn_{name}", None)
         if function is None:  # an editable install that was updated
-            raise UnavailableError("the FFT convolution is out of date; reinstall rhopnn")
+            raise UnavailableError("the CPU kernels are out of date; reinstall rhopnn")
         function.restype, function.argtypes = result, arguments
     return loaded

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rhopnn_runtime.filters import AxisFilter, Filter, lanczos_taps
-from rhopnn_runtime.sampling import Axis, Sampling
+from rhopnn_runtime.image.filters import AxisFilter, Filter, lanczos_taps
+from rhopnn_runtime.scene.sampling import Axis, Sampling
 from rhopnn_runtime.settings import NOMINAL_MTF_GAIN
 
 _RADIUS = 20

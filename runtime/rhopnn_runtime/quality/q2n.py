@@ -5,9 +5,9 @@ from functools import cache
 
 import numpy as np
 
-from rhopnn_runtime.filters import mirrored
-from rhopnn_runtime.raster import Raster
-from rhopnn_runtime.tiling import Window, shape_of, tiles
+from rhopnn_runtime.image.filters import mirrored
+from rhopnn_runtime.image.raster import Raster
+from rhopnn_runtime.image.windows import Window, shape_of, tiles
 
 BLOCK = 32
 _VALUES_PER_READ = 12_000_000

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.quality.q2n import block_qualities, padded_tiles
-from rhopnn_runtime.raster import Raster
 
 _CROP = (10, 11)  # the published convention: rows and columns [10:-11]
 

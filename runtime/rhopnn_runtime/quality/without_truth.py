@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rhopnn_runtime.correlation import correlation_on
 from rhopnn_runtime.fusion.arrays import HostArrays
 from rhopnn_runtime.fusion.model import Model, PreparedBand
-from rhopnn_runtime.fusion.scaling import Scaling
+from rhopnn_runtime.image.correlation import correlation_on
+from rhopnn_runtime.image.raster import Raster
+from rhopnn_runtime.image.windows import Window, tiles, whole
+from rhopnn_runtime.network.scaling import Scaling
 from rhopnn_runtime.quality.published_mtf import PublishedReduction
 from rhopnn_runtime.quality.q2n import q2n, tile_side
-from rhopnn_runtime.raster import Raster
-from rhopnn_runtime.scene import Scene
-from rhopnn_runtime.tiling import Window, tiles, whole
+from rhopnn_runtime.scene.pair import Scene
 
 _TILE = 256
 

@@ -1,0 +1,72 @@
+"""`apply`: sharpens with weights that were tuned earlier."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, overload
+
+import numpy as np
+
+from rhopnn.api.delivery import deliver
+from rhopnn.api.keywords import takes
+from rhopnn.api.options import ApplyOptions
+from rhopnn.pipeline.choices import PathLike
+from rhopnn.pipeline.job import Job
+from rhopnn.pipeline.request import Request, as_bundle, as_path
+from rhopnn.pipeline.result import Result
+from rhopnn_runtime.io.inputs import Source, Sources
+from rhopnn_runtime.network.bundle import Bundle
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+@overload
+def apply(
+    bundle: Bundle | PathLike,
+    hs: Sources,
+    pan: Source | None = None,
+    *,
+    output: PathLike,
+    **options: Unpack[ApplyOptions],
+) -> Result: ...
+@overload
+def apply(
+    bundle: Bundle | PathLike,
+    hs: Sources,
+    pan: Source | None = None,
+    *,
+    output: None = None,
+    **options: Unpack[ApplyOptions],
+) -> np.ndarray: ...
+@takes(ApplyOptions)
+def apply(
+    bundle: Bundle | PathLike,
+    hs: Sources,
+    pan: Source | None = None,
+    *,
+    output: PathLike | None = None,
+    **options: Unpack[ApplyOptions],
+) -> Result | np.ndarray:
+    """Sharpens a scene with a bundle that was tuned on it, or on another scene of its sensor.
+
+    It needs no torch.
+
+    Args:
+        bundle: A Bundle, or the path of one.
+        hs: The hyperspectral cube: a path, a list of paths in band order, or an array of the
+            shape (bands, rows, columns). Masked values and NaN are nodata.
+        pan: The panchromatic image: a path or a 2-D array. Default: the one that `hs` holds.
+        output: The file to write: .tif, .hdr or .img (ENVI), or .mat. Default: none.
+
+    Returns:
+        With `output`, a Result. Without it, the sharpened cube as an array of the shape (bands,
+        rows, columns), which is masked if the cube has a nodata value.
+
+    Raises:
+        InputError: A file or an option cannot be used, or an optional package is missing.
+        RhopnnError: The run failed, for instance because the disk is full.
+
+    Example:
+        rhopnn.apply("scene.safetensors", "other.mat", output="other.tif")
+    """
+    return deliver(Job(Request(options), hs, pan, as_path(output), as_bundle(bundle)))

@@ -1,0 +1,208 @@
+"""`bench`: latency of each back end, and of local correlation, on this machine."""
+
+import resource
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from rhopnn.pipeline.backends import SelfCheckError, gpu_index, matching, start
+from rhopnn.pipeline.choices import BACKENDS, PRECISIONS
+from rhopnn.pipeline.progress import track
+from rhopnn.pipeline.request import choice, device_name
+from rhopnn_runtime.backends.base import Backend
+from rhopnn_runtime.backends.gpu import GpuBackend
+from rhopnn_runtime.cuda import correlation
+from rhopnn_runtime.cuda.arrays import DeviceArrays
+from rhopnn_runtime.cuda.gpu import Gpu
+from rhopnn_runtime.errors import InputError, UnavailableError, require, warn
+from rhopnn_runtime.fusion.arrays import usable_threads
+from rhopnn_runtime.image.correlation import NO_FLOORS, local_correlation
+from rhopnn_runtime.image.windows import whole
+from rhopnn_runtime.network.architecture import HALO, random_weights
+from rhopnn_runtime.scene.sampling import Axis, Sampling
+
+PRISMA_BANDS, PRISMA_VALID_PIXELS = 234, 6000 * 6000  # a 30 km square at 5 m
+_CORRELATION_SHAPE, _CORRELATION_WINDOW = (4, 300, 300), 6
+_SMALL_TILE = {"cpu": 100, "cuda": 256}
+
+
+def bench(
+    *,
+    backend: str | None = None,
+    device: str | None = None,
+    precision: str | None = None,
+    tile_sizes: Sequence[int] = (),
+    seconds: float = 0.6,
+    progress: bool | None = None,
+) -> dict[str, Any]:
+    """Measures how fast the back ends and the local correlation run on this machine.
+
+    Args:
+        backend: The back end to time. Default: all that work.
+        device: "cpu", "cuda" or "cuda:N". Default: all that work.
+        precision: "float32", "float16" or "bfloat16". Default: all that work.
+        tile_sizes: The sides of the tiles to time, in pixels. Default: each back end's own size,
+            and a smaller one.
+        seconds: How long to time each case. Default: 0.6.
+        progress: Whether to show progress bars. Default: only on a terminal.
+
+    Returns:
+        A dict with a row of timings for each case under "backends".
+
+    Raises:
+        InputError: An option is out of range, or no back end fits the options.
+
+    Example:
+        print(rhopnn.bench(backend="fft", seconds=0.01)["backends"][0]["p50_ms"])
+    """
+    name, precision = (
+        choice("backend", backend, BACKENDS),
+        choice("precision", precision, PRECISIONS),
+    )
+    device = device_name(device)
+    if not (0 < seconds <= 600 and all(16 <= size <= 4096 for size in tile_sizes)):
+        raise InputError("tile sizes must be from 16 to 4096, and seconds from 0 to 600")
+    cases = [
+        (candidate, kind, size)
+        for candidate in matching(name, device, precision)
+        for kind, size in product(
+            candidate.precisions, tile_sizes or (None, _SMALL_TILE[candidate.device])
+        )
+        if kind != "auto" and precision in ("auto", kind)
+    ]
+    rows, unavailable = [], {}
+    with threadpool_limits(1, "blas"):
+        for candidate, kind, size in track(cases, "Timing", len(cases), progress):
+            try:
+                with start(candidate, device, kind, size)[0] as opened:
+                    rows.append(_time_backend(opened, seconds))
+            except UnavailableError as error:
+                unavailable[f"{candidate.name} on {candidate.device}"] = str(error)
+                if isinstance(error, SelfCheckError):
+                    warn(str(error))
+        if not rows:
+            raise UnavailableError("; ".join(f"{case}: {why}" for case, why in unavailable.items()))
+        return {
+            "backends": rows,
+            "unavailable": unavailable,
+            "correlation_shape": _CORRELATION_SHAPE,
+            "correlation": list(_time_correlations(device, seconds)),
+        }
+
+
+def _samples(work: Callable[[], object], seconds: float) -> np.ndarray:
+    """Milliseconds of each call, after one to warm up."""
+    work()
+    times: list[float] = []
+    while sum(times) < seconds or len(times) < 3:
+        before = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - before)
+    return np.array(times) * 1e3
+
+
+def _time_backend(backend: Backend, seconds: float) -> dict[str, Any]:
+    with suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")  # Linux then counts peak memory afresh
+    size, weights = backend.tile_size, random_weights(0)
+    axis = Axis(2, 0.5, size // 2, size)
+    together = usable_threads() if backend.parallel else 1
+    with ThreadPoolExecutor(together) as pool:
+        arrays = backend.arrays(Sampling(axis, axis, 0.3), pool)
+        noise = np.random.default_rng(0).standard_normal((2, *[size + 2 * HALO] * 2), np.float32)
+        inputs = [arrays.upload(image) for image in noise]
+
+        def swap() -> None:
+            backend.load(weights)
+            backend.synchronize()
+
+        def infer() -> None:
+            arrays.each(lambda _: backend.infer(*inputs), [whole((size, size))] * together)
+            backend.synchronize()
+
+        swap_ms, tile_ms = float(np.median(_samples(swap, seconds / 6))), _samples(infer, seconds)
+    pixels_per_second = float(together * size**2 / tile_ms.mean() * 1e3)
+    free, total = backend.gpu.driver.mem_get_info() if isinstance(backend, GpuBackend) else (0, 0)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    return {
+        "backend": backend.name,
+        "device": backend.device,
+        "precision": backend.precision,
+        "tile_size": size,
+        "tiles_at_once": together,
+        "samples": len(tile_ms),
+        "build_seconds": backend.build_seconds,
+        "swap_ms": swap_ms,
+        **{f"p{rank}_ms": float(np.percentile(tile_ms, rank)) for rank in (50, 95, 99)},
+        "megapixel_bands_per_second": pixels_per_second / 1e6,
+        "peak_host_mb": round(peak / 1e6),
+        "device_mb": round((total - free) / 1e6) if total else None,
+        "projected_prisma_seconds": round(
+            PRISMA_BANDS * (PRISMA_VALID_PIXELS / pixels_per_second + swap_ms / 1e3), 1
+        ),
+    }
+
+
+def _time_correlations(device: str, seconds: float) -> Iterator[dict[str, Any]]:
+    a, b = np.random.default_rng(0).standard_normal((2, *_CORRELATION_SHAPE), np.float32)
+
+    def median(work: Callable[[], object]) -> float:
+        return float(np.median(_samples(work, seconds / 3)))
+
+    def row(version: str, forward_ms: float, both_ms: float | None) -> dict[str, Any]:
+        return {"version": version, "forward_ms": forward_ms, "forward_backward_ms": both_ms}
+
+    on_host = partial(local_correlation, window=_CORRELATION_WINDOW)
+    yield row("runtime on cpu", median(lambda: list(map(on_host, a, b))), None)
+    index = gpu_index(device)
+    for place in ("cpu",) if device == "cpu" else ("cpu", f"cuda:{index}"):
+        with suppress(UnavailableError):
+            require("torch", "train")
+            from rhopnn_train.losses.correlation import timed_passes
+
+            passes = timed_passes(a, b, _CORRELATION_WINDOW, place)
+            yield row(f"torch on {place}", *map(median, passes))
+    if device != "cpu":
+        with suppress(UnavailableError):
+            gpu = Gpu(index)
+            with gpu.current():
+                times = [median(work) for work in _kernel_passes(gpu, a, b)]
+                gpu.release()
+            yield row(f"kernel on cuda:{index}", *times)
+
+
+def _kernel_passes(gpu: Gpu, a: np.ndarray, b: np.ndarray) -> list[Callable[[], None]]:
+    arrays, shape, window = DeviceArrays(gpu), _CORRELATION_SHAPE, _CORRELATION_WINDOW
+    images = {
+        name: arrays.upload(x.reshape(len(x), -1)) for name, x in {"a": a, "b": b, "rho": a}.items()
+    }
+    saved, gradient = arrays.zeros((correlation.SAVED_PLANES, a.size)), arrays.zeros((1, a.size))
+
+    def run(backward: bool) -> None:
+        pointers = {name: image.pointer for name, image in images.items()}
+        kept = saved.pointer if backward else 0
+        correlation.forward(gpu, shape, window, NO_FLOORS, valid=0, saved=kept, **pointers)
+        if backward:
+            correlation.backward(
+                gpu,
+                shape,
+                window,
+                upstream=pointers["b"],
+                saved=kept,
+                for_b=False,
+                gradient=gradient.pointer,
+            )
+        gpu.stream.synchronize()
+
+    return [partial(run, False), partial(run, True)]

@@ -1,0 +1,27 @@
+"""What `sharpen` and `apply` share: they run a job, write its report, and return the result."""
+
+from functools import partial
+
+import numpy as np
+
+from rhopnn.pipeline.job import Job
+from rhopnn.pipeline.output import ArrayOutput
+from rhopnn.pipeline.progress import track
+from rhopnn.pipeline.result import Result
+from rhopnn.pipeline.run import run
+
+
+def deliver(job: Job) -> Result | np.ndarray:
+    outcome, request = run(job), job.request
+    assert outcome.output
+    assert outcome.result
+    if request.report:
+        from rhopnn.report.page import write_report
+        from rhopnn_runtime.quality.evaluation import score
+
+        fused, bundle = outcome.output.raster(), outcome.bundle
+        bar = partial(track, label="Scoring", total=fused.count, show=request.progress)
+        evaluation = score(fused, outcome.scene, bar)
+        records = [bundle.bands[position] for position in job.positions] if bundle else []
+        write_report(request.report, outcome.scene, fused, evaluation, outcome.result, records)
+    return outcome.output.cube if isinstance(outcome.output, ArrayOutput) else outcome.result

@@ -1,0 +1,74 @@
+"""`info`: what a scene, a bundle or an output holds, from its header."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from rhopnn.pipeline.choices import PathLike
+from rhopnn_runtime.image.raster import Raster
+from rhopnn_runtime.io.inputs import open_product
+from rhopnn_runtime.io.provenance import provenance
+from rhopnn_runtime.network.bundle import Bundle
+from rhopnn_runtime.network.bundle_file import FORMAT_VERSION, is_bundle, read_bundle
+
+
+def info(file: PathLike) -> dict[str, Any]:
+    """Describes a scene, a bundle or an output from its header.
+
+    Args:
+        file: The path of the file.
+
+    Returns:
+        A dict whose "kind" is "bundle", "scene" (a cube with its PAN), "output" (a cube that
+        rhopnn made) or "image". docs/commands.md lists the other keys.
+
+    Raises:
+        InputError: The file is missing or cannot be read.
+
+    Example:
+        print(rhopnn.info("hs.tif")["count"])
+    """
+    path = Path(file)
+    if is_bundle(path) or path.suffix == ".safetensors":
+        return {"kind": "bundle", "path": str(file), **_bundle(read_bundle(path))}
+    product = open_product(file)
+    if product.pan:
+        return {
+            "kind": "scene",
+            "path": str(file),
+            **_raster(product.hs),
+            "pan": {key: value for key, value in _raster(product.pan).items() if key != "bands"},
+            "ratio": round(product.pan.shape[0] / product.hs.shape[0], 3),
+            "has_truth": product.truth is not None,
+        }
+    made = provenance(product.hs)
+    return {"kind": "output" if made else "image", "path": str(file), **made, **_raster(product.hs)}
+
+
+def _raster(raster: Raster) -> dict[str, Any]:
+    return {
+        "count": raster.count,
+        "height": raster.shape[0],
+        "width": raster.shape[1],
+        "dtype": raster.dtype.name,
+        "nodata": raster.declared_nodata,
+        "crs": raster.crs.to_string() if raster.crs else None,
+        "transform": list(raster.transform)[:6] if raster.transform else None,
+        "bands": [{"band": number, **asdict(band)} for number, band in enumerate(raster.bands, 1)],
+    }
+
+
+def _bundle(bundle: Bundle) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "software": bundle.software,
+        "precision": bundle.precision,
+        "count": len(bundle.bands),
+        "ratio": bundle.ratio,
+        "shift": bundle.shift,
+        "mtf_gain": bundle.mtf_gain,
+        "steps": sum(record.first_band_steps + record.steps for record in bundle.bands),
+        "scaling": asdict(bundle.scaling),
+        "settings": asdict(bundle.settings),
+        "bands": [asdict(record) for record in bundle.bands],
+    }

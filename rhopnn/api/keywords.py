@@ -1,0 +1,85 @@
+"""Gives the functions that share keywords a full signature and docstring, from one table."""
+
+import functools
+import inspect
+import textwrap
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_SWITCHES = ("overwrite", "resume")
+# The order is that of the documentation.
+MEANINGS = {
+    "method": """"rho-pnn" (default), or a baseline without the network: "exp" (plain
+        interpolation) or "glp-fs" (MTF-GLP-FS).""",
+    "bands": """The bands to use, counted from 1, as in "1-40,55" or [1, 3]. Default: all.""",
+    "wavelengths": """The range to use, in nm, as in "400-1000" or (400, 1000). Default: all.""",
+    "bounds": """The area to use: left, bottom, right and top, in the PAN's map units, or in
+        pixels if it has no map. Default: all.""",
+    "src_nodata": """The value that marks missing input pixels, or "none" to keep undeclared
+        borders as data. Default: what the files declare.""",
+    "register": """"auto" (default) measures how the HS is displaced against the PAN, and "off"
+        trusts the georeferencing.""",
+    "mtf_gain": """The share of contrast that the HS sensor keeps at its Nyquist frequency.
+        Default: "auto", which measures it, and takes 0.3 without clear evidence.""",
+    "gamma": """The bound on each band's spectral error. Default: 0.65.""",
+    "preset": """"fast" (default), or "paper" for the published algorithm.""",
+    "spatial_loss": """"signed" or "abs". Default: that of the preset.""",
+    "seed": """The seed of the random choices in tuning. Default: 0.""",
+    "init": """A Bundle, or its path, whose weights tuning starts from. Default: none.""",
+    "config": """Settings, as a dict or as the path of a TOML or JSON file. The other keywords
+        override them. Default: none.""",
+    "backend": """What runs the network: "auto" (default), "tensorrt", "onnxruntime", "torch" or
+        "fft". A named one never falls back to another.""",
+    "device": """"auto" (default), "cpu", "cuda" or "cuda:N".""",
+    "precision": """The network's number format: "auto" (default), "float32", "float16" or
+        "bfloat16".""",
+    "dtype": """The output's data type. Values are cast, not rescaled. Default: that of the HS.""",
+    "creation_options": """GeoTIFF creation options, as in {"COMPRESS": "DEFLATE"}. Default:
+        none.""",
+    "save_bundle": """A path at which to keep the tuned weights. Default: none.""",
+    "bundle_precision": """"float32" (default), or "float16", which halves the bundle's size.""",
+    "report": """A path for a self-contained HTML report. Default: none.""",
+    "resume": """Whether to continue an interrupted run. Default: False.""",
+    "overwrite": """Whether to replace existing outputs. Default: False.""",
+    "progress": """Whether to show progress bars. Default: only on a terminal.""",
+}
+
+
+def takes(options: Any) -> Callable[[F], F]:
+    """Decorates a function whose `**options` are the keys of the TypedDict `options`. Other
+    keywords are then refused, and `help` lists these under the docstring's `Args`."""
+    names = sorted(options.__optional_keys__, key=list(MEANINGS).index)
+    lines = [
+        textwrap.fill(
+            f"{name}: {' '.join(MEANINGS[name].split())}",
+            96,
+            initial_indent=" " * 4,
+            subsequent_indent=" " * 8,
+        )
+        for name in names
+    ]
+
+    def decorate(function: F) -> F:
+        given = inspect.signature(function)
+        parameters = [p for p in given.parameters.values() if p.kind != p.VAR_KEYWORD]
+        parameters += [
+            inspect.Parameter(
+                name, inspect.Parameter.KEYWORD_ONLY, default=False if name in _SWITCHES else None
+            )
+            for name in names
+        ]
+        signature = given.replace(parameters=parameters)
+
+        @functools.wraps(function)
+        def checked(*arguments: Any, **keywords: Any) -> Any:
+            signature.bind(*arguments, **keywords)
+            return function(*arguments, **keywords)
+
+        text = inspect.cleandoc(function.__doc__ or "")
+        checked.__doc__ = text.replace("\nReturns:", "\n".join(lines) + "\n\nReturns:", 1)
+        checked.__signature__ = signature  # type: ignore[attr-defined]
+        return checked  # type: ignore[return-value]
+
+    return decorate

@@ -1,0 +1,63 @@
+"""The keyword options of the Python API. Each has the name and meaning of its command-line flag."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypedDict
+
+from rhopnn.pipeline.choices import PathLike
+
+
+class SceneOptions(TypedDict, total=False):
+    """Which pixels to use, and how the HS samples them."""
+
+    bands: str | Sequence[int] | None
+    wavelengths: str | Sequence[float] | None
+    bounds: str | Sequence[float] | None
+    src_nodata: float | str | None
+    register: str | None
+    mtf_gain: float | str | None
+    config: PathLike | Mapping[str, Any] | None
+    overwrite: bool
+    progress: bool | None
+
+
+class EvaluateOptions(SceneOptions, total=False):
+    report: PathLike | None
+
+
+class _Running(SceneOptions, total=False):
+    gamma: float | None
+    device: str | None
+    precision: str | None
+
+
+class _Tuning(_Running, total=False):
+    preset: str | None
+    spatial_loss: str | None
+    seed: int | None
+    init: Any  # a Bundle or its path
+
+
+class _Writing(_Running, total=False):
+    backend: str | None
+    dtype: Any
+    creation_options: Mapping[str, Any] | None
+
+
+class _Resuming(TypedDict, total=False):
+    resume: bool
+
+
+class TuneOptions(_Tuning, _Resuming, total=False):
+    bundle_precision: str | None
+
+
+class ApplyOptions(_Writing, _Resuming, EvaluateOptions, total=False):
+    pass
+
+
+class BatchOptions(_Tuning, _Writing, total=False):
+    method: str | None
+
+
+class SharpenOptions(TuneOptions, ApplyOptions, BatchOptions, total=False):
+    save_bundle: PathLike | None

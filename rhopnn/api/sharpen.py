@@ -1,0 +1,62 @@
+"""`sharpen`: from a pair of images to a sharp cube."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, overload
+
+import numpy as np
+
+from rhopnn.api.delivery import deliver
+from rhopnn.api.keywords import takes
+from rhopnn.api.options import SharpenOptions
+from rhopnn.pipeline.choices import PathLike
+from rhopnn.pipeline.job import Job
+from rhopnn.pipeline.request import Request, as_path
+from rhopnn.pipeline.result import Result
+from rhopnn_runtime.io.inputs import Source, Sources
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+@overload
+def sharpen(
+    hs: Sources, pan: Source | None = None, *, output: PathLike, **options: Unpack[SharpenOptions]
+) -> Result: ...
+@overload
+def sharpen(
+    hs: Sources,
+    pan: Source | None = None,
+    *,
+    output: None = None,
+    **options: Unpack[SharpenOptions],
+) -> np.ndarray: ...
+@takes(SharpenOptions)
+def sharpen(
+    hs: Sources,
+    pan: Source | None = None,
+    *,
+    output: PathLike | None = None,
+    **options: Unpack[SharpenOptions],
+) -> Result | np.ndarray:
+    """Tunes the network on a scene, and sharpens every band to the PAN's resolution.
+
+    Args:
+        hs: The hyperspectral cube: a path, a list of paths in band order, or an array of the
+            shape (bands, rows, columns). Masked values and NaN are nodata.
+        pan: The panchromatic image: a path or a 2-D array. Default: the one that `hs` holds.
+        output: The file to write: .tif, .hdr or .img (ENVI), or .mat. Default: none.
+
+    Returns:
+        With `output`, a Result. Without it, the sharpened cube as an array of the shape (bands,
+        rows, columns), which is masked if the cube has a nodata value.
+
+    Raises:
+        InputError: A file or an option cannot be used, or an optional package is missing.
+        RhopnnError: The run failed, for instance because the disk is full.
+
+    Example:
+        result = rhopnn.sharpen("hs.tif", "pan.tif", output="out.tif")
+        print(result.e_max)
+    """
+    return deliver(Job(Request(options), hs, pan, as_path(output)))

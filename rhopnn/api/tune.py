@@ -1,0 +1,48 @@
+"""`tune`: learns the weights, for `apply` to use later or elsewhere."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from rhopnn.api.keywords import takes
+from rhopnn.api.options import TuneOptions
+from rhopnn.pipeline.choices import PathLike
+from rhopnn.pipeline.job import Job
+from rhopnn.pipeline.request import Request
+from rhopnn.pipeline.run import run
+from rhopnn_runtime.io.inputs import Source, Sources
+from rhopnn_runtime.network.bundle import Bundle
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+@takes(TuneOptions)
+def tune(
+    hs: Sources,
+    pan: Source | None = None,
+    *,
+    output: PathLike | None = None,
+    **options: Unpack[TuneOptions],
+) -> Bundle:
+    """Tunes the network on a scene, without sharpening it.
+
+    Args:
+        hs: The hyperspectral cube: a path, a list of paths in band order, or an array of the
+            shape (bands, rows, columns). Masked values and NaN are nodata.
+        pan: The panchromatic image: a path or a 2-D array. Default: the one that `hs` holds.
+        output: The bundle file to write. Default: none.
+
+    Returns:
+        The Bundle of weights.
+
+    Raises:
+        InputError: A file or an option cannot be used, or an optional package is missing.
+        RhopnnError: The run failed, for instance because the disk is full.
+
+    Example:
+        bundle = rhopnn.tune("scene.mat", output="tuned.safetensors")
+    """
+    outcome = run(Job(Request({**options, "save_bundle": output}), hs, pan, sharpen=False))
+    assert outcome.bundle
+    return outcome.bundle if output is None else Bundle.load(output)

@@ -1,0 +1,1 @@
+"""Runs many scenes on a Dask cluster, for `batch`."""

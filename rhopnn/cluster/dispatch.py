@@ -1,0 +1,98 @@
+"""Starts or joins a Dask cluster, and keeps each of its workers on one scene at a time."""
+
+import asyncio
+import logging
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+import dask
+from distributed import Client, Future, Nanny, Scheduler, SpecCluster, wait
+
+from rhopnn_runtime.cuda.gpu import gpu_count
+from rhopnn_runtime.errors import InputError, RhopnnError, UnavailableError
+from rhopnn_runtime.fusion.arrays import usable_threads
+
+_CORES_PER_WORKER = 8
+_CONNECT_SECONDS, _IDLE_SECONDS, _NEW_WORKER_SECONDS = 15, 300, 2
+_LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
+
+
+@contextmanager
+def connect(
+    scheduler: str | None, workers: int | None, device: str, scenes: int
+) -> Iterator[Client]:
+    with ExitStack() as stack:
+        if scheduler is None:
+            # Dask would hold every worker to one thread, and trim its heap at every free.
+            stack.enter_context(dask.config.set({"distributed.nanny.pre-spawn-environ": {}}))
+            target = stack.enter_context(_local_cluster(workers, device, scenes))
+        try:
+            client = Client(scheduler or target, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"--scheduler {scheduler}: cannot connect ({error})") from error
+        yield stack.enter_context(client)
+
+
+def _local_cluster(workers: int | None, device: str, scenes: int) -> SpecCluster:
+    gpus: list[str] = []
+    if device in ("auto", "cuda"):
+        with suppress(UnavailableError):
+            count, visible = gpu_count(), os.environ.get("CUDA_VISIBLE_DEVICES")
+            gpus = visible.split(",")[:count] if visible else list(map(str, range(count)))
+    usual = 1 if device.startswith("cuda") else max(usable_threads() // _CORES_PER_WORKER, 1)
+    count = min(workers or len(gpus) or usual, scenes)
+    specs = {}
+    for index in range(count):
+        variables = {"OMP_NUM_THREADS": str(max(usable_threads() // count, 1))}
+        if gpus:
+            variables["CUDA_VISIBLE_DEVICES"] = gpus[index % len(gpus)]
+        options = {
+            "nthreads": 1,
+            "memory_limit": 0,
+            "env": variables,
+            "silence_logs": logging.ERROR,
+        }
+        specs[index] = {"cls": Nanny, "options": _LOOPBACK | options}
+    scheduler = {"cls": Scheduler, "options": _LOOPBACK | {"port": 0}}
+    return SpecCluster(specs, scheduler, silence_logs=logging.ERROR)
+
+
+def dispatch(
+    client: Client, work: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]
+) -> Iterator[tuple[tuple[Any, ...], Any]]:
+    """Yields each task with its result, or with the exception if its workers kept dying.
+
+    Each goes to an idle worker. The scheduler moves it to another if that one dies.
+    """
+    waiting = deque(tasks)
+    running: dict[Future, tuple[str, tuple[Any, ...]]] = {}
+    while waiting or running:
+        try:
+            client.wait_for_workers(1, _IDLE_SECONDS)
+        except (TimeoutError, asyncio.TimeoutError):
+            raise RhopnnError(
+                f"the cluster has had no workers for {_IDLE_SECONDS} s; rerun to continue"
+            ) from None
+        alive = set(client.nthreads())
+        for worker in sorted(alive - {worker for worker, _ in running.values()}):
+            if waiting and len(running) < len(alive):
+                task = waiting.popleft()
+                future = client.submit(
+                    work, *task, workers=[worker], allow_other_workers=True, pure=False
+                )
+                running[future] = worker, task
+        # Wakes when a scene ends, and now and then to give work to workers that have joined.
+        with (
+            suppress(TimeoutError, asyncio.TimeoutError, asyncio.CancelledError),
+            client.as_current(),
+        ):
+            wait(list(running), _NEW_WORKER_SECONDS, return_when="FIRST_COMPLETED")
+        for future in [future for future in running if future.done()]:
+            try:
+                result = future.result()
+            except (Exception, asyncio.CancelledError) as error:
+                result = error
+            yield running.pop(future)[1], result

@@ -1,0 +1,61 @@
+"""What a worker runs. It gets paths and options, and returns one line of the summary."""
+
+import threading
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+from rhopnn.cluster.inputs import Pair
+from rhopnn.pipeline.job import Job
+from rhopnn.pipeline.request import Request, as_bundle
+from rhopnn.pipeline.run import run
+from rhopnn.pipeline.workspace import ResumeError, discard_workspace
+from rhopnn_runtime.errors import RhopnnError, RhopnnWarning
+from rhopnn_runtime.text import one_line
+
+_ONE_AT_A_TIME = threading.Lock()  # holds even on a worker with many threads
+
+
+def summary_line(pair: Pair, output: Path, **outcome: Any) -> dict[str, Any]:
+    line = {"input": str(pair.hs), "pan": pair.pan and str(pair.pan), "output": str(output)}
+    return (
+        line
+        | {"status": "failed", "seconds": None, "e_max": None, "error": None, "warnings": []}
+        | outcome
+    )
+
+
+def run_scene(
+    pair: Pair, output: Path, bundle: Path | None, options: dict[str, Any]
+) -> dict[str, Any]:
+    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", RhopnnWarning)
+        start = time.perf_counter()
+        try:
+            outcome = _sharpen(pair, output, bundle, options)
+        except Exception as error:  # one bad scene must not stop the rest
+            kind = "" if isinstance(error, RhopnnError) else f"{type(error).__name__}: "
+            outcome = {"error": one_line(f"{kind}{error}")}
+        seconds = round(time.perf_counter() - start, 3)
+    notes = [one_line(note.message) for note in caught if issubclass(note.category, RhopnnWarning)]
+    return summary_line(
+        pair, output, seconds=seconds, warnings=list(dict.fromkeys(notes)), **outcome
+    )
+
+
+def _sharpen(
+    pair: Pair, output: Path, bundle: Path | None, options: dict[str, Any]
+) -> dict[str, Any]:
+    # A retry continues where a killed worker stopped.
+    request = Request(options | {"resume": True, "progress": False})
+    job = Job(request, pair.hs, pair.pan, output, as_bundle(bundle) if bundle else None)
+    if job.is_finished():
+        discard_workspace(output)
+        return {"status": "skipped"}
+    try:
+        result = run(job).result
+    except ResumeError:
+        discard_workspace(output)
+        result = run(job).result
+    return {"status": "done", "e_max": result and result.e_max}

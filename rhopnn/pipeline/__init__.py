@@ -1,0 +1,1 @@
+"""One run of `sharpen`, `tune` or `apply`. Start reading at `run.py`."""

@@ -1,0 +1,147 @@
+"""Chooses a back end, and wires the runtime to the graph, the engine builder and torch."""
+
+import logging
+from collections.abc import Callable
+from typing import NamedTuple
+
+from rhopnn_runtime.backends.base import Backend
+from rhopnn_runtime.errors import RhopnnError, UnavailableError, require, warn
+
+log = logging.getLogger("rhopnn")
+
+
+class Candidate(NamedTuple):
+    name: str
+    device: str  # "cpu" or "cuda"
+    precisions: tuple[str, ...]  # the one that `auto` takes comes first
+    make: Callable[[int, str, int | None], Backend]  # from GPU index, precision and tile size
+
+
+def _tensorrt(index: int, precision: str, tile_size: int | None) -> Backend:
+    from rhopnn_runtime.cuda.gpu import gpu_count
+
+    gpu_count()  # without a driver, spares the slow import of onnx
+    from rhopnn_export.engine import cached_plan
+    from rhopnn_runtime.backends.tensorrt import TensorRtBackend
+
+    return TensorRtBackend(cached_plan, index, precision, tile_size)
+
+
+def _onnx_cuda(index: int, precision: str, tile_size: int | None) -> Backend:
+    from rhopnn_runtime.backends.onnxruntime import OnnxCudaBackend, cuda_runtime
+    from rhopnn_runtime.backends.onnxruntime_resident import ResidentOnnxBackend
+
+    cuda_runtime()
+    from rhopnn_export.graph import build_graph
+
+    try:
+        return ResidentOnnxBackend(build_graph, index, precision, tile_size)
+    except UnavailableError as error:
+        log.info("only the network can run on the GPU: %s", error)
+        return OnnxCudaBackend(build_graph, index, precision, tile_size)
+
+
+def _onnx_cpu(index: int, precision: str, tile_size: int | None) -> Backend:
+    from rhopnn_export.graph import build_graph
+    from rhopnn_runtime.backends.onnxruntime import OnnxCpuBackend
+
+    return OnnxCpuBackend(build_graph, tile_size)
+
+
+def _fft(index: int, precision: str, tile_size: int | None) -> Backend:
+    from rhopnn_runtime.backends.fft import FftBackend
+
+    return FftBackend(tile_size)
+
+
+def _torch(device: str) -> Callable[[int, str, int | None], Backend]:
+    def make(index: int, precision: str, tile_size: int | None) -> Backend:
+        require("torch", "train")
+        from rhopnn_train.network.backend import TorchBackend
+
+        return TorchBackend(device.format(index), precision, tile_size)
+
+    return make
+
+
+CANDIDATES = (  # in the order that `auto` tries them
+    Candidate("tensorrt", "cuda", ("float16", "float32"), _tensorrt),
+    Candidate("onnxruntime", "cuda", ("float16", "float32"), _onnx_cuda),
+    Candidate("torch", "cuda", ("auto", "float32", "float16", "bfloat16"), _torch("cuda:{}")),
+    Candidate("fft", "cpu", ("float32",), _fft),
+    Candidate("onnxruntime", "cpu", ("float32",), _onnx_cpu),
+    Candidate("torch", "cpu", ("auto", "float32", "bfloat16"), _torch("cpu")),
+)
+
+
+class SelfCheckError(UnavailableError):
+    """A back end starts, but computes wrongly."""
+
+
+def gpu_index(device: str) -> int:
+    return int(device.partition(":")[2] or 0)
+
+
+def start(
+    candidate: Candidate, device: str, precision: str, tile_size: int | None = None
+) -> tuple[Backend, float]:
+    """A back end that has passed its self-check, and its error there."""
+    chosen = candidate.precisions[0] if precision == "auto" else precision
+    backend = candidate.make(gpu_index(device), chosen, tile_size)
+    try:
+        return backend, backend.self_check()
+    except BaseException as error:
+        backend.close()
+        if isinstance(error, RhopnnError):
+            raise SelfCheckError(str(error)) from error
+        raise
+
+
+def matching(name: str, device: str, precision: str) -> list[Candidate]:
+    found = [
+        candidate
+        for candidate in CANDIDATES
+        if name in ("auto", candidate.name)
+        and (device == "auto" or device.startswith(candidate.device))
+        and precision in ("auto", *candidate.precisions)
+    ]
+    if not found:
+        raise UnavailableError(
+            f"no back end fits --backend {name} --device {device} --precision {precision}; "
+            "`rhopnn doctor` lists the choices"
+        )
+    return found
+
+
+def open_backend(name: str, device: str, precision: str, tuning: bool = False) -> Backend:
+    """The first candidate that works. One that is named never falls back to another."""
+    candidates = matching(name, device, precision)
+    if not tuning and name == "auto":  # importing torch takes seconds, so it is the last resort
+        candidates.sort(key=lambda candidate: candidate.name == "torch")
+    if tuning and precision == "auto" and _cpu_has_amx():
+        candidates.sort(
+            key=lambda candidate: candidate.device == "cpu" and candidate.name != "torch"
+        )
+    reasons = []
+    for candidate in candidates:
+        try:
+            return start(candidate, device, precision)[0]
+        except UnavailableError as error:
+            if isinstance(error, SelfCheckError):
+                if name != "auto":
+                    raise
+                warn(f"{error}; trying the next back end")
+            log.info("%s on %s is unavailable: %s", candidate.name, candidate.device, error)
+            reasons.append(error)
+    if name != "auto":
+        raise UnavailableError(f"--backend {name} is unavailable: {reasons[-1]}")
+    detail = "; ".join(f"{c.name}: {reason}" for c, reason in zip(candidates, reasons, strict=True))
+    raise UnavailableError(
+        f"no back end works with --device {device} --precision {precision} ({detail})"
+    )
+
+
+def _cpu_has_amx() -> bool:
+    from rhopnn_train.devices import has_amx
+
+    return has_amx()

@@ -1,0 +1,105 @@
+"""What a run is asked to do, and the checks that come before any long work."""
+
+import json
+from dataclasses import asdict
+from functools import cached_property
+from pathlib import Path
+
+from rhopnn.pipeline.fingerprint import Fingerprint, digest, fingerprint, first_release_digest
+from rhopnn.pipeline.output import output_files, output_layout
+from rhopnn.pipeline.request import Request, require_report
+from rhopnn.pipeline.workspace import workspace_of
+from rhopnn.version import VERSION
+from rhopnn_runtime.errors import InputError
+from rhopnn_runtime.image.raster import Raster
+from rhopnn_runtime.io.atomic import check_outputs
+from rhopnn_runtime.io.inputs import Source, Sources, open_raster
+from rhopnn_runtime.io.provenance import provenance
+from rhopnn_runtime.network.bundle import Bundle
+from rhopnn_runtime.network.matching import match_bands
+from rhopnn_runtime.scene.opening import Survey, survey
+from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.stopwatch import Stopwatch
+from rhopnn_runtime.text import ranges
+
+
+class Job:
+    """Making a job reads the inputs' headers only.
+
+    A job with a `bundle` applies it, and any other tunes the network first. A job that does not
+    `sharpen` stops after tuning. Without an `output` path, the cube is kept in memory.
+    """
+
+    def __init__(
+        self,
+        request: Request,
+        hs: Sources,
+        pan: Source | None,
+        output: Path | None = None,
+        bundle: Bundle | None = None,
+        sharpen: bool = True,
+    ) -> None:
+        self.request, self.output, self.bundle, self.sharpens = request, output, bundle, sharpen
+        self.stopwatch = Stopwatch()
+        self.settings = request.settings(bundle)
+        self.uses_network = request.method == "rho-pnn"
+        if not self.uses_network and (request.save_bundle or request.init):
+            raise InputError(f"--method {request.method} has no weights to save or to start from")
+        if not self.uses_network and (request.backend != "auto" or "cuda" in request.device):
+            raise InputError(f"--method {request.method} runs on the CPU, and has no back end")
+        with self.stopwatch("read"):
+            self.scene = scene = request.scene(hs, pan, self.settings, bundle)
+        # For each chosen band of the scene, its position in the bundle.
+        self.positions = match_bands(bundle, scene) if bundle else list(range(len(scene.indexes)))
+
+    @property
+    def target(self) -> Path | None:
+        """The file beside which the run keeps its unfinished work."""
+        return self.output if self.sharpens else self.request.save_bundle
+
+    def check(self) -> None:
+        """Refuses every path that could not or must not be written."""
+        request, output = self.request, self.output
+        outputs = output_files(output, self.scene) if output else []
+        outputs += [request.report] if request.report else []
+        saved = [request.save_bundle] if request.save_bundle else []
+        # A run that is being resumed may have saved its bundle already.
+        resuming = bool(request.resume and output and workspace_of(output).exists())
+        check_outputs(outputs + saved, request.inputs(self.scene, self.bundle), overwrite=True)
+        check_outputs(outputs if resuming else outputs + saved, [], request.overwrite)
+        if request.report:
+            require_report()
+
+    def is_finished(self) -> bool:
+        """Whether the output exists, and was made from the same inputs and settings."""
+        if not (self.output and self.output.is_file()):
+            return False
+        try:
+            recorded = provenance(open_raster(self.output, "output")).get("fingerprint")
+        except InputError:
+            return False
+        facts = self.request, self.settings, self.scene, self.survey.digest, self.bundle
+        return recorded in (digest(self.fingerprint), first_release_digest(*facts))
+
+    @cached_property
+    def survey(self) -> Survey:
+        with self.stopwatch("read"):
+            return survey(self.scene)
+
+    @cached_property
+    def fingerprint(self) -> Fingerprint:
+        return fingerprint(self.request, self.settings, self.scene, self.survey.digest, self.bundle)
+
+    def layout(self, registered: Scene) -> Raster:
+        """Describes the output, with the record of how it was made."""
+        made = {
+            "software": f"rhopnn {VERSION}",
+            "method": self.request.method,
+            "shift": registered.shift,
+            "mtf_gain": registered.mtf_gain,
+            "input_bands": ranges(index + 1 for index in registered.indexes),
+            "settings": asdict(self.settings),
+            "fingerprint": digest(self.fingerprint),
+        }
+        tags = {"RHOPNN_VERSION": VERSION, "RHOPNN": json.dumps(made, separators=(",", ":"))}
+        return output_layout(registered, self.request.dtype, self.survey.has_gaps, tags)

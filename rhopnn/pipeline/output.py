@@ -1,0 +1,183 @@
+"""Where sharpened bands go: a file that is staged, verified and then renamed, or an array."""
+
+import json
+import time
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import numpy as np
+from zlib_ng.zlib_ng import crc32
+
+from rhopnn.pipeline.workspace import PROGRESS
+from rhopnn_runtime.errors import RhopnnError, warn
+from rhopnn_runtime.fusion.sharpener import BandQuality
+from rhopnn_runtime.image.encoding import Encoding, can_hold, default_nodata
+from rhopnn_runtime.image.raster import Raster, from_array
+from rhopnn_runtime.io.atomic import check_free_space, publish, sync
+from rhopnn_runtime.io.inputs import open_raster
+from rhopnn_runtime.io.writers import writer_type
+from rhopnn_runtime.io.writers.base import Writer
+from rhopnn_runtime.io.writers.geotiff import GeoTiffWriter, geolocation_path
+from rhopnn_runtime.scene.pair import Scene
+
+_FLUSH_SECONDS = 5
+_STALE_SIDECARS = (".aux.xml", ".ovr", ".msk")  # they would describe the file that was replaced
+
+
+def output_files(path: Path, scene: Scene) -> list[Path]:
+    return writer_type(path).files(path) + (
+        [geolocation_path(path)] if scene.pan.geolocation else []
+    )
+
+
+def output_layout(
+    scene: Scene, dtype: np.dtype | None, has_gaps: bool, tags: dict[str, str]
+) -> Raster:
+    """The PAN's grid with the HS's bands, type and nodata."""
+    dtype, nodata = scene.hs.dtype if dtype is None else dtype, scene.hs.declared_nodata
+    if nodata is not None and not can_hold(dtype, nodata):
+        warn(f"{dtype} cannot hold the nodata value {nodata:g}; using {default_nodata(dtype)}")
+        nodata = default_nodata(dtype)
+    if nodata is None and has_gaps:
+        nodata = default_nodata(dtype)
+    if nodata is not None:
+        nodata = dtype.type(nodata).item()
+    return replace(scene.pan, dtype=dtype, bands=scene.bands, nodata=nodata, fill=None, tags=tags)
+
+
+def _checksum(pixels: np.ndarray) -> int:
+    return crc32(np.ascontiguousarray(pixels).data)
+
+
+def _verify(writer: Writer, checksums: Iterable[tuple[int, int]]) -> None:
+    """GDAL meets a full disk only as it closes a file, and does not always say so."""
+    writer.flush()
+    for position, checksum in checksums:
+        if _checksum(writer.read(position)) != checksum:
+            raise OSError(f"band {position + 1} reads back differently")
+    writer.flush()
+
+
+class ArrayOutput:
+    def __init__(self, layout: Raster) -> None:
+        self.encoding = Encoding(layout.dtype, layout.nodata)
+        self._layout = layout
+        self.cube = np.empty((layout.count, *layout.shape), layout.dtype)
+        self.qualities: list[BandQuality] = []
+
+    def add(self, pixels: np.ndarray, quality: BandQuality) -> None:
+        self.cube[len(self.qualities)] = pixels
+        self.qualities.append(quality)
+
+    def publish(self) -> None:
+        """Masks the finished cube, if it has a nodata value."""
+        if (nodata := self._layout.nodata) is not None:
+            gaps = np.isnan(self.cube) if np.isnan(nodata) else self.cube == nodata
+            self.cube = np.ma.MaskedArray(self.cube, gaps, fill_value=nodata)
+
+    def raster(self) -> Raster:
+        return from_array(self.cube, "the result", self._layout.bands)
+
+
+class FileOutput:
+    def __init__(
+        self, path: Path, workspace: Path, layout: Raster, options: dict[str, str]
+    ) -> None:
+        self.encoding = Encoding(layout.dtype, layout.nodata)
+        self.qualities: list[BandQuality] = []
+        self._path, self._layout, self._checksums = path, layout, list[int]()
+        kind = writer_type(path)
+        kind(path, layout, options)  # so that a refusal names the path that the user gave
+        self._staged = workspace / "output" / path.name
+        self._writer = kind(self._staged, layout, options)
+        self._journal = workspace / PROGRESS / "bands.jsonl"
+        self._flushed = time.monotonic()
+        self._syncer = ThreadPoolExecutor(1)
+        self._syncing: Future[None] | None = None
+
+    def begin(self, other_bytes: int = 0) -> None:
+        """Makes the staged file, or keeps those of its bands that a broken run wrote whole."""
+        with suppress(Exception):  # whatever a kill has left unreadable is written again
+            lines = self._journal.read_text().splitlines()
+            for position, (checksum, quality) in enumerate(map(json.loads, lines)):
+                if _checksum(self._writer.read(position)) != checksum:
+                    break
+                self._checksums.append(checksum)
+                self.qualities.append(BandQuality(**quality))
+        self._staged.parent.mkdir(exist_ok=True)
+        if self.qualities:
+            self._journal.write_text("".join(f"{line}\n" for line in lines[: len(self.qualities)]))
+        else:
+            self._journal.unlink(missing_ok=True)
+        used = sum(file.stat().st_blocks * 512 for file in self._staged.parent.iterdir())
+        check_free_space(self._path, self._writer.disk_bytes() + other_bytes - used)
+        if not self.qualities:
+            with self._writing():
+                self._writer.create()
+
+    def add(self, pixels: np.ndarray, quality: BandQuality) -> None:
+        with self._writing():
+            self._writer.write(len(self.qualities), pixels)
+            if time.monotonic() - self._flushed > _FLUSH_SECONDS:
+                self._flush()
+            self._checksums.append(_checksum(pixels))
+            self.qualities.append(quality)
+            self._journal.parent.mkdir(exist_ok=True)
+            with self._journal.open("a") as journal:
+                journal.write(json.dumps([self._checksums[-1], asdict(quality)]) + "\n")
+
+    def _flush(self) -> None:
+        """Also sets the disk to work, so that little is left to wait for at the end."""
+        self._writer.flush()
+        self._flushed = time.monotonic()
+        if self._syncing is None or self._syncing.done():
+            self._await_sync()
+            self._syncing = self._syncer.submit(sync, self._writer.files(self._staged)[0])
+
+    def _await_sync(self) -> None:
+        if self._syncing:
+            self._syncing.result()  # the system reports a lost write only once
+
+    def close(self) -> None:
+        self._syncer.shutdown()
+        with suppress(Exception):  # the run has ended, and its own error matters more
+            self._writer.flush()
+
+    def publish(self) -> None:
+        with self._writing():
+            self._flush()
+            _verify(self._writer, enumerate(self._checksums))
+            self._await_sync()
+            if self._writer.rearrange():
+                _verify(self._writer, [(0, self._checksums[0])])  # one band now spans every tile
+            if self._layout.geolocation:
+                self._write_geolocation(self._layout.geolocation)
+            files = self._writer.files
+            for staged, final in zip(files(self._staged), files(self._path), strict=True):
+                for suffix in _STALE_SIDECARS:
+                    final.with_name(final.name + suffix).unlink(missing_ok=True)
+                publish(staged, final)
+
+    def raster(self) -> Raster:
+        return open_raster(self._path, "output")
+
+    def _write_geolocation(self, arrays: Raster) -> None:
+        writer = GeoTiffWriter(geolocation_path(self._staged), arrays, {})
+        writer.create()
+        for position, (values, _) in enumerate(arrays.read_bands(range(arrays.count))):
+            writer.write(position, values)
+            _verify(writer, [(position, _checksum(values))])
+        publish(writer.path, geolocation_path(self._path))
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:  # GDAL's errors share no public base
+            raise RhopnnError(
+                f"{self._path}: writing failed ({error.__cause__ or error}); if the disk is full, "
+                "make room and run again with --resume"
+            ) from error

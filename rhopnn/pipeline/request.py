@@ -1,0 +1,117 @@
+"""Checks a caller's options, and turns them into settings and a scene."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rhopnn.pipeline.choices import (
+    BACKENDS,
+    BUNDLE_PRECISIONS,
+    DTYPES,
+    METHODS,
+    PRECISIONS,
+    PathLike,
+)
+from rhopnn_runtime.errors import InputError, require
+from rhopnn_runtime.io.inputs import Source, Sources
+from rhopnn_runtime.network.bundle import Bundle
+from rhopnn_runtime.network.matching import tuned_subset
+from rhopnn_runtime.scene.opening import open_scene
+from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.settings import Settings, make_settings, read_config
+
+_SETTINGS = ("preset", "gamma", "spatial_loss", "register", "mtf_gain", "seed")
+_SELECTION = ("bands", "wavelengths", "bounds", "src_nodata")
+_SHORT_PRECISIONS = {"fp32": "float32", "fp16": "float16", "bf16": "bfloat16"}
+
+
+def choice(name: str, value: object, allowed: tuple[str, ...]) -> str:
+    """The first of `allowed` stands in for None."""
+    word = allowed[0] if value is None else str(value).lower()
+    word = _SHORT_PRECISIONS.get(word, word)
+    if word not in allowed:
+        raise InputError(f"{name} must be one of {', '.join(allowed)}, not {value!r}")
+    return word
+
+
+def device_name(value: object) -> str:
+    word = "auto" if value is None else str(value).lower()
+    if not re.fullmatch(r"auto|cpu|cuda(:\d{1,2})?", word):
+        raise InputError(f"device must be auto, cpu, cuda or cuda:N, not {value!r}")
+    return word
+
+
+def as_path(value: PathLike | None) -> Path | None:
+    return None if value is None else Path(value)
+
+
+def as_bundle(value: Bundle | PathLike) -> Bundle:
+    return value if isinstance(value, Bundle) else Bundle.load(value)
+
+
+def require_report() -> None:
+    for module in ("jinja2", "matplotlib"):
+        require(module, "report")
+
+
+class Request:
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        self._given = given = {name: value for name, value in options.items() if value is not None}
+        self.method = choice("method", given.get("method"), METHODS)
+        self.backend = choice("backend", given.get("backend"), BACKENDS)
+        self.precision = choice("precision", given.get("precision"), PRECISIONS)
+        self.bundle_precision = choice(
+            "bundle_precision", given.get("bundle_precision"), BUNDLE_PRECISIONS
+        )
+        self.device = device_name(given.get("device"))
+        self.dtype = None
+        if "dtype" in given:
+            name = (
+                given["dtype"] if isinstance(given["dtype"], str) else np.dtype(given["dtype"]).name
+            )
+            self.dtype = np.dtype(choice("dtype", name, DTYPES))
+        self.creation_options = dict(given.get("creation_options", {}))
+        self.report, self.save_bundle = (as_path(given.get(n)) for n in ("report", "save_bundle"))
+        self.overwrite, self.resume = (bool(given.get(n)) for n in ("overwrite", "resume"))
+        self.progress: bool | None = given.get("progress")
+        self.init = as_bundle(given["init"]) if "init" in given else None
+
+    def given_settings(self) -> dict[str, Any]:
+        """Those of the config file, with the options laid over them."""
+        config = self._given.get("config", {})
+        values = dict(config) if isinstance(config, Mapping) else read_config(Path(config))
+        return values | {name: self._given[name] for name in _SETTINGS if name in self._given}
+
+    def settings(self, bundle: Bundle | None = None) -> Settings:
+        """The given ones, over the bundle's or else the preset's."""
+        values = self.given_settings()
+        if bundle := bundle or self.init:
+            if values.get("preset", bundle.settings.preset) != bundle.settings.preset:
+                raise InputError(
+                    f"{bundle.path or 'the bundle'} was tuned with the {bundle.settings.preset} "
+                    f"preset, and cannot be used with {values['preset']}"
+                )
+            reset = {"gamma_low": "auto"} if "gamma" in values else {}
+            values = asdict(bundle.settings) | reset | values
+        return make_settings(values)
+
+    def scene(
+        self, hs: Sources, pan: Source | None, settings: Settings, bundle: Bundle | None = None
+    ) -> Scene:
+        selection = {name: self._given.get(name) for name in _SELECTION}
+        scene = open_scene(hs, pan, phase=settings.phase, **selection)
+        bundle = bundle or self.init
+        if bundle and selection["bands"] is None and selection["wavelengths"] is None:
+            return replace(scene, indexes=tuned_subset(bundle, scene))
+        return scene
+
+    def inputs(self, scene: Scene, bundle: Bundle | None = None) -> list[Path]:
+        """Every file that the run reads, and so must not write."""
+        others = [self._given.get("config"), *(b.path for b in (bundle, self.init) if b)]
+        named = [Path(path) for path in others if isinstance(path, str | os.PathLike)]
+        return [*scene.hs.files, *scene.pan.files, *named]

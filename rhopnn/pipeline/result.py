@@ -1,0 +1,47 @@
+"""What `sharpen` and `apply` report about a file that they wrote."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from rhopnn_runtime.settings import Settings
+
+
+@dataclass(frozen=True)
+class BandResult:
+    band: int  # in the input, from 1
+    wavelength: float | None
+    e: float | None  # e_b, on the stored pixels of the whole band
+    spatial_loss: float | None
+    flag: str | None  # why the band needs attention; see docs/commands.md
+    e_network: float | None  # e_b before back-projection
+    steps: int | None  # of tuning
+
+
+@dataclass(frozen=True)
+class Result:
+    """What `sharpen` or `apply` did. The attributes are the JSON keys in docs/commands.md.
+
+    `bands` has an item for each output band, with its spectral error `e` and any `flag`.
+    """
+
+    output: Path | None
+    method: str
+    backend: str | None
+    device: str
+    precision: str
+    ratio: float
+    shift: tuple[float, float]  # of the HS against the PAN: PAN pixels down and to the right
+    mtf_gain: float
+    settings: Settings
+    seconds: dict[str, float]
+    bands: list[BandResult]
+
+    @property
+    def e_max(self) -> float | None:
+        """The worst e_b, but for bands that the input marks as bad."""
+        return max((b.e for b in self.bands if b.e is not None and b.flag != "bad"), default=None)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that --json prints."""
+        return {**asdict(self), "output": self.output and str(self.output), "e_max": self.e_max}

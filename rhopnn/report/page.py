@@ -1,0 +1,173 @@
+"""One self-contained HTML page about a run or an evaluation."""
+
+from base64 import b64encode
+from collections.abc import Sequence
+from dataclasses import asdict
+from io import BytesIO
+from pathlib import Path
+
+import jinja2
+import numpy as np
+from PIL import Image
+
+from rhopnn.pipeline.result import Result
+from rhopnn.report import charts
+from rhopnn.report.pictures import compare, composites
+from rhopnn.version import VERSION
+from rhopnn_runtime.errors import InputError
+from rhopnn_runtime.fusion.sharpener import FLAG_REASONS
+from rhopnn_runtime.image.raster import Raster
+from rhopnn_runtime.image.windows import Window
+from rhopnn_runtime.io.atomic import write_atomically
+from rhopnn_runtime.io.provenance import provenance
+from rhopnn_runtime.network.bundle import BandRecord
+from rhopnn_runtime.quality.evaluation import Evaluation
+from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.settings import Settings, make_settings
+from rhopnn_runtime.text import ranges
+
+_CLOSE_UP = 240  # PAN pixels a side
+_SPECTRA = (("Dark", 0.1), ("Middle", 0.5), ("Bright", 0.9))
+
+
+def write_report(
+    path: Path,
+    scene: Scene,
+    fused: Raster,
+    evaluation: Evaluation,
+    result: Result | None = None,
+    records: Sequence[BandRecord] = (),
+) -> None:
+    """`result` and `records` add what only the run itself knows."""
+    settings = result.settings if result else _recorded_settings(fused)
+    limits = settings or Settings()
+    bands = evaluation.bands
+    live = [i for i, band in enumerate(bands) if band.e is not None and not band.flag]
+    chosen = composites(scene, live or range(len(bands)))
+    close_up = _liveliest_window(fused, next(iter(chosen.values()))[1])
+    views = [
+        (label, compare(scene, fused, title, positions, window))
+        for title, positions in chosen.items()
+        for label, window in (("whole scene", None), ("close-up, full resolution", close_up))
+    ]
+    figures = {
+        "errors": charts.errors(bands, limits),
+        "spectra": charts.spectra(bands, _spectra(scene, fused, close_up)),
+    }
+    if any(record.on for record in records):
+        figures |= {
+            "steps": charts.steps(records),
+            "hysteresis": charts.hysteresis(records, limits),
+        }
+    pages = jinja2.Environment(
+        loader=jinja2.PackageLoader("rhopnn.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    pages.filters |= {
+        "picture": _picture,
+        "figure": _figure,
+        "base_name": lambda name: Path(name).name,
+    }
+    page = pages.get_template("report.html").render(
+        version=VERSION,
+        scene=scene,
+        fused=fused,
+        views=views,
+        close_up=close_up,
+        evaluation=evaluation,
+        result=result,
+        gamma=limits.gamma,
+        settings=settings and asdict(settings),
+        flagged=_flagged(evaluation, result, records, limits.gamma),
+        charts={name: _data_url("image/svg+xml", svg) for name, svg in figures.items()},
+    )
+    write_atomically(path, page.encode(errors="replace"))
+
+
+def _recorded_settings(fused: Raster) -> Settings | None:
+    values = provenance(fused).get("settings")
+    try:
+        return make_settings(values) if isinstance(values, dict) else None
+    except InputError:
+        return None  # from a newer version; the page is still worth making
+
+
+def _flagged(
+    evaluation: Evaluation, result: Result | None, records: Sequence[BandRecord], gamma: float
+) -> list[tuple[str, str]]:
+    groups: dict[str, list[int]] = {}
+    for band in (result or evaluation).bands:
+        if band.flag or (band.e or 0) > gamma:
+            reason = FLAG_REASONS[band.flag] if band.flag else f"its error is above {gamma:g}"
+            groups.setdefault(reason, []).append(band.band)
+    if rolled_back := [record.band for record in records if record.rolled_back]:
+        groups["tuning gave NaN, so it has the weights of the band before"] = rolled_back
+    return [(ranges(numbers), reason) for reason, numbers in groups.items()]
+
+
+def _liveliest_window(fused: Raster, position: int) -> Window:
+    """Of a grid of windows, the one with the most detail."""
+    (values,), (valid,) = fused.read([position])
+    sides = [min(_CLOSE_UP, size // 2 or 1) for size in fused.shape]
+    tops, lefts = (
+        np.linspace(0, n - side, 9).astype(int).tolist()
+        for n, side in zip(fused.shape, sides, strict=True)
+    )
+
+    def detail(window: Window) -> float:
+        image = np.where(valid[window], values[window], np.nan)
+        return float(np.nansum(np.sqrt(abs(np.diff(image)))))
+
+    return max(
+        ((slice(y, y + sides[0]), slice(x, x + sides[1])) for y in tops for x in lefts), key=detail
+    )
+
+
+def _spectra(
+    scene: Scene, fused: Raster, window: Window
+) -> list[tuple[str, np.ndarray, np.ndarray]]:
+    """For a dark, a middle and a bright pixel: its HS pixel's spectrum, and its own."""
+    (pan,), (valid,) = scene.pan.read([0], window)
+    places = np.argwhere(valid)[np.argsort(pan[valid], kind="stable")] + [
+        span.start for span in window
+    ]
+    samples = []
+    for label, share in _SPECTRA if len(places) else ():
+        row, column = places[int(share * len(places))].tolist()
+        low = [
+            span.start + axis.starts[at]
+            for span, axis, at in zip(scene.hs_window, scene.nearest, (row, column), strict=True)
+        ]
+        before = _spectrum(scene, scene.hs.select(scene.indexes), *low)
+        samples.append(
+            (
+                f"{label} pixel: row {row}, column {column}",
+                before,
+                _spectrum(scene, fused, row, column),
+            )
+        )
+    return samples
+
+
+def _spectrum(scene: Scene, cube: Raster, row: int, column: int) -> np.ndarray:
+    values, valid = cube.read(range(cube.count), (slice(row, row + 1), slice(column, column + 1)))
+    scales, offsets = np.array(
+        [(band.scale, band.offset) for band in cube.scaled_like(scene.bands).bands]
+    ).T
+    return np.where(valid, values, np.nan).ravel() * scales + offsets
+
+
+def _data_url(kind: str, data: bytes) -> str:
+    return f"data:{kind};base64,{b64encode(data).decode()}"
+
+
+def _picture(image: Image.Image) -> str:
+    """Small pictures are lossless, since they are shown pixel by pixel."""
+    kind, encoded = "png" if max(image.size) <= 2 * _CLOSE_UP else "jpeg", BytesIO()
+    image.save(encoded, kind, quality=88, subsampling=0)
+    return _data_url(f"image/{kind}", encoded.getvalue())
+
+
+def _figure(value: object) -> object:
+    return "–" if value is None else f"{value:.4g}" if isinstance(value, float) else value

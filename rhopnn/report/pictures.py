@@ -1,0 +1,74 @@
+"""Before and after, as colour composites that share one contrast stretch."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from PIL import Image
+
+from rhopnn_runtime.image.raster import Raster
+from rhopnn_runtime.image.windows import Window, shape_of, whole
+from rhopnn_runtime.scene.pair import Scene
+
+# Red, green and blue, in nm.
+COMPOSITES = {"True colour": (640, 550, 470), "Infrared": (850, 640, 550)}
+_NEAR_ENOUGH_NM = 80
+
+
+class Comparison(NamedTuple):
+    title: str
+    before: Image.Image
+    after: Image.Image
+
+
+def composites(scene: Scene, live: Sequence[int]) -> dict[str, list[int]]:
+    """Titles, and three positions among the scene's bands for each. `live` bands hold an image."""
+    wavelengths = np.array([scene.bands[position].wavelength for position in live], float)
+    found = {}
+    for title, targets in COMPOSITES.items():
+        distances = np.nan_to_num(abs(wavelengths[:, None] - targets), nan=np.inf)
+        if distances.min(axis=0).max() <= _NEAR_ENOUGH_NM:
+            found[title] = [live[index] for index in distances.argmin(axis=0)]
+    spread = [live[len(live) * share // 6] for share in (5, 3, 1)]
+    numbers = ", ".join(str(scene.indexes[position] + 1) for position in spread)
+    return found or {f"Bands {numbers}": spread}
+
+
+def compare(
+    scene: Scene,
+    fused: Raster,
+    title: str,
+    positions: Sequence[int],
+    window: Window | None = None,
+    longest: int = 1000,
+) -> Comparison:
+    """The HS pixels as they are, and the sharpened ones, reduced to at most `longest` a side."""
+    window = window or whole(fused.shape)
+    factor = -(-max(shape_of(window)) // longest)
+    before, after = [], []
+    for position in positions:
+        (low,), (low_valid,) = scene.hs.read([scene.indexes[position]], scene.hs_window)
+        (high,), (valid,) = fused.read([position], window)
+        seen = low[low_valid].astype(float)
+        dark, bright = np.percentile(seen, (1, 99)) if seen.size else (0, 1)
+        margin = 0.15 * (bright - dark)  # sharpening widens the range
+        limits = dark - margin, bright + margin
+        rows, columns = (
+            axis.starts[span] for axis, span in zip(scene.nearest, window, strict=True)
+        )
+        before.append(
+            _channel(_stretch(low, low_valid, *limits)[np.ix_(rows, columns)] * valid, factor)
+        )
+        after.append(_channel(_stretch(high, valid, *limits), factor))
+    return Comparison(title, Image.merge("RGB", before), Image.merge("RGB", after))
+
+
+def _stretch(values: np.ndarray, valid: np.ndarray, dark: float, bright: float) -> np.ndarray:
+    shares = np.where(valid, values, dark).astype(np.float32)
+    shares -= dark
+    shares *= 255 / ((bright - dark) or 1)
+    return shares.clip(0, 255, out=shares).astype(np.uint8)
+
+
+def _channel(pixels: np.ndarray, factor: int) -> Image.Image:
+    return Image.fromarray(pixels).reduce(factor)

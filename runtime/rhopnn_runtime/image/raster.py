@@ -1,0 +1,160 @@
+"""A stack of bands that is read on demand, whatever file or array it lies in."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+from rasterio import Affine
+from rasterio.control import GroundControlPoint
+from rasterio.crs import CRS
+
+from rhopnn_runtime.errors import InputError, reading
+from rhopnn_runtime.image.windows import Shape, Window, moved, shape_of, whole
+
+# Well above any real scene: a Landsat PAN has 0.25 gigapixels, and AVIRIS-NG 425 bands.
+MAX_SIDE = 100_000
+MAX_PIXELS = 1_000_000_000
+MAX_BANDS = 5_000
+
+_BYTES_PER_READ = 96 << 20
+_BANDS_PER_READ = 32
+
+Reader = Callable[[Sequence[int], Window], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Band:
+    wavelength: float | None = None  # nm
+    fwhm: float | None = None  # nm
+    scale: float = 1.0
+    offset: float = 0.0
+    name: str = ""
+    unit: str = ""
+    good: bool = True  # False where a bad-band list says so
+
+
+def is_nodata(values: np.ndarray, nodata: float) -> np.ndarray:
+    if values.dtype.kind == "f" and 3.4e38 < abs(nodata) < 3.41e38:
+        return values * np.sign(nodata) > 3.4e38  # float32's limit, which headers round at will
+    with np.errstate(over="ignore"):
+        return values == nodata
+
+
+def check_size(name: object, count: int, shape: Sequence[int]) -> None:
+    """Refuses absurd sizes while only the header has been read."""
+    height, width = map(int, shape)
+    size = f"{height} x {width} pixels in {count} band(s)"
+    if min(count, height, width) < 1:
+        raise InputError(f"{name}: is empty ({size})")
+    if max(height, width) > MAX_SIDE or height * width > MAX_PIXELS or count > MAX_BANDS:
+        raise InputError(
+            f"{name}: {size} is past the limits of {MAX_SIDE} pixels a side, {MAX_PIXELS} pixels "
+            f"a band and {MAX_BANDS} bands; cut it into parts first"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Raster:
+    name: str
+    shape: Shape
+    dtype: np.dtype
+    bands: tuple[Band, ...]
+    reader: Reader  # gives (bands, rows, columns), masked where the file has masks of its own
+    nodata: float | None = None
+    fill: float | None = None  # what masked pixels hold, though valid ones may hold it too
+    crs: CRS | None = None
+    transform: Affine | None = None
+    gcps: tuple[GroundControlPoint, ...] = ()
+    geolocation: "Raster | None" = None  # longitude and latitude of each pixel of a swath
+    files: tuple[Path, ...] = ()
+    tags: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_size(self.name, self.count, self.shape)
+        if self.dtype.kind not in "iuf":
+            raise InputError(f"{self.name}: holds {self.dtype} values, not integers or floats")
+
+    @property
+    def count(self) -> int:
+        return len(self.bands)
+
+    @property
+    def declared_nodata(self) -> float | None:
+        return self.fill if self.nodata is None else self.nodata
+
+    def read(
+        self, indexes: Sequence[int], window: Window | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Values, and where they are valid, for bands counted from 0."""
+        with reading(self.name, "an image"):
+            data = self.reader(indexes, window or whole(self.shape))
+        values, valid = np.ma.getdata(data), ~np.ma.getmaskarray(data)
+        if values.dtype.kind == "f":
+            valid &= np.isfinite(values)
+        if self.nodata is not None:
+            valid &= ~is_nodata(values, self.nodata)
+        return values, valid
+
+    def read_bands(
+        self, indexes: Sequence[int], window: Window | None = None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """One band at a time, read in small groups because many files interleave their bands."""
+        height, width = shape_of(window) if window else self.shape
+        fitting = _BYTES_PER_READ // (height * width * (self.dtype.itemsize + 2))
+        group = min(max(fitting, 1), _BANDS_PER_READ)
+        for first in range(0, len(indexes), group):
+            yield from zip(*self.read(indexes[first : first + group], window), strict=True)
+
+    def crop(self, window: Window) -> "Raster":
+        top, left = window[0].start, window[1].start
+        return replace(
+            self,
+            shape=shape_of(window),
+            reader=lambda indexes, inner: self.reader(indexes, moved(inner, window)),
+            transform=self.transform and compose(self.transform, Affine.translation(left, top)),
+            gcps=tuple(GroundControlPoint(p.row - top, p.col - left, p.x, p.y) for p in self.gcps),
+            geolocation=self.geolocation and self.geolocation.crop(window),
+        )
+
+    def scaled_like(self, bands: Sequence[Band]) -> "Raster":
+        """A cube that declares no scale or offset is taken to be stored as these bands are."""
+        declares = any((band.scale, band.offset) != (1, 0) for band in self.bands)
+        return self if declares else replace(self, bands=tuple(bands))
+
+    def select(self, chosen: Sequence[int]) -> "Raster":
+        return replace(
+            self,
+            bands=tuple(self.bands[index] for index in chosen),
+            reader=lambda indexes, window: self.reader([chosen[i] for i in indexes], window),
+        )
+
+
+@dataclass(frozen=True)
+class Product:
+    """What one input holds."""
+
+    hs: Raster
+    pan: Raster | None = None
+    truth: Raster | None = None
+    phase: str = "auto"  # see alignment.align
+
+
+def compose(outer: Affine, inner: Affine) -> Affine:
+    """`outer` after `inner`. Releases of affine disagree on the operator for this."""
+    return Affine(*(np.reshape(tuple(outer), (3, 3)) @ np.reshape(tuple(inner), (3, 3))).flat[:6])
+
+
+def from_array(cube: np.ndarray, name: str, bands: Sequence[Band] | None = None) -> Raster:
+    """Wraps a (bands, rows, columns) or (rows, columns) array, which may be masked."""
+    if cube.ndim not in (2, 3):
+        raise InputError(f"{name}: has the shape {cube.shape}, not (bands, rows, columns)")
+    cube = cube[None] if cube.ndim == 2 else cube
+    dtype = np.dtype(np.float32) if cube.dtype == np.float16 else cube.dtype.newbyteorder("=")
+    return Raster(
+        name,
+        (cube.shape[1], cube.shape[2]),
+        dtype,
+        (Band(),) * len(cube) if bands is None else tuple(bands),
+        lambda indexes, window: cube[(list(indexes), *window)].astype(dtype, copy=False),
+    )

@@ -1,0 +1,1 @@
+"""The network's shape, and the bundles that hold its weights."""

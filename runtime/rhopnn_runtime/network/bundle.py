@@ -1,0 +1,94 @@
+"""A bundle: each band's weights, and what is needed to check and use them. See docs/bundle.md."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from rhopnn_runtime.errors import InputError
+from rhopnn_runtime.io.atomic import check_outputs
+from rhopnn_runtime.network.architecture import Weights
+from rhopnn_runtime.network.scaling import Scaling
+from rhopnn_runtime.settings import Settings
+
+
+@dataclass(frozen=True)
+class BandRecord:
+    """How one band was tuned. The traces hold one entry a step, measured on that step's patches."""
+
+    band: int  # in the input, from 1
+    wavelength: float | None = None
+    fwhm: float | None = None
+    tuned: bool = False
+    rolled_back: bool = False
+    correlation: float | None = None  # c_b
+    budget: int = 0  # N_b^max
+    steps: int = 0  # N_b
+    spatial_steps: int = 0  # N_b|S
+    first_band_steps: int = 0  # extra steps before these; the traces start with them
+    beta: float | None = None
+    kept_step: int | None = None  # None where the weights are an average
+    e: list[float] = field(default_factory=list)
+    spatial_loss: list[float] = field(default_factory=list)
+    on: list[bool] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bundle:
+    """The weights that `tune` has learned, with what `apply` needs to check and use them.
+
+    `bands` holds a tuning record for each band, and `weights(i)` gives the six tensors that go
+    with `bands[i]`. `ratio`, `mtf_gain` and `shift` describe the scene that was tuned on.
+
+    Example:
+        bundle = rhopnn.Bundle.load("scene.safetensors")
+        bundle.save("small.safetensors", precision="float16")
+    """
+
+    settings: Settings
+    scaling: Scaling
+    ratio: float
+    mtf_gain: float
+    shift: tuple[float, float]
+    source_bands: int  # how many the tuned cube had, chosen or not
+    bands: Sequence[BandRecord]
+    weights: Callable[[int], Weights]  # by position in `bands`
+    software: str
+    path: Path | None = None
+    precision: str = "float32"
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Bundle":
+        """Opens the bundle file at `path`, of any released format version, and verifies it.
+
+        Raises:
+            InputError: The file is missing, damaged, not a bundle, or from a newer rhopnn.
+        """
+        from rhopnn_runtime.network.bundle_file import read_bundle
+
+        return read_bundle(Path(path))
+
+    def save(
+        self, path: str | os.PathLike[str], *, precision: str = "float32", overwrite: bool = False
+    ) -> Path:
+        """Writes the bundle to a file, and returns its path.
+
+        Args:
+            path: The file to write, such as scene.safetensors.
+            precision: "float32" (default), or "float16", which halves the size.
+            overwrite: Whether to replace an existing file. Default: False.
+
+        Raises:
+            InputError: The path exists, cannot be written, or is the file that this bundle
+                still reads its weights from.
+        """
+        from rhopnn_runtime.network.bundle_file import write_bundle
+
+        if precision not in ("float32", "float16"):
+            raise InputError(f"precision must be float32 or float16, not {precision!r}")
+        check_outputs([Path(path)], [self.path] if self.path else [], overwrite)
+        write_bundle(self, Path(path), precision)
+        return Path(path)
+
+    def __repr__(self) -> str:
+        return f"Bundle({len(self.bands)} bands, preset {self.settings.preset!r})"

@@ -1,0 +1,65 @@
+"""Pairs a scene's bands with a bundle's, by wavelength where both have them."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rhopnn_runtime.errors import InputError
+from rhopnn_runtime.network.architecture import Weights
+from rhopnn_runtime.network.bundle import Bundle
+from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.text import ranges
+
+_RATIO_TOLERANCE = 0.02
+_TOLERANCE_NM = (5, 15)  # about one band spacing: PRISMA's centres move by 5 nm between products
+
+
+def _distances(bundle: Bundle, scene: Scene) -> np.ndarray:
+    """(scene bands, bundle bands): at most 1 where they may pair, and least for the best."""
+    here = np.array([band.wavelength for band in scene.hs.bands], float)
+    there = np.array([record.wavelength for record in bundle.bands], float)
+    numbers = np.array([record.band for record in bundle.bands])
+    other_number = np.arange(1, len(here) + 1)[:, None] != numbers
+    if np.isnan(here).any() or np.isnan(there).any():
+        if len(here) != bundle.source_bands:
+            raise InputError(
+                f"{bundle.path or 'the bundle'} was tuned on {bundle.source_bands} bands but "
+                f"{scene.hs.name} has {len(here)}, and there are no wavelengths to match them by"
+            )
+        return 2.0 * other_number
+    spacing = np.median(np.diff(np.sort(here))) if len(here) > 1 else np.inf
+    return abs(here[:, None] - there) / np.clip(spacing, *_TOLERANCE_NM) + 1e-9 * other_number
+
+
+def tuned_subset(bundle: Bundle, scene: Scene) -> tuple[int, ...]:
+    """The scene's bands that a bundle tuned on a subset was made for; otherwise all of them."""
+    if len(bundle.bands) == bundle.source_bands:
+        return scene.indexes
+    distances = _distances(bundle, scene)
+    nearest = distances.argmin(axis=0)[distances.min(axis=0) <= 1]
+    return tuple(sorted(set(nearest.tolist()))) or scene.indexes
+
+
+def match_bands(bundle: Bundle, scene: Scene) -> list[int]:
+    """For each chosen band of the scene, its position in the bundle."""
+    name, ratio = bundle.path or "the bundle", scene.sampling.ratio
+    if abs(ratio / bundle.ratio - 1) > _RATIO_TOLERANCE:
+        raise InputError(
+            f"{name} was tuned for a resolution ratio of {bundle.ratio:g} but {scene.hs.name} has "
+            f"{ratio:g}; tune a bundle on this sensor"
+        )
+    distances = _distances(bundle, scene)[list(scene.indexes)]
+    unmatched = np.array(scene.indexes)[distances.min(axis=1) > 1] + 1
+    if unmatched.size:
+        raise InputError(
+            f"{name} has no weights for band(s) {ranges(unmatched.tolist())} of {scene.hs.name}; "
+            "leave them out with --bands, or tune a bundle on this sensor"
+        )
+    return distances.argmin(axis=1).tolist()
+
+
+def matched_weights(bundle: Bundle, positions: list[int]) -> Callable[[int], Weights | None]:
+    """By position in the scene. A band that was skipped in tuning holds the weights of the band
+    before it, so there are none until the first tuned one."""
+    first = next((i for i, record in enumerate(bundle.bands) if record.tuned), len(bundle.bands))
+    return lambda index: bundle.weights(positions[index]) if positions[index] >= first else None

@@ -1,0 +1,113 @@
+"""Gathers every quality index of one sharpened cube."""
+
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from rhopnn_runtime.errors import InputError, warn
+from rhopnn_runtime.fusion.arrays import usable_threads
+from rhopnn_runtime.image.raster import Raster
+from rhopnn_runtime.image.windows import Window
+from rhopnn_runtime.quality.with_truth import TruthIndexes, truth_indexes
+from rhopnn_runtime.quality.without_truth import BandScore, BandScorer, d_s
+from rhopnn_runtime.scene.pair import Scene
+
+_SUSPICIOUS_ERROR = 20
+
+
+@dataclass(frozen=True)
+class BandEvaluation:
+    band: int  # in the input, from 1
+    wavelength: float | None
+    e: float | None
+    spatial_loss: float | None
+    flag: str | None
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The quality indexes of a sharpened cube, which docs/quality.md defines.
+
+    `ergas`, `sam` and `q2n` are None without a truth, and any index is None without enough valid
+    pixels. `shift` and `mtf_gain` are the geometry that the cube was measured with.
+    """
+
+    ergas: float | None
+    sam: float | None
+    q2n: float | None
+    d_lambda: float | None
+    d_s: float | None
+    d_rho: float | None
+    e_max: float | None
+    spatial_loss: float | None
+    shift: tuple[float, float]
+    mtf_gain: float
+    bands: list[BandEvaluation]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The object that --json prints."""
+        return asdict(self)
+
+
+def _physical(raster: Raster) -> Raster:
+    scaling = np.array([(band.scale, band.offset) for band in raster.bands], np.float32)
+    if (scaling == (1, 0)).all():
+        return raster
+
+    def read(indexes: Sequence[int], window: Window) -> np.ndarray:
+        values, valid = raster.read(indexes, window)
+        scales, offsets = scaling[list(indexes)].T[..., None, None]
+        return np.ma.MaskedArray(values * scales + offsets, ~valid)
+
+    return replace(raster, dtype=np.result_type(raster.dtype, np.float32), reader=read, nodata=None)
+
+
+def _mean(values: Sequence[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    return float(np.mean(known)) if known else None
+
+
+def score(
+    fused: Raster, scene: Scene, track: Callable[[Iterable[BandScore]], Iterable[BandScore]] = iter
+) -> Evaluation:
+    """`track` wraps the loop over the bands, to show progress."""
+    fused = fused.scaled_like(scene.bands)
+    with (
+        ThreadPoolExecutor(usable_threads()) as pool,
+        closing(BandScorer(fused, scene, pool)) as scorer,
+    ):
+        with threadpool_limits(1, "blas"):
+            scores = list(track(scorer))
+        # Indexes of whole spectra leave out bands that are bad or mostly missing.
+        enough = max(band.pixels for band in scores) / 2
+        live = [i for i, band in enumerate(scores) if band.pixels > enough and band.flag != "bad"]
+        if not live:
+            raise InputError(f"{fused.name}: has no valid pixels where the inputs have")
+        d_lambda = scorer.d_lambda(live)
+    errors = [band.e for band in scores if band.e is not None and band.flag != "bad"]
+    if errors and np.median(errors) > _SUSPICIOUS_ERROR:
+        warn(f"{fused.name} is far from {scene.hs.name}; check that their units and bands agree")
+    with_truth = TruthIndexes()
+    if truth := scene.truth:
+        truth = truth.select(scene.indexes) if truth.count == scene.hs.count else truth
+        truth = _physical(truth.scaled_like(scene.bands))
+        with_truth = truth_indexes(_physical(fused), truth, live, scene.sampling.ratio)
+    return Evaluation(
+        *with_truth,
+        d_lambda=d_lambda,
+        d_s=d_s(_physical(fused), scene.pan, live),
+        d_rho=_mean([scores[i].d_rho for i in live]),
+        e_max=max(errors, default=None),
+        spatial_loss=_mean([scores[i].spatial_loss for i in live]),
+        shift=scene.shift,
+        mtf_gain=scene.mtf_gain,
+        bands=[
+            BandEvaluation(index + 1, band.wavelength, found.e, found.spatial_loss, found.flag)
+            for index, band, found in zip(scene.indexes, scene.bands, scores, strict=True)
+        ],
+    )

@@ -1,0 +1,50 @@
+"""A bounded sample of a scene, so that tuning and registration cost the same at any size."""
+
+import numpy as np
+
+from rhopnn_runtime.image.windows import Window
+from rhopnn_runtime.scene.pair import Scene
+
+_COUNT = 4
+_SIDE = 100  # HS pixels
+_CANDIDATES_PER_AXIS = 8
+
+
+def _candidate_spans(covered: np.ndarray, size: int) -> list[slice]:
+    inside = np.flatnonzero(covered)
+    size = min(size, len(inside))
+    count = min(-(-len(inside) // size), _CANDIDATES_PER_AXIS)
+    starts = np.linspace(inside[0], inside[-1] + 1 - size, count).astype(int).tolist()
+    return [slice(start, start + size) for start in starts]
+
+
+def representative_regions(scene: Scene) -> list[Scene]:
+    """The scene itself if small, else four well-filled parts that span its range of texture."""
+    if np.prod(scene.sampling.hs_shape) <= _COUNT * _SIDE**2:
+        return [scene.crop(_covered_window(scene))]
+    size = round(_SIDE * scene.sampling.ratio)
+    row_spans, column_spans = (_candidate_spans(covered, size) for covered in scene.covered)
+    probe = scene.indexes[:: max(len(scene.indexes) // 3, 1)]
+    regions = [scene.crop((rows, columns)) for rows in row_spans for columns in column_spans]
+    filled, texture = np.array([_describe(region, probe) for region in regions]).T
+    if not filled.any():  # a small island between the candidates
+        return [scene.crop(_covered_window(scene))]
+    usable = np.flatnonzero(filled >= 0.8 * filled.max())
+    ranked = usable[np.argsort(texture[usable], kind="stable")]
+    return [regions[part[len(part) // 2]] for part in np.array_split(ranked, _COUNT) if len(part)]
+
+
+def _covered_window(scene: Scene) -> Window:
+    rows, columns = (_candidate_spans(covered, len(covered))[0] for covered in scene.covered)
+    return rows, columns
+
+
+def _describe(region: Scene, probe: tuple[int, ...]) -> tuple[float, float]:
+    (pan,), (valid,) = region.pan.read([0])
+    pan, valid = pan[::3], valid[::3]
+    pairs = valid[:, 1:] & valid[:, :-1]
+    if not pairs.any():
+        return 0, 0
+    hs_valid = region.hs.read(probe, region.hs_window)[1].any(axis=0)
+    steps = pan[:, 1:][pairs].astype(float) - pan[:, :-1][pairs]
+    return min(valid.mean(), hs_valid.mean()), abs(steps).mean()

@@ -1,0 +1,150 @@
+"""How the HS grid samples the PAN grid, and the filters that follow from it.
+
+Each axis is `pan_position = offset + ratio * hs_index`, in real numbers, where a whole position is
+a pixel's centre. Toolbox phases, nested map grids, Landsat's 2n - 1, fractional ratios and a
+measured shift are all this one case.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from rhopnn_runtime.image.filters import (
+    AxisFilter,
+    Filter,
+    gaussian,
+    lanczos_taps,
+    mirrored,
+    reflected,
+)
+from rhopnn_runtime.image.windows import Shape
+
+_TOLERANCE = 1e-3  # PAN pixels
+# Each term restores more of what the MTF took, and the count caps the gain on noise.
+_INVERSE_TERMS = 8
+
+
+def mtf_sigma(ratio: float, gain: float) -> float:
+    """The deviation, in PAN pixels, of the Gaussian with this gain at the HS Nyquist frequency."""
+    return ratio / math.pi * math.sqrt(-2 * math.log(gain))
+
+
+@dataclass(frozen=True)
+class Axis:
+    ratio: float
+    offset: float
+    hs_size: int
+    pan_size: int
+
+    def centres(self) -> np.ndarray:
+        """Where each HS pixel lies on the PAN grid."""
+        return self.offset + self.ratio * np.arange(self.hs_size)
+
+    def positions(self) -> np.ndarray:
+        """Where each PAN pixel lies on the HS grid."""
+        return (np.arange(self.pan_size) - self.offset) / self.ratio
+
+    def covered(self) -> np.ndarray:
+        """Which PAN pixels have their centre within the HS extent."""
+        beyond = abs(self.positions() - (self.hs_size - 1) / 2) - self.hs_size / 2
+        return beyond * self.ratio <= _TOLERANCE
+
+    def hs_span(self) -> slice:
+        """The HS pixels that have their centre on the PAN, or else the nearest one."""
+        beyond = abs(self.centres() - (self.pan_size - 1) / 2) - self.pan_size / 2
+        inside = np.flatnonzero(beyond <= max(_TOLERANCE, beyond.min()))
+        return slice(int(inside[0]), int(inside[-1]) + 1)
+
+    def shifted(self, pan_pixels: float) -> "Axis":
+        return replace(self, offset=self.offset + pan_pixels)
+
+    def crop_hs(self, span: slice) -> "Axis":
+        return replace(self.shifted(self.ratio * span.start), hs_size=span.stop - span.start)
+
+    def crop_pan(self, span: slice) -> "Axis":
+        return replace(self.shifted(-span.start), pan_size=span.stop - span.start)
+
+    def expansion(self) -> AxisFilter:
+        taps, weights = lanczos_taps(self.positions())
+        return AxisFilter.from_taps(mirrored(taps, self.hs_size), weights, self.hs_size)
+
+    def reduction(self, gain: float) -> AxisFilter:
+        return gaussian(self.centres(), mtf_sigma(self.ratio, gain), self.pan_size)
+
+    def nearest(self, covered: np.ndarray) -> AxisFilter:
+        taps = np.floor(self.positions() + 0.5 + 1e-9).astype(int).clip(0, self.hs_size - 1)
+        return AxisFilter.from_taps(taps[:, None], covered[:, None].astype(float), self.hs_size)
+
+
+def _inverse(round_trip: AxisFilter) -> AxisFilter:
+    """The first terms of the Neumann series, which is what fixed-point steps would compute."""
+    identity = sparse.csr_array(sparse.identity(round_trip.inputs))
+    total = identity
+    for _ in range(_INVERSE_TERMS - 1):
+        total = identity + (identity - round_trip.matrix) @ total
+        total.data[abs(total.data) < 1e-6] = 0
+        total.eliminate_zeros()
+    return AxisFilter(sparse.csr_array(total.multiply(1 / total.sum(axis=1).reshape(-1, 1))))
+
+
+@dataclass(frozen=True)
+class Sampling:
+    rows: Axis
+    columns: Axis
+    mtf_gain: float
+
+    @property
+    def axes(self) -> tuple[Axis, Axis]:
+        return self.rows, self.columns
+
+    @property
+    def hs_shape(self) -> Shape:
+        return self.rows.hs_size, self.columns.hs_size
+
+    @property
+    def pan_shape(self) -> Shape:
+        return self.rows.pan_size, self.columns.pan_size
+
+    @property
+    def ratio(self) -> float:
+        return (self.rows.ratio + self.columns.ratio) / 2
+
+    @property
+    def correlation_window(self) -> int:
+        """The ratio, rounded up to even; a ratio a hair over 6 still gives 6."""
+        return 2 * math.ceil(self.ratio / 2 - 0.05)
+
+    @cached_property
+    def up(self) -> Filter:
+        """Plain interpolation, EXP."""
+        return Filter(*(axis.expansion() for axis in self.axes))
+
+    def up_padded(self, margin: int) -> Filter:
+        """`up`, onto the PAN grid with a margin of reflected pixels around it."""
+        if margin not in self._padded:
+            rows, columns = (up.matrix[reflected(up.outputs, margin)] for up in self.up)
+            self._padded[margin] = Filter(AxisFilter(rows), AxisFilter(columns))
+        return self._padded[margin]
+
+    @cached_property
+    def _padded(self) -> dict[int, Filter]:
+        return {}
+
+    @cached_property
+    def down(self) -> Filter:
+        """The sensor: MTF blur, evaluated only at the HS pixels."""
+        return Filter(*(axis.reduction(self.mtf_gain) for axis in self.axes))
+
+    @cached_property
+    def round_trip(self) -> Filter:
+        """`down` after `up`."""
+        pairs = zip(self.down, self.up, strict=True)
+        return Filter(*(AxisFilter(down.matrix @ up.matrix) for down, up in pairs))
+
+    @cached_property
+    def inverse(self) -> Filter:
+        """Solves `down(up(s)) = residual` for s."""
+        return Filter(*map(_inverse, self.round_trip))

@@ -1,0 +1,279 @@
+"""The product's TensorRT, pycuda and CUDA-provider code, on the doubles and under `-m gpu`."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rhopnn
+import simulation
+from doubles import trt
+from rhopnn.pipeline.backends import open_backend
+from rhopnn_runtime.backends.gpu import resident_bytes
+from rhopnn_runtime.cuda.arrays import DeviceArrays
+from rhopnn_runtime.cuda.gpu import Gpu
+from rhopnn_runtime.fusion.arrays import HostArrays
+from rhopnn_runtime.image.encoding import Encoding
+from rhopnn_runtime.network.architecture import WEIGHT_SHAPES, random_weights
+from rhopnn_runtime.scene.opening import open_scene
+from rhopnn_runtime.scene.sampling import Axis, Sampling
+from samples import files_here, read, rmse
+
+
+def start_and_stop(precision="float32"):
+    open_backend("tensorrt", "auto", precision).close()
+
+
+def assert_matches_cpu(bundle, hs, pan=None, tolerance=1, **options):
+    shared = {"overwrite": True, "gamma": options.pop("gamma", None)}
+    cpu = rhopnn.apply(bundle, hs, pan, output="cpu.tif", device="cpu", **shared)
+    gpu = rhopnn.apply(bundle, hs, pan, output="gpu.tif", device="cuda", **shared, **options)
+    np.testing.assert_allclose(read("gpu.tif").astype(float), read("cpu.tif"), atol=tolerance)
+    for ours, theirs in zip(gpu.bands, cpu.bands, strict=True):
+        assert ours.flag == theirs.flag
+        assert (ours.e, ours.spatial_loss) == pytest.approx(
+            (theirs.e, theirs.spatial_loss), abs=3e-3
+        )
+    return gpu
+
+
+@pytest.mark.parametrize("backend", ["tensorrt", "onnxruntime"])
+@pytest.mark.parametrize(("precision", "tolerance"), [("float32", 1), ("float16", 2)])
+def test_gpu_backends_match_the_cpu(any_gpu, scene, bundle, pair, backend, precision, tolerance):
+    result = assert_matches_cpu(
+        bundle, scene, tolerance=tolerance, backend=backend, precision=precision
+    )
+    assert (result.backend, result.device, result.precision) == (backend, "cuda:0", precision)
+    assert rmse(read("gpu.tif"), pair.truth) == pytest.approx(
+        rmse(read("cpu.tif"), pair.truth), rel=0.005
+    )
+
+
+@pytest.mark.filterwarnings("ignore::rhopnn.RhopnnWarning")
+def test_masks_dead_bands_and_back_projection_match_the_cpu(any_gpu, bundle):
+    pair = simulation.pair((13, 12))
+    hs = np.ma.MaskedArray(
+        pair.hs, np.broadcast_to(~simulation.swath((13, 12), 0.8), pair.hs.shape).copy()
+    )
+    hs[1], hs[2, :, 9:] = np.ma.masked, np.ma.masked
+    result = assert_matches_cpu(
+        bundle, hs, pair.pan, backend="tensorrt", precision="fp32", gamma=0.05
+    )
+    assert [band.flag for band in result.bands] == [None, "dead", None]
+    assert result.bands[2].e_network > 0.05 >= result.e_max
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8"])
+def test_the_device_encodes_as_the_host_does(any_gpu, dtype):
+    values = np.array([[-1e30, -300.5, -0.2, 0, 0.3, 2.5, 3.5, 255.7, 7e4, 1e30, 5]], np.float32)
+    gpu = Gpu(0)
+    with gpu.current():
+        for nodata in (None, 0, 3):
+            encoding, results = Encoding(np.dtype(dtype), nodata), []
+            for arrays in (HostArrays(), DeviceArrays(gpu)):
+                pixels = arrays.blank_pixels(values.shape, encoding)
+                inputs = map(arrays.upload, (values, values != 5))
+                arrays.encode(*inputs, 0, 1, encoding, pixels, arrays.zeros(values.shape))
+                results.append(arrays.fetch(pixels)())
+            np.testing.assert_array_equal(*results)
+
+
+def test_doctor_bench_and_export_engine(any_gpu, cli):
+    checks = cli("doctor", "--json").json["checks"]
+    on_gpu = {
+        c["name"]: c["status"] for c in checks if c["device"] == "cuda" and c["name"] != "torch"
+    }
+    assert on_gpu == {"tensorrt": "ok", "onnxruntime": "ok", "kernels": "ok"}
+    assert cli("export", "engine", "-o", "net.plan", "--precision", "fp32").code == 0
+    assert Path("net.plan").stat().st_size > 4 * 80_849
+
+
+def test_bench_waits_for_the_gpu_and_times_the_kernel(any_gpu, cli, monkeypatch):
+    monkeypatch.setattr("rhopnn.api.bench._CORRELATION_SHAPE", (1, 16, 16))
+    result = cli(
+        "bench", "--backend", "tensorrt", "--tile-size", 16, "--seconds", 0.001, "--json"
+    ).json
+    assert [row["precision"] for row in result["backends"]] == ["float16", "float32"]
+    assert all(
+        row["build_seconds"] > 0 and row["device_mb"] is not None for row in result["backends"]
+    )
+    assert result["correlation"][-1]["version"] == "kernel on cuda:0"
+
+
+@pytest.mark.parametrize("version", ["10.3.0", "10.16.1.11", "11.4.0.106"])
+def test_one_build_serves_every_band_and_every_later_run(machine, monkeypatch, bundle, version):
+    monkeypatch.setitem(sys.modules, "tensorrt", trt.module(machine, version))
+    pair = simulation.pair((4, 5))
+    for _ in range(2):
+        assert (
+            rhopnn.apply(bundle, pair.hs, pair.pan, output="a.tif", overwrite=True).backend
+            == "tensorrt"
+        )
+    assert (machine.builds, machine.refits) == (1, 2 * (2 + 3))
+    assert not machine.engines
+
+
+def test_per_band_only_the_band_and_its_weights_go_up_and_its_pixels_come_down(
+    machine, bundle, pair
+):
+    def traffic(bands):
+        machine.sent.clear(), machine.received.clear()
+        rhopnn.apply(
+            bundle,
+            pair.hs,
+            pair.pan,
+            bands=bands,
+            backend="onnxruntime",
+            precision="fp32",
+            gamma=0.05,
+        )
+        return np.array([sum(machine.sent), sum(size for size in machine.received if size > 4)])
+
+    weights = 4 * sum(np.prod(shape) for shape in WEIGHT_SHAPES.values())
+    assert ((traffic("1-3") - traffic("3")) / 2).tolist() == [
+        4 * pair.hs[0].size + weights,
+        pair.pan.nbytes,
+    ]
+
+
+def test_device_memory_stays_within_its_estimate_which_fits_an_8_gb_jetson(machine, bundle):
+    pair = simulation.pair((24, 24))
+    rhopnn.apply(bundle, pair.hs, pair.pan, backend="tensorrt", dtype="float64", bands="1-3")
+    tile_buffers = 12 * 4 * 80**2
+    assert machine.peak < resident_bytes(open_scene(pair.hs, pair.pan).sampling) + tile_buffers
+    prisma = Sampling(Axis(6, 2.5, 1210, 7260), Axis(6, 2.5, 1219, 7314), 0.3)
+    assert resident_bytes(prisma) < 3.2e9
+
+
+def test_a_scene_too_large_for_the_device_goes_tile_by_tile(machine, scene, bundle):
+    machine.memory = 300_000
+    assert_matches_cpu(bundle, scene, backend="tensorrt", precision="fp32")
+    assert not machine.launches
+
+
+@pytest.mark.parametrize("fault", ["no nvcc", "skip filter_axis"])
+def test_without_working_kernels_the_network_still_runs_on_the_gpu(machine, scene, bundle, fault):
+    machine.faults.add(fault)
+    with pytest.warns(rhopnn.RhopnnWarning, match="only the network runs on the GPU"):
+        assert_matches_cpu(bundle, scene, backend="tensorrt", precision="fp32")
+
+
+def test_onnx_runtime_uses_cuda_without_pycuda_but_never_falls_back(
+    machine, scene, bundle, monkeypatch
+):
+    monkeypatch.setitem(sys.modules, "pycuda.driver", None)
+    monkeypatch.setattr(
+        "rhopnn.pipeline.backends.start",
+        lambda *a, start=rhopnn.pipeline.backends.start: start(*a, 50),
+    )
+    assert_matches_cpu(bundle, scene, precision="fp32")
+    machine.faults.add("silent fallback")
+    with pytest.raises(rhopnn.InputError, match="would fall back"):
+        open_backend("onnxruntime", "cuda", "auto")
+
+
+def test_the_cache_is_keyed_and_a_stale_or_damaged_plan_is_rebuilt(machine, monkeypatch):
+    def builds_after(change):
+        before = machine.builds
+        change()
+        start_and_stop()
+        start_and_stop()
+        return machine.builds - before
+
+    def damage():
+        for path in Path("cache").iterdir():
+            path.write_bytes(path.read_bytes()[:-9])
+
+    assert builds_after(lambda: None) == 1
+    assert builds_after(damage) == 1
+    assert builds_after(lambda: machine.faults.add("new firmware")) == 1
+    assert builds_after(lambda: start_and_stop("float16")) == 1
+    assert builds_after(lambda: setattr(machine, "name", "Another GPU")) == 1
+    assert (
+        builds_after(lambda: monkeypatch.setattr("rhopnn_runtime.backends.gpu.DEFAULT_TILE", 32))
+        == 1
+    )
+    sys.modules["tensorrt"] = trt.module(machine, "11.0.0")
+    start_and_stop()
+    assert len(list(Path("cache").iterdir())) == 5
+
+
+def test_a_cache_that_cannot_be_written_only_warns(machine):
+    Path("cache").write_text("a file in the way")
+    with pytest.warns(rhopnn.RhopnnWarning, match="RHOPNN_CACHE_DIR"):
+        start_and_stop()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "parse", "build_serialized_network", "deserialize_cuda_engine", "get_all_weights",
+        "get_weights_prototype", "create_execution_context", "set_tensor_address",
+        "set_named_weights", "get_missing_weights", "refit_cuda_engine_async", "execute_async_v3",
+    ],
+)  # fmt: skip
+def test_every_return_value_is_checked(machine, cli, scene, bundle, call):
+    machine.faults.add(f"fail {call}")
+    cli("apply", bundle, scene, "-o", "out.tif", "--backend", "tensorrt").refused("TensorRT")
+    assert set(files_here()) <= {"cache"}
+
+
+def test_a_refit_that_does_not_take_fails_by_name_and_is_passed_over_by_auto(machine, cli):
+    machine.faults.add("stale refit")
+    with pytest.raises(rhopnn.InputError, match="self-check"):
+        start_and_stop()
+    with (
+        pytest.warns(rhopnn.RhopnnWarning, match="self-check"),
+        open_backend("auto", "auto", "auto") as backend,
+    ):
+        assert backend.name == "onnxruntime"
+    assert cli("doctor").code == 1
+
+
+def test_a_transposed_kernel_is_refused(machine):
+    weights = dict(random_weights(0))
+    weights["conv2.weight"] = weights["conv2.weight"].swapaxes(0, 1)
+    with (
+        open_backend("tensorrt", "auto", "auto") as backend,
+        pytest.raises(ValueError, match="shapes"),
+    ):
+        backend.load(weights)
+
+
+def test_the_driver_is_probed_before_tensorrt_is_touched(machine, cli, scene, bundle):
+    machine.gpus = 0
+    cli("apply", bundle, scene, "-o", "out.tif", "--backend", "tensorrt").refused("no usable GPU")
+    cli("export", "engine", "-o", "net.plan").refused("no usable GPU")
+    assert files_here() == []
+
+
+@pytest.mark.skipif(Path("/proc/driver/nvidia").exists(), reason="this machine has a driver")
+def test_with_no_gpu_at_all_tensorrt_gives_one_line_and_writes_nothing(cli, scene, bundle):
+    cli("apply", bundle, scene, "-o", "out.tif", "--backend", "tensorrt").refused("driver")
+    assert files_here() == []
+
+
+def test_the_doubles_are_strict(machine):
+    gpu = Gpu(0)
+    with pytest.raises(AssertionError, match="no CUDA context"):
+        gpu.allocate(4)
+    with gpu.current():
+        image, host = DeviceArrays(gpu).upload(np.ones((1, 1))), gpu.pinned((1,), "f4")
+        gpu.driver.memcpy_dtoh_async(host, image.pointer, gpu.stream)
+        assert np.isnan(host[0])
+        gpu.stream.synchronize()
+        assert host[0] == 1
+        with pytest.raises(AssertionError, match="wrong types"):
+            gpu.launch(
+                "partial_sums", (1, 1, 1), (1, 1, 1), *image.arguments, 1, 1, *image.arguments
+            )
+        pointer = image.pointer
+        del image
+        with pytest.raises(AssertionError, match="freed"):
+            gpu.download(pointer, (1,))
+    backend = rhopnn.pipeline.backends.matching("tensorrt", "auto", "auto")[0].make(
+        0, "float32", 16
+    )
+    with pytest.raises(AssertionError, match="placeholder"), backend:
+        backend.infer(*np.ones((2, 20, 20), "f4"))

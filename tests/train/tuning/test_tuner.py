@@ -1,0 +1,191 @@
+import numpy as np
+import pytest
+import torch
+
+import rhopnn
+import simulation
+from rhopnn_runtime.network.bundle_file import read_bundle
+from rhopnn_runtime.network.scaling import Scaling
+from rhopnn_runtime.scene.opening import open_scene
+from rhopnn_runtime.scene.regions import representative_regions
+from rhopnn_runtime.settings import make_settings
+from rhopnn_train.losses import objective as losses
+from rhopnn_train.losses.correlation import torch_correlation
+from rhopnn_train.tuning.learner import Learner
+from rhopnn_train.tuning.patches import Regions
+from rhopnn_train.tuning.tuner import Tuner
+from samples import QUICK, reprojection_error, rmse
+
+SHORT_PAPER = {"preset": "paper", "first_band_epochs": 1, "base_steps": 3, "eta": 0}
+
+
+def same(a, b):
+    return all(np.array_equal(a[name], b[name]) for name in a)
+
+
+def tuner_of(scene, **values):
+    settings, opened = make_settings(values), open_scene(scene)
+    return Tuner(
+        opened,
+        settings,
+        Scaling.for_preset(settings.preset, opened),
+        torch.device("cpu"),
+        "float32",
+    )
+
+
+def whole_batch(scene, preset="fast"):
+    opened = open_scene(scene)
+    patches = next(Regions(opened, Scaling.for_preset(preset, opened)).bands(0))
+    return patches.draw(np.random.default_rng(0), 1, 999, 0)
+
+
+def test_the_paper_preset_is_the_papers_table():
+    s = make_settings({"preset": "paper"})
+    table = s.gamma, s.lower_threshold, s.beta, s.epsilon, s.spatial_steps, s.base_steps, s.eta
+    assert table == pytest.approx((0.65, 0.59, 2, 0.007, 20, 80, 30))
+    assert (s.learning_rate, s.spatial_loss, s.beta_halvings) == (1e-5, "abs", 3)
+
+
+def test_lines_6_and_7_make_plain_interpolation_the_unit_of_error(scene, pair):
+    batch = whole_batch(scene, "paper")
+    loss, error = losses.spectral_loss(batch.base, batch)
+    assert error.item() == pytest.approx(1, abs=1e-3)
+    interpolated = batch.base[0].numpy() * 65536
+    assert loss.item() * 65536 == pytest.approx(
+        reprojection_error(interpolated, pair.hs[0]), rel=1e-3
+    )
+
+
+def test_line_12_adds_the_spatial_loss_only_when_on(scene):
+    batch, settings = whole_batch(scene, "paper"), make_settings({"preset": "paper"})
+    objective = losses.Objective(settings, 6, torch_correlation)
+    off, on = (objective(batch.base * 0, batch, switch, 0.25) for switch in (False, True))
+    assert off.objective.item() == losses.spectral_loss(batch.base, batch)[0].item()
+    assert on.objective.item() == pytest.approx(off.objective.item() + 0.25 * on.spatial)
+
+
+def test_only_the_signed_loss_minds_the_polarity(scene):
+    batch = whole_batch(scene)
+    batch = batch._replace(sign=-torch.ones_like(batch.sign))
+    positive = torch.ones_like(batch.sign)
+    assert [losses.spatial_loss(positive * k, batch, "abs").item() for k in (1, -1)] == [0, 0]
+    assert [losses.spatial_loss(positive * k, batch, "signed").item() for k in (1, -1)] == [2, 0]
+
+
+def test_the_paper_preset_switches_at_the_two_thresholds_and_keeps_the_best():
+    pair = simulation.pair((8, 8), 2, 3)
+    # Larger steps and looser thresholds than the paper's, so that a few cycles take seconds.
+    config = {
+        "first_band_epochs": 150,
+        "learning_rate": 2e-4,
+        "base_steps": 40,
+        "eta": 0,
+        "border": 0,
+    }
+    records = rhopnn.tune(
+        pair.hs * 8, pair.pan * 8, preset="paper", gamma=0.95, config=config
+    ).bands
+    changes = set()
+    for record in records:
+        start = record.first_band_steps
+        assert not record.on[start]
+        for step in set(range(len(record.on) - 1)) - {start - 1}:
+            e, was = record.e[step], record.on[step]
+            assert record.on[step + 1] == (e < 0.95 * 0.59 / 0.65 or (was and e <= 0.95))
+            changes.add((was, record.on[step + 1]))
+        assert record.steps == record.budget or record.spatial_steps == 20
+        own = range(start, len(record.e))
+        within = [step for step in own if record.e[step] <= 0.95]
+        best = min(record.spatial_loss[s] for s in within) if within else None
+        assert record.spatial_loss[record.kept_step] == best or not within
+    assert {(False, True), (True, False)} <= changes
+
+
+def test_line_3_starts_once_and_the_weights_roll(scene, monkeypatch):
+    seen, measure = [], Learner.measure
+
+    def watched(self, *arguments):
+        seen.append(self.weights())
+        return measure(self, *arguments)
+
+    monkeypatch.setattr(Learner, "measure", watched)
+    tuner = tuner_of(scene, **SHORT_PAPER)
+    bands = tuner.run()
+    record, kept = next(bands)
+    assert same(kept, seen[record.kept_step])  # line 23 predicts with the kept iterate
+    last, count = tuner._learner.weights(), len(seen)
+    assert next(bands)[0].first_band_steps == 0
+    assert same(seen[count], last)
+    assert not same(seen[0], last)
+
+
+def test_the_warm_up_trial_leaves_no_trace(scene):
+    tuner = tuner_of(scene, **SHORT_PAPER)
+    before = tuner.state()
+    assert tuner._trial_growth(whole_batch(scene, "paper"), 2) != 0
+    assert same(before, tuner.state())
+
+
+def test_beta_warms_up_when_the_spatial_loss_first_comes_on(scene, monkeypatch):
+    tried = []
+    monkeypatch.setattr(Tuner, "_trial_growth", lambda _, batch, beta: tried.append(beta) or 1.0)
+    record, _ = next(tuner_of(scene, **QUICK, beta_halvings=3).run())
+    assert (tried, record.beta) == ([2, 1, 0.5], 0.25)
+
+
+def test_the_seed_decides_the_weights_and_torchs_generator_is_left_alone(scene):
+    state = torch.get_rng_state()
+    a, b, c = (rhopnn.tune(scene, bands=[1], seed=s, config=QUICK).weights(0) for s in (1, 1, 2))
+    assert same(a, b)
+    assert not same(a, c)
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_nan_rolls_the_band_back_and_warns(scene, monkeypatch):
+    tuner = tuner_of(scene, **QUICK)
+    bands = tuner.run()
+    (_, first), state = next(bands), tuner.state()
+    descend = Learner.descend
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            Learner, "descend", lambda s, x: descend(s, x._replace(objective=x.objective * np.nan))
+        )
+        with pytest.warns(rhopnn.RhopnnWarning, match="band 2: tuning gave NaN"):
+            record, second = next(bands)
+    assert record.rolled_back
+    assert same(first, second)
+    assert same(state, tuner.state())
+    assert next(bands)[0].tuned
+
+
+def test_the_network_takes_noise_out():
+    pair = simulation.pair((16, 16), np.array([500.0, 520, 540]))
+    noisy = pair.hs + np.random.default_rng(0).normal(0, 60, pair.hs.shape)
+    untuned = {"first_band_steps": 0, "base_steps": 0}
+    before, after = (
+        rhopnn.sharpen(noisy, pair.pan, config=c) for c in (untuned, {"batch_size": 1})
+    )
+    assert rmse(after, pair.truth) < 0.9 * rmse(before, pair.truth)
+
+
+@pytest.mark.parametrize("options", [{"precision": "bf16"}, {"spatial_loss": "abs"}])
+def test_other_paths_tune_like_the_default(scene, pair, options):
+    plain = {"bands": [3], "config": QUICK, "precision": "fp32"}
+    usual, other = (rhopnn.sharpen(scene, **plain | changes) for changes in ({}, options))
+    assert not np.array_equal(usual, other)
+    assert rmse(other, pair.truth[2]) == pytest.approx(rmse(usual, pair.truth[2]), rel=0.01)
+
+
+def test_a_warm_start_begins_each_band_at_the_bundles_weights(scene, bundle):
+    again = rhopnn.tune(scene, init=bundle, config={"base_steps": 0})
+    assert [record.first_band_steps for record in again.bands] == [0, 0, 0]
+    assert all(same(again.weights(i), read_bundle(bundle).weights(i)) for i in range(3))
+
+
+def test_a_large_scene_is_tuned_on_a_bounded_valid_sample():
+    pair = simulation.pair((330, 420), 1, 2)
+    pan = np.ma.MaskedArray(pair.pan, ~simulation.swath(pair.pan.shape))
+    regions = representative_regions(open_scene(pair.hs, pan))
+    assert [region.pan.shape for region in regions] == [(200, 200)] * 4
+    assert min(region.pan.read([0])[1].mean() for region in regions) > 0.8

@@ -1,0 +1,73 @@
+"""The spectral and the spatial terms of the loss."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from rhopnn_runtime.image.correlation import Floors
+from rhopnn_runtime.settings import Settings
+from rhopnn_train.losses.batch import Batch
+from rhopnn_train.losses.correlation import box_sum, centred
+
+Correlation = Callable[[Tensor, Tensor, Tensor, int, Floors], Tensor]
+
+# In `fast`, detail under this variance is not worth correlating: ρ ignores scale, so the flattest
+# ground would otherwise give the steepest gradients.
+_QUIET_VARIANCE = 1e-3
+
+
+def _mean(values: Tensor, weights: Tensor) -> Tensor:
+    return (values * weights).sum() / weights.sum().clamp(min=1)
+
+
+def spectral_loss(fused: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+    """L_λ, and L_λ over that of plain interpolation on the same pixels."""
+    reduced = batch.down_rows @ fused @ batch.down_columns.mT
+    loss = _mean((reduced - batch.low).abs(), batch.trusted)
+    return loss, loss / _mean(batch.exp_error, batch.trusted).clamp(min=1e-12)
+
+
+def spatial_loss(rho: Tensor, batch: Batch, kind: str) -> Tensor:
+    """`abs` is the paper's. `signed` asks for the polarity seen at HS resolution."""
+    return _mean(1 - (rho.abs() if kind == "abs" else rho * batch.sign), batch.valid)
+
+
+def incoherence(fused: Tensor, batch: Batch, window: int) -> Tensor:
+    """The share of local detail that is not the PAN's detail times the local gain.
+
+    Near its minimum this is 1 - ρ, but it cannot be lowered by injecting too much.
+    """
+    detail, pan, start = (centred(x, batch.valid, window) for x in (fused, batch.pan, batch.base))
+    energy = box_sum(start * start, window) + _QUIET_VARIANCE * window**2
+    return _mean(box_sum((detail - batch.gain * pan) ** 2, window) / energy, batch.valid) / 2
+
+
+class Losses(NamedTuple):
+    objective: Tensor
+    error: float  # L_λ/E
+    spatial: float  # L_S
+
+
+class Objective:
+    def __init__(self, settings: Settings, window: int, correlation: Correlation) -> None:
+        self._settings, self._window, self._correlation = settings, window, correlation
+        quiet = 1e-14 if settings.follows_paper else _QUIET_VARIANCE
+        self._floors = quiet * window**2, 1e-10 * window**2
+
+    def __call__(self, correction: Tensor, batch: Batch, on: bool, beta: float) -> Losses:
+        settings, fused = self._settings, batch.base + correction
+        loss, error = spectral_loss(fused, batch)
+        # `fast` starts near e = 0, where the kink of the plain norm would pin the network.
+        objective = loss if settings.follows_paper else error**2
+        if settings.anchor:
+            objective = objective + settings.anchor * _mean(correction**2, batch.valid)
+        rho = self._correlation(
+            fused if on else fused.detach(), batch.pan, batch.valid, self._window, self._floors
+        )
+        spatial = spatial_loss(rho, batch, settings.spatial_loss)
+        if on:
+            objective = objective + beta * spatial
+            if settings.coherence:
+                objective = objective + settings.coherence * incoherence(fused, batch, self._window)
+        return Losses(objective, error.item(), spatial.item())

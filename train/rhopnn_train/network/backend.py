@@ -1,0 +1,31 @@
+"""The network in torch as a back end, which gives `sharpen` bfloat16 inference."""
+
+import numpy as np
+import torch
+
+from rhopnn_runtime.backends.base import Backend
+from rhopnn_runtime.network.architecture import Weights
+from rhopnn_train.devices import torch_device, torch_precision
+from rhopnn_train.network.pnn import Pnn
+
+
+class TorchBackend(Backend):
+    name = "torch"
+
+    def __init__(self, device: str, precision: str, tile_size: int | None = None) -> None:
+        super().__init__()
+        self._device = torch_device(device)
+        self.device, self.precision = str(self._device), torch_precision(precision, self._device)
+        self.tile_size = tile_size or (1024 if self._device.type == "cuda" else 240)
+        self._dtype = getattr(torch, self.precision)
+        with torch.random.fork_rng(devices=[]):
+            self._network = Pnn(use_fft=False).requires_grad_(False)
+        self._network.to(self._device, self._dtype, memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def load(self, weights: Weights) -> None:
+        self._network.load(weights)
+
+    def infer(self, band: np.ndarray, pan: np.ndarray) -> np.ndarray:
+        pixels = torch.from_numpy(np.stack([band, pan], axis=-1)).to(self._device, self._dtype)
+        with torch.backends.cudnn.flags(enabled=True, deterministic=True, allow_tf32=False):
+            return self._network(pixels[None].permute(0, 3, 1, 2))[0].cpu().numpy()

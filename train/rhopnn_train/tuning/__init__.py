@@ -1,0 +1,1 @@
+"""Tunes the network on a scene, under the hysteresis schedule."""

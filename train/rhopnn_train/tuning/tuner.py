@@ -1,0 +1,179 @@
+"""Rolling tuning: Algorithm 1 of Guarino et al. (2025), for both presets."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+import torch
+
+from rhopnn_runtime.errors import warn
+from rhopnn_runtime.network.architecture import Weights
+from rhopnn_runtime.network.bundle import BandRecord
+from rhopnn_runtime.network.scaling import Scaling
+from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.settings import Settings
+from rhopnn_train.losses.cuda_correlation import correlation_for
+from rhopnn_train.losses.objective import Objective
+from rhopnn_train.tuning.learner import DivergedError, Learner
+from rhopnn_train.tuning.patches import BandPatches, Batch, Regions
+from rhopnn_train.tuning.schedule import (
+    Hysteresis,
+    band_correlations,
+    iterate_rank,
+    iteration_budgets,
+    warm_up_beta,
+)
+
+_TRIAL_STEPS = 2
+
+
+@dataclass
+class _Trace:
+    e: list[float] = field(default_factory=list)
+    spatial_loss: list[float] = field(default_factory=list)
+    on: list[bool] = field(default_factory=list)
+
+
+class Tuner:
+    def __init__(
+        self,
+        scene: Scene,
+        settings: Settings,
+        scaling: Scaling,
+        device: torch.device,
+        precision: str,
+        warm_start: Callable[[int], Weights | None] | None = None,
+    ) -> None:
+        """`warm_start` gives the weights, if any, that the band at a position starts from."""
+        self._scene, self._settings, self._warm_start = scene, settings, warm_start
+        self._regions = Regions(scene, scaling)
+        objective = Objective(settings, scene.sampling.correlation_window, correlation_for(device))
+        self._learner = Learner(settings, objective, device, precision)
+        self._on = self._started = False
+
+    def state(self) -> dict[str, np.ndarray]:
+        """All that passes from one band to the next."""
+        state = {name: value.cpu().numpy() for name, value in self._learner.snapshot().items()}
+        return {**state, "switches": np.array([self._on, self._started])}
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        self._learner.restore({name: torch.tensor(value) for name, value in state.items()})
+        self._on, self._started = state["switches"].tolist()
+
+    def run(self, first: int = 0) -> Iterator[tuple[BandRecord, Weights]]:
+        """Tunes the scene's bands from position `first` on."""
+        scene, settings = self._scene, self._settings
+        correlations = band_correlations(self._regions.samples())
+        live = {position: c for position, c in enumerate(correlations) if c is not None}
+        limits = iteration_budgets(list(live.values()), settings.base_steps, settings.eta)
+        budgets = dict(zip(live, limits, strict=True))
+        for position, patches in enumerate(self._regions.bands(first), first):
+            band = scene.bands[position]
+            record = BandRecord(scene.indexes[position] + 1, band.wavelength, band.fwhm)
+            if position not in live or not patches:
+                yield record, self._learner.weights()
+                continue
+            record = replace(record, correlation=round(live[position], 6), budget=budgets[position])
+            before = self.state()
+            try:
+                with (
+                    torch.backends.cudnn.flags(enabled=True, deterministic=True),
+                    torch.enable_grad(),
+                ):
+                    result = self._tune_band(position, record, patches)
+            except DivergedError:
+                self.restore(before)
+                warn(f"band {record.band}: tuning gave NaN, so its weights were rolled back")
+                result = replace(record, rolled_back=True), self._learner.weights()
+            yield result
+
+    def _tune_band(
+        self, position: int, record: BandRecord, patches: BandPatches
+    ) -> tuple[BandRecord, Weights]:
+        settings, trace = self._settings, _Trace()
+        random = np.random.default_rng([settings.seed, position])
+        if self._warm_start and (weights := self._warm_start(position)):
+            self._learner.load(weights)
+        elif not self._started:
+            self._tune_from_scratch(partial(patches.draw, random), trace)
+        self._started = True
+        first_band_steps = len(trace.on)
+
+        size = settings.batch_size, settings.patch_size, settings.border
+        draw: Callable[[], Batch] = partial(patches.draw, random, *size)
+        if settings.follows_paper:  # the same patches at every step of every band
+            fixed = patches.draw(np.random.default_rng(settings.seed), *size)
+            draw = lambda: fixed  # noqa: E731
+        schedule = Hysteresis(
+            settings.lower_threshold,
+            settings.gamma,
+            record.budget,
+            settings.spatial_steps,
+            on=self._on and not settings.follows_paper,  # `fast` has no step to spare
+        )
+        beta, kept_step, kept = self._follow(schedule, draw, settings.beta, trace, warm_up=True)
+        record = replace(
+            record,
+            tuned=True,
+            steps=schedule.steps,
+            spatial_steps=schedule.spatial_steps,
+            first_band_steps=first_band_steps,
+            beta=beta,
+            kept_step=kept_step,
+            **vars(trace),
+        )
+        return record, kept
+
+    def _tune_from_scratch(self, draw: Callable[[int, int, int], Batch], trace: _Trace) -> None:
+        settings = self._settings
+        size = settings.first_band_patch_size
+        epoch = math.ceil(self._regions.area / (settings.batch_size * size**2))
+        steps = settings.first_band_steps + settings.first_band_epochs * epoch
+        schedule = Hysteresis(settings.lower_threshold, settings.gamma, steps)
+        batches = partial(draw, settings.batch_size, size, settings.border)
+        self._follow(schedule, batches, settings.first_band_beta, trace, warm_up=False)
+
+    def _follow(
+        self,
+        schedule: Hysteresis,
+        draw: Callable[[], Batch],
+        beta: float,
+        trace: _Trace,
+        warm_up: bool,
+    ) -> tuple[float, int | None, Weights]:
+        """Steps until the schedule ends. Returns β, and the kept step with its weights."""
+        settings, learner = self._settings, self._learner
+        best: tuple[tuple[bool, float], int, Weights] | None = None
+        while schedule.running:
+            batch = draw()
+            if schedule.on and warm_up:
+                growth = partial(self._trial_growth, batch)
+                beta = warm_up_beta(beta, settings.beta_halvings, settings.epsilon, growth)
+                warm_up = False
+            losses = learner.measure(batch, schedule.on, beta)
+            if not settings.average:
+                rank = iterate_rank(losses.error, losses.spatial, settings.gamma)
+                if best is None or rank < best[0]:
+                    best = rank, len(trace.on), learner.weights()
+            learner.descend(losses)
+            trace.e.append(round(losses.error, 5))
+            trace.spatial_loss.append(round(losses.spatial, 5))
+            trace.on.append(schedule.on)
+            schedule.record(trace.e[-1])
+        self._on, latest = schedule.on, learner.weights()
+        return (beta, best[1], best[2]) if best else (beta, None, latest)
+
+    def _trial_growth(self, batch: Batch, beta: float) -> float:
+        """By what share a few steps with this β raise the spectral loss. They are then undone."""
+        learner, errors = self._learner, []
+        before = learner.snapshot()
+        for _ in range(_TRIAL_STEPS):
+            losses = learner.measure(batch, True, beta)
+            errors.append(losses.error)
+            learner.descend(losses)
+        with torch.no_grad():
+            after = learner.measure(batch, False, beta).error
+        learner.restore(before)
+        return after / max(errors[0], 1e-12) - 1
