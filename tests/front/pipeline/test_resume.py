@@ -194,6 +194,6 @@ def test_a_renamed_class_does_not_make_a_finished_run_count_as_new(scene, monkey
 
     rhopnn.sharpen(scene, output="out.tif", method="exp")
     for kind in (Axis, Band):
-        monkeypatch.setattr(kind, "__qualname__", "Renamed")
+        monkeypatch.setattr(kind, "__repr__", lambda _: "Renamed()")
     assert "Renamed" in repr(job().scene.axes)
     assert job().is_finished()
