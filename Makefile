@@ -2,10 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test test-asan test-install lint
+.PHONY: demo bench test test-asan test-install lint
 
 demo: $(READY)
 	$(BIN)/rhopnn demo --overwrite
+
+bench: $(READY)
+	$(BIN)/pip install --quiet tensorly==0.10.0
+	$(BIN)/python benchmarks/scenes.py build/scenes
+	$(BIN)/python benchmarks/quality.py build/scenes accuracy rare
+	$(BIN)/python benchmarks/speed.py build/scenes/fields1200.mat
 
 test: $(READY)
 	$(BIN)/pytest -n 2 -m "not install" $(ARGS)

@@ -46,6 +46,13 @@ def print_table(head: list[str], rows: list[list[object]]) -> None:
     print(flush=True)
 
 
+def print_target(label: str, value: float, limit: float) -> None:
+    print(
+        f"{label}: {value:.3f}, target {limit:g}: {'met' if value <= limit else 'MISSED'}",
+        flush=True,
+    )
+
+
 def hardware() -> str:
     with open("/proc/cpuinfo") as file:  # noqa: PTH123
         name = next((line.split(":")[1] for line in file if line.startswith("model name")), "")

@@ -1,9 +1,9 @@
-"""Prints the tables of docs/quality.md.
+"""Prints the tables of docs/quality.md, and how they stand against the project's targets.
 
-    python benchmarks/quality.py SCENES_DIR LANDSAT_DIR
+    python benchmarks/quality.py SCENES_FOLDER [TABLE ...]
 
-SCENES_DIR holds the toolbox scenes pines, airport, plains300, plains1200 and paris. LANDSAT_DIR
-holds real pairs as 1_ms.mat, 1_pan.mat and so on.
+The folder holds toolbox scenes under the names that docs/quality.md lists, and a scene that is
+missing is left out. benchmarks/scenes.py builds some of them. By default all tables are printed.
 """
 
 import os
@@ -19,192 +19,190 @@ import numpy as np
 from scipy import io
 
 import rhopnn
-from processes import print_table
-from simulation import observe
+import scenes
+from processes import print_table, print_target
 
-SCENES, SEEDS = ("pines", "airport", "plains300"), (0, 1, 2)
-PAPER_BANDS = [21, 22, 41]
-METHODS = {
-    "EXP": [{"method": "exp"}],
-    # As published, the baseline assumes the nominal geometry.
-    "MTF-GLP-FS": [{"method": "glp-fs", "register": "off", "mtf_gain": 0.3}],
-    "`fast`, signed": [{"seed": seed} for seed in SEEDS],
-    "`fast`, abs": [{"spatial_loss": "abs"}],
-    "`fast`, untuned": [{"config": {"first_band_steps": 0, "base_steps": 0}}],
-}
-GLP, FAST = METHODS["MTF-GLP-FS"], METHODS["`fast`, signed"]
+CLEAN = "pines", "airport", "plains300"
+NOISY = tuple(f"{name}_noisy" for name in CLEAN)
+LANDSAT = tuple(f"landsat{number}" for number in range(1, 5))
+UNSEEN = "potsdam_r3", "potsdam_r6", "paris_r3"
+DEFAULT = [{"seed": seed} for seed in range(3)]
+UNTUNED, LOCAL = [{"no_tune": True}], [{"method": "local-gain"}]
+# As published, this baseline assumes the nominal geometry.
+GLP = [{"method": "glp-fs", "register": "off", "mtf_gain": 0.3}]
 
 
-def score(scene: Path, options: dict, tuned_on: tuple[Path, dict] | None = None) -> dict:
+def score(scene: Path, options: dict, tuned_on: Path | None) -> dict:
     warnings.simplefilter("ignore", rhopnn.RhopnnWarning)
     with TemporaryDirectory() as folder:
         output = Path(folder, "fused.tif")
         if tuned_on:
-            rhopnn.apply(rhopnn.tune(tuned_on[0], **tuned_on[1]), scene, output=output, **options)
+            rhopnn.apply(rhopnn.tune(tuned_on), scene, output=output)
         else:
             rhopnn.sharpen(scene, output=output, **options)
-        return rhopnn.evaluate(output, scene, bounds=options.get("bounds")).to_dict()
+        return rhopnn.evaluate(output, scene).to_dict()
 
 
-def mean(runs: list[Future], key: str) -> float:
+def mean(runs: list[Future], key: str = "ergas") -> float:
     return float(np.mean([run.result()[key] for run in runs]))
 
 
-def worst(runs: list[Future], key: str) -> float:
-    return max(run.result()[key] for run in runs)
+def worst_e(runs: list[Future]) -> str:
+    return f"{max(run.result()['e_max'] for run in runs):.2f}"
 
 
 def against(runs: list[Future], baseline: list[Future]) -> str:
-    """ERGAS over the baseline's: the mean of the seeds, and their range."""
-    ratios = [run.result()["ergas"] / mean(baseline, "ergas") for run in runs]
-    spread = f" ({min(ratios):.3f}–{max(ratios):.3f})" if len(ratios) > 1 else ""
-    return f"{np.mean(ratios):.3f}{spread}"
+    return f"{mean(runs) / mean(baseline):.3f}"
 
 
-def index_rows(scene: str, runs: dict[str, list[Future]]) -> list[list[object]]:
-    return [
-        [
-            scene,
-            name,
-            f"{mean(some, 'ergas'):.3f}",
-            against(some, runs["MTF-GLP-FS"]),
-            *(
-                f"{mean(some, key):.3f}"
-                for key in ("sam", "q2n", "d_lambda", "d_rho", "spatial_loss")
-            ),
-            f"{worst(some, 'e_max'):.2f}",
-        ]
-        for name, some in runs.items()
-    ]
+class Tables:
+    def __init__(self, folder: Path, scratch: Path, pool: ProcessPoolExecutor) -> None:
+        self._paths = {path.stem: path for path in folder.glob("*.mat")}
+        self._scratch, self._pool, self._started = scratch, pool, {}
 
+    def _present(self, *names: str) -> list[str]:
+        return [name for name in names if name in self._paths]
 
-def variants(scene: Path, folder: Path) -> dict[str, Path]:
-    """Every sixth band, seen by another sensor than the one assumed."""
-    source, random = io.loadmat(scene), np.random.default_rng(0)
-    truth, pan, low = source["I_GT"][..., ::6], source["I_PAN"], source["I_MS_LR"][..., ::6]
-    centres = [np.arange(3, size, 6) for size in pan.shape]
+    def _runs(
+        self, name: str, runs: list[dict], tuned_on: str = "", **more: object
+    ) -> list[Future]:
+        keys = [(name, repr(options | more), tuned_on) for options in runs]
+        for key, options in zip(keys, runs, strict=True):
+            if key not in self._started:
+                arguments = self._paths[name], options | more, self._paths.get(tuned_on)
+                self._started[key] = self._pool.submit(score, *arguments)
+        return [self._started[key] for key in keys]
 
-    def blurred(gain: float) -> np.ndarray:
-        sigma = 6 / np.pi * np.sqrt(-2 * np.log(gain))
-        return np.dstack(
-            [observe(band * 1.0, *centres, sigma) for band in np.moveaxis(truth, -1, 0)]
-        )
+    def _derived(self, name: str, scene: dict) -> str:
+        self._paths[name] = self._scratch / f"{name}.mat"
+        io.savemat(self._paths[name], {key: v for key, v in scene.items() if key[0] != "_"})
+        return name
 
-    def noisy(image: np.ndarray) -> np.ndarray:
-        return image + random.normal(size=image.shape) * image.mean((0, 1)) / 100
+    def accuracy(self) -> None:
+        names = self._present(*CLEAN, *NOISY, *LANDSAT, *UNSEEN)
+        runs = {n: [self._runs(n, kind) for kind in (DEFAULT, UNTUNED, LOCAL, GLP)] for n in names}
+        print_table(
+            ["Scene", "ERGAS", "Seeds ±", "× GLP-FS", "× `local-gain`", "× `--no-tune`",
+             "SAM", "SAM of GLP-FS", "Worst e_b"],
+            [
+                [
+                    name,
+                    f"{mean(ours):.3f}",
+                    f"{np.ptp([run.result()['ergas'] for run in ours]) / 2:.3f}",
+                    *(against(ours, other) for other in (glp, local, untuned)),
+                    *(f"{mean(some, 'sam'):.2f}" for some in (ours, glp)),
+                    worst_e(ours),
+                ]
+                for name, (ours, untuned, local, glp) in runs.items()
+            ],
+        )  # fmt: skip
+        for label, group, column, on_average, at_worst in (
+            ("clean scenes × GLP-FS", CLEAN, 3, 0.85, 0.88),
+            ("noisy scenes × GLP-FS", NOISY, 3, 0.93, 1.03),
+            ("× local-gain", CLEAN + NOISY + LANDSAT, 2, 0.97, 1),
+            ("× --no-tune", CLEAN + NOISY + LANDSAT, 1, 1, None),
+        ):
+            if ratios := [mean(runs[n][0]) / mean(runs[n][column]) for n in self._present(*group)]:
+                print_target(f"{label}, mean of {len(ratios)}", np.mean(ratios), on_average)
+                if at_worst:
+                    print_target(f"{label}, worst", max(ratios), at_worst)
 
-    pairs = {
-        "MTF gain 0.15": (blurred(0.15), pan),
-        "MTF gain 0.45": (blurred(0.45), pan),
-        "1% noise": (noisy(low), noisy(pan)),
-    }
-    paths = {name: folder / f"{scene.stem}-{index}.mat" for index, name in enumerate(pairs)}
-    for name, (hs, image) in pairs.items():
-        io.savemat(paths[name], {"I_MS_LR": hs, "I_PAN": image, "I_GT": truth})
-    return paths
-
-
-def main(scenes: Path, landsat: Path, folder: Path, pool: ProcessPoolExecutor) -> None:
-    def start(scene: Path, runs: list[dict], **more: object) -> list[Future]:
-        return [pool.submit(score, scene, options | more) for options in runs]
-
-    paths = {name: scenes / f"{name}.mat" for name in (*SCENES, "paris", "plains1200")}
-    few = {"`paper`": [{"preset": "paper"}], **dict(list(METHODS.items())[:3])}
-    subset = {name: start(paths["pines"], runs, bands=PAPER_BANDS) for name, runs in few.items()}
-    main_runs = {s: {name: start(paths[s], runs) for name, runs in METHODS.items()} for s in SCENES}
-    paris = {
-        register: start(paths["paris"], FAST, register=register) for register in ("auto", "off")
-    }
-
-    stress = {
-        f"{s}, {name}": path for s in SCENES for name, path in variants(paths[s], folder).items()
-    }
-    real = [
-        rhopnn.degrade(hs, hs.with_name(hs.name.replace("_ms", "_pan")), output=folder / hs.name)
-        for hs in sorted(landsat.glob("*_ms.mat"))
-    ]
-    stress |= {f"Landsat 7 pair {index}": path for index, path in enumerate(real, 1)}
-    stressed = {
-        name: (start(path, FAST), start(path, FAST[:1], mtf_gain=0.3), start(path, GLP))
-        for name, path in stress.items()
-    }
-
-    narrow = {
-        name: [
-            start(paths[name], FAST[:1], bands=range(1, 200, 10), precision=p)
-            for p in ("bf16", "fp32")
-        ]
-        for name in SCENES[:1]
-    }
-    corners = ((0, 0), (600, 0), (0, 600), (600, 600))
-    quarters = [
-        (paths["plains1200"], {"bounds": (x, y, x + 600, y + 600), "bands": range(1, 160, 16)})
-        for x, y in corners
-    ]
-    moves = {}
-    for name, parts in (
-        ("Landsat 7 pair", [(path, {}) for path in real]),
-        ("plains1200 quarter", quarters),
-    ):
-        for index, (path, options) in enumerate(parts[1:], 2):
-            moves[f"{name} 1 on {index}"] = (
-                [pool.submit(score, path, options, parts[0])],
-                start(path, [options]),
+    def real(self) -> None:
+        kinds = {
+            "default": DEFAULT,
+            "`--no-tune`": UNTUNED,
+            "`local-gain`": LOCAL,
+            "MTF-GLP-FS": GLP,
+        }
+        for name in self._present("paris"):
+            runs = {label: self._runs(name, kind) for label, kind in kinds.items()}
+            keys = "spatial_loss", "d_lambda", "d_s"
+            print_table(
+                [name, "Spatial loss", "D_λ", "D_S", "Worst e_b"],
+                [
+                    [label, *(f"{mean(some, key):.3f}" for key in keys), worst_e(some)]
+                    for label, some in runs.items()
+                ],
             )
 
-    head = [
-        "Scene",
-        "Method",
-        "ERGAS",
-        "× GLP-FS",
-        "SAM",
-        "Q2ⁿ",
-        "D_λ",
-        "D_ρ",
-        "Spatial loss",
-        "Worst e_b",
-    ]
-    print_table(head, [row for scene in SCENES for row in index_rows(scene, main_runs[scene])])
-    for name in METHODS:
-        ratios = [
-            mean(runs[name], "ergas") / mean(runs["MTF-GLP-FS"], "ergas")
-            for runs in main_runs.values()
-        ]
-        print(f"{name}: ERGAS averages {np.mean(ratios):.3f} times MTF-GLP-FS")
-    print()
-    print_table(head, index_rows(f"pines, {len(PAPER_BANDS)} bands", subset))
-    print_table(
-        ["paris", "Shift", "Spatial loss", "Worst seed", "Worst e_b"],
-        [
+    def rare(self) -> None:
+        """A square of 12 pixels whose spectrum has a dip of 30% near 2200 nm, 15 nm wide."""
+        rows = []
+        for name in self._present(*CLEAN):
+            source = io.loadmat(self._paths[name])
+            truth, nm = source["I_GT"].astype("f4"), source["wavelengths"][0]
+            centre, square = int(abs(nm - 2200).argmin()), np.s_[61:73, 80:92]
+            truth[square] = truth.mean((0, 1)) * (
+                1 - 0.3 * np.exp(-0.5 * ((nm - nm[centre]) / 15) ** 2)
+            )
+            clean, bands = scenes.degraded(truth, nm), [centre - 4, centre + 1, centre + 6]
+            background = truth[:40].mean((0, 1))[np.subtract(bands, 1), None, None]
+            for label, scene in ((name, clean), (f"{name}, 3% noise", scenes.with_noise(clean))):
+                path = self._paths[self._derived("rare", scene)]
+                cubes = [np.moveaxis(truth[..., np.subtract(bands, 1)], -1, 0)]
+                cubes += [rhopnn.sharpen(path, bands=bands, **kind[0]) for kind in (DEFAULT, GLP)]
+                means = [(cube[(slice(None), *square)] / background).mean((1, 2)) for cube in cubes]
+                rows.append([label, *(f"{1 - 2 * b / (a + c):.3f}" for a, b, c in means)])
+        print_table(["Scene", "True depth", "Default", "MTF-GLP-FS"], rows)
+
+    def sensors(self) -> None:
+        """Scenes whose true MTF gain is not the nominal 0.3."""
+        runs = {}
+        for name in self._present(*CLEAN):
+            source = io.loadmat(self._paths[name])
+            for gain in (0.15, 0.45):
+                scene = source | {"I_MS_LR": scenes.counts(scenes.observed(source["I_GT"], gain))}
+                made = self._derived(f"{name}-{gain}", scene)
+                kinds = DEFAULT[:1], [{"mtf_gain": 0.3}], GLP
+                runs[name, gain] = [self._runs(made, kind) for kind in kinds]
+        print_table(
+            ["Scene", "True gain", "Measured", "ERGAS × GLP-FS", "With `--mtf-gain 0.3`"],
             [
-                f"`--register {name}`",
-                runs[0].result()["shift"],
-                *(f"{f(runs, 'spatial_loss'):.3f}" for f in (mean, worst)),
-                f"{worst(runs, 'e_max'):.2f}",
-            ]
-            for name, runs in paris.items()
-        ],
-    )
-    print_table(
-        ["Case", "Gain used", "ERGAS × GLP-FS", "With `--mtf-gain 0.3`"],
-        [
-            [name, runs[0].result()["mtf_gain"], against(runs, glp), against(fixed, glp)]
-            for name, (runs, fixed, glp) in stressed.items()
-        ],
-    )
-    print_table(
-        ["Tuned and run in bfloat16", "ERGAS × float32"],
-        [[f"{name}, every tenth band", against(*runs)] for name, runs in narrow.items()],
-    )
-    print_table(
-        ["Bundle of", "ERGAS × its own tuning", "Worst e_b"],
-        [
-            [name, against(moved, own), f"{worst(moved, 'e_max'):.2f}"]
-            for name, (moved, own) in moves.items()
-        ],
-    )
+                [*case, mean(ours, "mtf_gain"), against(ours, glp), against(fixed, glp)]
+                for case, (ours, fixed, glp) in runs.items()
+            ],
+        )
+
+    def bundles(self) -> None:
+        moves = [(LANDSAT[0], other) for other in LANDSAT[1:]] + [("plains300", "plains300_other")]
+        runs = {
+            (tuned_on, name): (self._runs(name, [{}], tuned_on), self._runs(name, DEFAULT[:1]))
+            for tuned_on, name in moves
+            if len(self._present(tuned_on, name)) == 2
+        }
+        print_table(
+            ["Tuned on", "Applied to", "ERGAS × its own tuning", "Worst e_b"],
+            [[*move, against(moved, own), worst_e(moved)] for move, (moved, own) in runs.items()],
+        )
+
+    def band_by_band(self) -> None:
+        """On three bands, since the paper's schedule is slow."""
+        kinds = {
+            "`--preset paper`": [{"preset": "paper"}],
+            "`--components all`": [{"components": "all"}],
+            "default": DEFAULT[:1],
+            "MTF-GLP-FS": GLP,
+        }
+        runs = {
+            label: self._runs("pines", kind, bands=[21, 22, 41]) for label, kind in kinds.items()
+        }
+        print_table(
+            ["pines, 3 bands", "ERGAS × GLP-FS", "SAM", "D_ρ", "Worst e_b"],
+            [
+                [
+                    label,
+                    against(some, runs["MTF-GLP-FS"]),
+                    *(f"{mean(some, key):.3f}" for key in ("sam", "d_rho")),
+                    worst_e(some),
+                ]
+                for label, some in runs.items()
+            ],
+        )
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", rhopnn.RhopnnWarning)
     with TemporaryDirectory() as scratch, ProcessPoolExecutor() as workers:
-        main(Path(sys.argv[1]), Path(sys.argv[2]), Path(scratch), workers)
+        tables = Tables(Path(sys.argv[1]), Path(scratch), workers)
+        for table in sys.argv[2:] or [name for name in vars(Tables) if name[0] != "_"]:
+            getattr(tables, table)()

@@ -114,12 +114,18 @@ def write_prisma(
     attributes: dict[str, object] | None = None,
     corner: tuple[float, float] = (400_000.0, 5_000_000.0),
     share: float = 2 / 3,
+    rich: bool = False,
 ) -> Pair:
-    """Returns the pair that the product holds, with its bands by rising wavelength."""
+    """Returns the pair that the product holds, with its bands by rising wavelength.
+
+    A `rich` cube has noise, and more kinds of spectra than `--components auto` ever takes.
+    """
     attributes = attributes or prisma_attributes()
     listed = {name: np.array(attributes[f"List_Cw_{name}"], float) for name in ("Vnir", "Swir")}
     wavelengths = np.sort(np.concatenate([centres[centres > 0] for centres in listed.values()]))
     scene = pair(hs_shape, wavelengths)
+    if rich:
+        _enrich(scene.hs)
     inside = swath(hs_shape, share)
     scene.hs *= inside
     scene.pan *= inside.repeat(6, axis=0).repeat(6, axis=1)
@@ -139,6 +145,17 @@ def write_prisma(
         for name, degrees in zip(("Longitude", "Latitude"), located, strict=True):
             group[f"Geolocation Fields/{name}"] = degrees
     return scene
+
+
+def _enrich(cube: np.ndarray, kinds: int = 10) -> None:
+    random = np.random.default_rng(1)
+    maps = ndimage.gaussian_filter(
+        random.standard_normal((kinds, *cube.shape[1:]), "f4"), (0, 1, 1)
+    )
+    for position, band in enumerate(cube):
+        ripples = 150 * np.cos(np.pi * position / len(cube) * np.arange(4, 4 + kinds), dtype="f4")
+        noise = 10 * random.standard_normal(band.shape, "f4")
+        band[:] = np.clip(band + np.tensordot(ripples, maps, 1) + noise, 1, None)
 
 
 def _geolocation(

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
-# Test processes run side by side, and torch's spinning threads would starve each other.
+# Test processes run side by side, so each takes one thread.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import pytest
@@ -58,9 +58,16 @@ def quick(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def bundle(scene, tmp_path_factory):
-    """Tuned hard enough that the network's share of the output is plain to see."""
     path = tmp_path_factory.mktemp("bundle") / "scene.safetensors"
-    rhopnn.tune(scene, output=path, config=QUICK | {"first_band_steps": 12, "coherence": 60})
+    rhopnn.tune(scene, output=path, config=QUICK)
+    return path
+
+
+@pytest.fixture(scope="session")
+def band_bundle(scene, tmp_path_factory):
+    """Tuned band by band, and hard enough that each band's weights plainly differ."""
+    path = tmp_path_factory.mktemp("bundle") / "bands.safetensors"
+    rhopnn.tune(scene, output=path, components="all", config=QUICK | {"learning_rate": 2e-3})
     return path
 
 

@@ -14,7 +14,13 @@ from scipy import io, ndimage
 from rhopnn import Bundle
 
 ROOT = Path(__file__).parents[1]
-QUICK = {"first_band_steps": 3, "patch_size": 48, "first_band_patch_size": 48, "batch_size": 1}
+QUICK = {
+    "first_band_steps": 3,
+    "base_steps": 2,
+    "patch_size": 48,
+    "first_band_patch_size": 48,
+    "batch_size": 1,
+}
 CORNER = (500_000, 4_000_000)
 RHOPNN = [sys.executable, "-m", "rhopnn"]
 
@@ -82,5 +88,5 @@ def noise(shape, seed=0):
 def without_weights(path):
     """The bundle with every weight zeroed: what a run gives if it ignores the network."""
     bundle = Bundle.load(path)
-    zeros = {name: value * 0 for name, value in bundle.weights(0).items()}
-    return replace(bundle, weights=lambda position: zeros)
+    zeros = [{name: value * 0 for name, value in bundle.weights(0).items()}] * 999
+    return replace(bundle, weights=zeros.__getitem__, component_weights=zeros.__getitem__)

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 SUMMARY = "summary.jsonl"
-_TUNING_ONLY = ("preset", "spatial_loss", "seed", "init", "method")
+_TUNING_ONLY = ("preset", "spatial_loss", "seed", "init", "method", "components", "no_tune")
 
 
 @takes(BatchOptions)
@@ -63,7 +63,7 @@ def batch(
     sent = {name: value for name, value in options.items() if value is not None}
     if workers is not None and (scheduler or workers < 1):
         raise InputError("--workers must be at least 1, and cannot go with --scheduler")
-    if bundle and (clash := [name for name in _TUNING_ONLY if name in sent]):
+    if bundle and (clash := [name for name in _TUNING_ONLY if sent.get(name, False) is not False]):
         raise InputError(
             f"--{clash[0].replace('_', '-')} cannot go with --bundle, which is tuned already"
         )

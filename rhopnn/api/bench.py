@@ -24,7 +24,7 @@ from rhopnn_runtime.cuda import correlation
 from rhopnn_runtime.cuda.arrays import DeviceArrays
 from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.errors import InputError, UnavailableError, require, warn
-from rhopnn_runtime.fusion.arrays import usable_threads
+from rhopnn_runtime.fusion.host import HostArrays, usable_threads
 from rhopnn_runtime.image.correlation import NO_FLOORS, local_correlation
 from rhopnn_runtime.image.windows import whole
 from rhopnn_runtime.network.architecture import HALO, random_weights
@@ -117,7 +117,7 @@ def _time_backend(backend: Backend, seconds: float) -> dict[str, Any]:
     axis = Axis(2, 0.5, size // 2, size)
     together = usable_threads() if backend.parallel else 1
     with ThreadPoolExecutor(together) as pool:
-        arrays = backend.arrays(Sampling(axis, axis, 0.3), pool)
+        arrays = backend.arrays(Sampling(axis, axis, 0.3), 1, HostArrays(pool))
         noise = np.random.default_rng(0).standard_normal((2, *[size + 2 * HALO] * 2), np.float32)
         inputs = [arrays.upload(image) for image in noise]
 

@@ -15,7 +15,6 @@ from rhopnn.pipeline.choices import PathLike
 from rhopnn.pipeline.progress import track
 from rhopnn.pipeline.request import Request
 from rhopnn_runtime.errors import InputError
-from rhopnn_runtime.image.filters import Filter
 from rhopnn_runtime.image.windows import whole
 from rhopnn_runtime.io.atomic import check_free_space, check_outputs, staged
 from rhopnn_runtime.io.inputs import Source, Sources
@@ -87,18 +86,16 @@ def degrade(
         track(scene.read_bands(), "Degrading", count, request.progress)
     ):
         truth[..., index] = np.where(valid, values, np.nan)[area]
-        low[..., index] = _reduce(sampling.down, values[area], valid[area])
+        low[..., index] = sampling.down.where_valid(values[area], valid[area])
     (values,), (valid,) = scene.pan.read([0])
-    images = {HS: low, PAN: _reduce(scene.sampling.down, values, valid)[area], TRUTH: truth}
+    images = {
+        HS: low,
+        PAN: scene.sampling.down.where_valid(values, valid)[area].astype(np.float32),
+        TRUTH: truth,
+    }
     described = replace(
         scene.hs.select(scene.indexes), nodata=None, transform=None, crs=None, tags={}
     )
     with staged(path) as scratch, scratch.open("wb") as file:
         io.savemat(file, images | small_variables(described))
     return path
-
-
-def _reduce(down: Filter, values: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    coverage = down(valid)
-    reduced = down(np.where(valid, values, 0).astype(np.float32)) / np.maximum(coverage, 1e-6)
-    return np.where(coverage > 0.9, reduced, np.float32(np.nan))

@@ -23,5 +23,10 @@ def deliver(job: Job) -> Result | np.ndarray:
         bar = partial(track, label="Scoring", total=fused.count, show=request.progress)
         evaluation = score(fused, outcome.scene, bar)
         records = [bundle.bands[position] for position in job.positions] if bundle else []
-        write_report(request.report, outcome.scene, fused, evaluation, outcome.result, records)
+        components = outcome.components if job.by_components else None
+        if bundle and components:
+            records = list(bundle.components[: components.basis.count])
+        write_report(
+            request.report, outcome.scene, fused, evaluation, outcome.result, records, components
+        )
     return outcome.output.cube if isinstance(outcome.output, ArrayOutput) else outcome.result

@@ -9,7 +9,7 @@ from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.io.inputs import open_product
 from rhopnn_runtime.io.provenance import provenance
 from rhopnn_runtime.network.bundle import Bundle
-from rhopnn_runtime.network.bundle_file import FORMAT_VERSION, is_bundle, read_bundle
+from rhopnn_runtime.network.bundle_file import is_bundle, read_bundle
 
 
 def info(file: PathLike) -> dict[str, Any]:
@@ -60,15 +60,16 @@ def _raster(raster: Raster) -> dict[str, Any]:
 
 def _bundle(bundle: Bundle) -> dict[str, Any]:
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": bundle.format_version,
         "software": bundle.software,
         "precision": bundle.precision,
         "count": len(bundle.bands),
         "ratio": bundle.ratio,
         "shift": bundle.shift,
         "mtf_gain": bundle.mtf_gain,
-        "steps": sum(record.first_band_steps + record.steps for record in bundle.bands),
+        "steps": sum(record.first_band_steps + record.steps for record in bundle.tuned_images),
         "scaling": asdict(bundle.scaling),
         "settings": asdict(bundle.settings),
         "bands": [asdict(record) for record in bundle.bands],
+        "components": [asdict(record) for record in bundle.components],
     }

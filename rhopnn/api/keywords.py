@@ -8,11 +8,15 @@ from typing import Any, TypeVar
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_SWITCHES = ("overwrite", "resume")
+_SWITCHES = ("overwrite", "resume", "no_tune")
 # The order is that of the documentation.
 MEANINGS = {
-    "method": """"rho-pnn" (default), or a baseline without the network: "exp" (plain
-        interpolation) or "glp-fs" (MTF-GLP-FS).""",
+    "method": """"rho-pnn" (default), or a baseline without the network: "local-gain" (the
+        default with the network left out), "glp-fs" (MTF-GLP-FS) or "exp" (interpolation).""",
+    "components": """How many spectral components go through the network: "auto" (default), a
+        number, or "all" to work band by band.""",
+    "no_tune": """Whether to use the weights that come with rhopnn as they are, which needs no
+        torch. Default: False.""",
     "bands": """The bands to use, counted from 1, as in "1-40,55" or [1, 3]. Default: all.""",
     "wavelengths": """The range to use, in nm, as in "400-1000" or (400, 1000). Default: all.""",
     "bounds": """The area to use: left, bottom, right and top, in the PAN's map units, or in

@@ -34,6 +34,7 @@ class _Tuning(_Running, total=False):
     preset: str | None
     spatial_loss: str | None
     seed: int | None
+    components: int | str | None
     init: Any  # a Bundle or its path
 
 
@@ -57,6 +58,7 @@ class ApplyOptions(_Writing, _Resuming, EvaluateOptions, total=False):
 
 class BatchOptions(_Tuning, _Writing, total=False):
     method: str | None
+    no_tune: bool
 
 
 class SharpenOptions(TuneOptions, ApplyOptions, BatchOptions, total=False):

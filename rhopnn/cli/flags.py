@@ -54,7 +54,12 @@ overwrite = click.option("--overwrite", is_flag=True, help="Replace existing out
 resume = click.option("--resume", is_flag=True, help="Continue an interrupted run.")
 report = click.option("--report", metavar="HTML", help="Also write a self-contained report.")
 backend = one_of("--backend", BACKENDS, "What runs the network. A named one never falls back.")
-method = one_of("--method", METHODS, "rho-pnn (default), or a baseline that needs no torch.")
+method = group(
+    one_of("--method", METHODS, "rho-pnn (default), or a baseline that needs no torch."),
+    click.option(
+        "--no-tune", is_flag=True, help="Use the shipped weights as they are, without torch."
+    ),
+)
 device = click.option("--device", metavar="[auto|cpu|cuda|cuda:N]", help="Where to compute.")
 precision = one_of("--precision", PRECISIONS, "The network's number format.")
 bundle_precision = one_of(
@@ -87,9 +92,15 @@ running = group(
 )
 tuning = group(
     one_of("--preset", ("fast", "paper"), "fast (default), or the paper's Algorithm 1."),
+    click.option(
+        "--components",
+        metavar="[auto|all|N]",
+        type=lambda text: int(text) if text.isdecimal() else text,
+        help="How many spectral components the network sharpens. all works band by band.",
+    ),
     one_of("--spatial-loss", ("signed", "abs"), "The preset sets the default."),
-    click.option("--seed", type=int, help="Of the initial weights and the patches (0)."),
-    click.option("--init", metavar="BUNDLE", help="Start each band from this bundle's weights."),
+    click.option("--seed", type=int, help="The seed of the random choices in tuning (0)."),
+    click.option("--init", metavar="BUNDLE", help="Start tuning from this bundle's weights."),
 )
 writing = group(
     backend,

@@ -39,6 +39,7 @@ def result(outcome: Outcome) -> None:
     table(
         [
             ("  method", [outcome["method"], *runner]),
+            ("  components", len(outcome["components"]) or None),
             ("  worst e_b", outcome["e_max"]),
             ("  spatial loss", sum(losses) / len(losses) if losses else None),
             ("  shift", "{:g} down, {:g} right, in PAN pixels".format(*outcome["shift"])),
@@ -54,6 +55,8 @@ def demo(outcome: Outcome) -> None:
 
 def info(outcome: Outcome) -> None:
     rows = {key: value for key, value in outcome.items() if key not in ("bands", "fingerprint")}
+    if "components" in rows:
+        rows["components"] = len(rows["components"]) or "all: band by band"
     if known := [band["wavelength"] for band in outcome["bands"] if band["wavelength"]]:
         rows["wavelengths"] = f"{min(known):g} to {max(known):g} nm"
     table(("bands" if key == "count" else key, value) for key, value in rows.items())

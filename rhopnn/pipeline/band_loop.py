@@ -1,53 +1,94 @@
-"""Sharpens a scene band by band, while another thread writes the band before."""
+"""Makes the output bands in turn. One thread reads the next band, and another writes the last."""
 
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from itertools import starmap
+from pathlib import Path
+from typing import TypeVar
 
-from rhopnn.pipeline.output import ArrayOutput, FileOutput
+from rhopnn.pipeline.job import Job
+from rhopnn.pipeline.output import Output
 from rhopnn.pipeline.progress import track
 from rhopnn_runtime.backends.base import Backend
-from rhopnn_runtime.fusion.arrays import HostArrays, usable_threads
-from rhopnn_runtime.fusion.model import Model
-from rhopnn_runtime.fusion.sharpener import Finished, Sharpener
-from rhopnn_runtime.network.architecture import Weights
-from rhopnn_runtime.network.scaling import Scaling
+from rhopnn_runtime.fusion.band_by_band import BandByBand
+from rhopnn_runtime.fusion.components import Components
+from rhopnn_runtime.fusion.host import HostArrays, usable_threads
+from rhopnn_runtime.fusion.mixer import Mixer
+from rhopnn_runtime.fusion.model import Model, Standardised
+from rhopnn_runtime.fusion.sharpener import Sharpener
+from rhopnn_runtime.network.bundle import Bundle
+from rhopnn_runtime.network.matching import matched_weights
 from rhopnn_runtime.scene.pair import Scene
-from rhopnn_runtime.stopwatch import Stopwatch
 
-_BASELINE_TILE = 256
+T = TypeVar("T")
 
 
-def stream_bands(
+def make_bands(
+    job: Job,
     scene: Scene,
-    scaling: Scaling,
+    components: Components | None,
+    bundle: Bundle | None,
     backend: Backend | None,
-    weights: Callable[[int], Weights | None],
-    bound: float | None,
-    output: ArrayOutput | FileOutput,
-    stopwatch: Stopwatch,
-    progress: bool | None,
+    output: Output,
+    scratch: Path | None,
 ) -> None:
-    """Continues from the bands that `output` already holds. Baselines have no back end."""
-
-    def write(finished: Finished) -> None:
-        output.add(*finished())
-
-    done, total = len(output.qualities), len(scene.indexes)
-    with ThreadPoolExecutor(1) as writer, ThreadPoolExecutor(usable_threads()) as pool:
+    """Continues from the bands that `output` already holds."""
+    stopwatch, done, total = job.stopwatch, len(output.qualities), len(scene.indexes)
+    if done == total:
+        return
+    with (
+        ThreadPoolExecutor(1) as reader,
+        ThreadPoolExecutor(1) as writer,
+        ThreadPoolExecutor(usable_threads()) as pool,
+    ):
         with stopwatch("prepare"):
-            arrays = backend.arrays(scene.sampling, pool) if backend else HostArrays(pool)
-            model = Model(scene, scaling, arrays, backend.tile_size if backend else _BASELINE_TILE)
-            sharpener = Sharpener(model, backend, output.encoding, bound, stopwatch)
-        bands = scene.read_bands(done)
+            model = _model(job, scene, components, backend, HostArrays(pool, scratch))
+        source = _drafts(job, model, components, bundle, backend)
+        sharpener = Sharpener(model, output.encoding, job.bound, stopwatch)
+        bands = _ahead(starmap(Standardised.of, scene.read_bands(done)), reader)
         writing: Future[None] = writer.submit(lambda: None)
-        for position in track(range(done, total), "Sharpening", total, progress, done):
+        for position in track(range(done, total), "Sharpening", total, job.request.progress, done):
             with stopwatch("read"):
-                values, valid = next(bands)
-                band_weights = weights(position)
-            good = scene.bands[position].good
-            finished = sharpener.sharpen(values, valid, good, band_weights)
+                band = next(bands)
+            finished = sharpener.sharpen(source.draft(position, band))
             with stopwatch("write"):
                 writing.result()
-            writing = writer.submit(write, finished)
+            writing = writer.submit(output.add, *finished)
         with stopwatch("write"):
             writing.result()
+
+
+def _model(
+    job: Job, scene: Scene, components: Components | None, backend: Backend | None, host: HostArrays
+) -> Model:
+    images = components.basis.count if components and job.by_components else 1
+    arrays = backend.arrays(scene.sampling, images, host) if backend else host
+    return Model(scene, job.scaling, arrays, components.context(scene) if components else ())
+
+
+def _drafts(
+    job: Job,
+    model: Model,
+    components: Components | None,
+    bundle: Bundle | None,
+    backend: Backend | None,
+) -> Mixer | BandByBand:
+    weights = matched_weights(bundle, job.positions) if bundle else lambda position: None
+    if not (components and job.by_components):
+        noise = components.noise.tolist() if components else [0.0] * len(job.positions)
+        return BandByBand(model, backend, weights, noise, job.stopwatch)
+    mixer, count = (
+        Mixer(model, components, job.settings.gamma, job.stopwatch),
+        components.basis.count,
+    )
+    numbers = track(range(count), "Components", count, job.request.progress)
+    mixer.sharpen_components(backend, weights, numbers)
+    return mixer
+
+
+def _ahead(items: Iterator[T], thread: Executor) -> Iterator[T]:
+    """Yields the items, while `thread` fetches the next one."""
+    coming = thread.submit(next, items, None)
+    while (item := coming.result()) is not None:
+        coming = thread.submit(next, items, None)
+        yield item

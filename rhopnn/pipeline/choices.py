@@ -4,7 +4,7 @@ import os
 
 PathLike = str | os.PathLike[str]
 
-METHODS = ("rho-pnn", "exp", "glp-fs")
+METHODS = ("rho-pnn", "exp", "glp-fs", "local-gain")
 BACKENDS = ("auto", "tensorrt", "onnxruntime", "torch", "fft")
 PRECISIONS = ("auto", "float32", "float16", "bfloat16")
 BUNDLE_PRECISIONS = ("float32", "float16")

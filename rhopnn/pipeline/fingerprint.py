@@ -11,7 +11,7 @@ from rhopnn.version import VERSION
 from rhopnn_runtime.network.bundle import Bundle
 from rhopnn_runtime.network.bundle_file import checksum
 from rhopnn_runtime.scene.pair import Scene
-from rhopnn_runtime.settings import Settings
+from rhopnn_runtime.settings import FIRST_FAST, Settings, make_settings
 
 Fingerprint = dict[str, Any]
 
@@ -39,7 +39,7 @@ def fingerprint(
     return {
         "version": VERSION,
         "inputs": digest([pixels, *described]),
-        "settings": [asdict(settings), request.method],
+        "settings": [asdict(settings), request.method, request.no_tune],
         "bundle": digest(_checksums(bundle or request.init)),
         "back end": [request.backend, request.device, request.precision],
         "output options": [str(request.dtype), digest(_creation_options(request))],
@@ -55,6 +55,11 @@ def first_release_digest(
 ) -> str:
     """The digest that release 1.0.0 recorded in its outputs. It hashed Python's description of
     its classes, which is spelled out here so that its finished batches stay finished."""
+    given = request.given_settings()
+    if request.no_tune or not set(given) <= set(_FIRST_RELEASE_SETTINGS):
+        return ""
+    if not (bundle or request.init or settings.follows_paper):
+        settings = make_settings(FIRST_FAST | given)
 
     def spelled(kind: str, items: tuple[Any, ...], names: str) -> str:
         fields = [", ".join(f"{n}={getattr(item, n)!r}" for n in names.split()) for item in items]
@@ -80,7 +85,9 @@ def first_release_digest(
 
 def _checksums(bundle: Bundle | None) -> list[int] | None:
     return (
-        None if bundle is None else [checksum(bundle.weights(i)) for i in range(len(bundle.bands))]
+        None
+        if bundle is None
+        else [checksum(bundle.image_weights(i)) for i in range(len(bundle.tuned_images))]
     )
 
 

@@ -17,6 +17,7 @@ from rhopnn_runtime.io.inputs import Source, Sources, open_raster
 from rhopnn_runtime.io.provenance import provenance
 from rhopnn_runtime.network.bundle import Bundle
 from rhopnn_runtime.network.matching import match_bands
+from rhopnn_runtime.network.scaling import Scaling
 from rhopnn_runtime.scene.opening import Survey, survey
 from rhopnn_runtime.scene.pair import Scene
 from rhopnn_runtime.stopwatch import Stopwatch
@@ -47,10 +48,32 @@ class Job:
             raise InputError(f"--method {request.method} has no weights to save or to start from")
         if not self.uses_network and (request.backend != "auto" or "cuda" in request.device):
             raise InputError(f"--method {request.method} runs on the CPU, and has no back end")
+        if request.no_tune and (request.init or self.settings.follows_paper):
+            raise InputError(
+                "--no-tune uses the weights that come with the fast preset, so it cannot go with "
+                "--init or --preset paper; to use a bundle as it is, run `rhopnn apply`"
+            )
         with self.stopwatch("read"):
             self.scene = scene = request.scene(hs, pan, self.settings, bundle)
         # For each chosen band of the scene, its position in the bundle.
         self.positions = match_bands(bundle, scene) if bundle else list(range(len(scene.indexes)))
+
+    @cached_property
+    def scaling(self) -> Scaling:
+        if not self.uses_network:
+            return Scaling.for_baseline(self.request.method)
+        source = self.bundle or self.request.init
+        return source.scaling if source else Scaling.for_preset(self.settings.preset, self.scene)
+
+    @property
+    def by_components(self) -> bool:
+        return self.scaling.uses_components and self.settings.components != "all"
+
+    @property
+    def bound(self) -> float | None:
+        """The limit on each band's spectral error. The paper, EXP and MTF-GLP-FS have none."""
+        unbounded = self.scaling.rule in ("full-scale", "exp", "glp-fs")
+        return None if unbounded else self.settings.gamma
 
     @property
     def target(self) -> Path | None:
@@ -78,13 +101,17 @@ class Job:
             recorded = provenance(open_raster(self.output, "output")).get("fingerprint")
         except InputError:
             return False
-        facts = self.request, self.settings, self.scene, self.survey.digest, self.bundle
-        return recorded in (digest(self.fingerprint), first_release_digest(*facts))
+        if recorded == digest(self.fingerprint):
+            return True
+        pixels = survey(self.scene).digest
+        return recorded == first_release_digest(
+            self.request, self.settings, self.scene, pixels, self.bundle
+        )
 
     @cached_property
     def survey(self) -> Survey:
         with self.stopwatch("read"):
-            return survey(self.scene)
+            return survey(self.scene, whole_cube=self.scaling.uses_components)
 
     @cached_property
     def fingerprint(self) -> Fingerprint:

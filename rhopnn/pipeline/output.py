@@ -181,3 +181,6 @@ class FileOutput:
                 f"{self._path}: writing failed ({error.__cause__ or error}); if the disk is full, "
                 "make room and run again with --resume"
             ) from error
+
+
+Output = ArrayOutput | FileOutput

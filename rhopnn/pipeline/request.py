@@ -25,7 +25,7 @@ from rhopnn_runtime.scene.opening import open_scene
 from rhopnn_runtime.scene.pair import Scene
 from rhopnn_runtime.settings import Settings, make_settings, read_config
 
-_SETTINGS = ("preset", "gamma", "spatial_loss", "register", "mtf_gain", "seed")
+_SETTINGS = ("preset", "gamma", "spatial_loss", "register", "mtf_gain", "seed", "components")
 _SELECTION = ("bands", "wavelengths", "bounds", "src_nodata")
 _SHORT_PRECISIONS = {"fp32": "float32", "fp16": "float16", "bf16": "bfloat16"}
 
@@ -54,6 +54,15 @@ def as_bundle(value: Bundle | PathLike) -> Bundle:
     return value if isinstance(value, Bundle) else Bundle.load(value)
 
 
+def _check_components(wanted: object, bundle: Bundle) -> None:
+    if wanted != "auto" and (wanted == "all") == bool(bundle.components):
+        how = "on components" if bundle.components else "band by band"
+        raise InputError(
+            f"{bundle.path or 'the bundle'} was tuned {how}, and cannot be used with "
+            f"components = {wanted}; drop that option, or tune a bundle with it"
+        )
+
+
 def require_report() -> None:
     for module in ("jinja2", "matplotlib"):
         require(module, "report")
@@ -78,6 +87,7 @@ class Request:
         self.creation_options = dict(given.get("creation_options", {}))
         self.report, self.save_bundle = (as_path(given.get(n)) for n in ("report", "save_bundle"))
         self.overwrite, self.resume = (bool(given.get(n)) for n in ("overwrite", "resume"))
+        self.no_tune = bool(given.get("no_tune"))
         self.progress: bool | None = given.get("progress")
         self.init = as_bundle(given["init"]) if "init" in given else None
 
@@ -96,6 +106,9 @@ class Request:
                     f"{bundle.path or 'the bundle'} was tuned with the {bundle.settings.preset} "
                     f"preset, and cannot be used with {values['preset']}"
                 )
+            _check_components(values.get("components", "auto"), bundle)
+            if values.get("components") == "auto":
+                del values["components"]  # as the bundle has it
             reset = {"gamma_low": "auto"} if "gamma" in values else {}
             values = asdict(bundle.settings) | reset | values
         return make_settings(values)

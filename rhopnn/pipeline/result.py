@@ -1,6 +1,6 @@
 """What `sharpen` and `apply` report about a file that they wrote."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,14 @@ class BandResult:
     spatial_loss: float | None
     flag: str | None  # why the band needs attention; see docs/commands.md
     e_network: float | None  # e_b before back-projection
+    steps: int | None  # of tuning; with components, those of the band's strongest one
+    clipped: float = 0.0  # the share of its pixels that lay beyond the output type's range
+
+
+@dataclass(frozen=True)
+class ComponentResult:
+    component: int  # from 1
+    share: float  # of the cube's detail, with each band measured against its noise
     steps: int | None  # of tuning
 
 
@@ -36,6 +44,7 @@ class Result:
     settings: Settings
     seconds: dict[str, float]
     bands: list[BandResult]
+    components: list[ComponentResult] = field(default_factory=list)  # none if band by band
 
     @property
     def e_max(self) -> float | None:

@@ -7,30 +7,29 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from rhopnn.pipeline.backends import open_backend
-from rhopnn.pipeline.band_loop import stream_bands
+from rhopnn.pipeline.band_loop import make_bands
 from rhopnn.pipeline.job import Job
-from rhopnn.pipeline.output import ArrayOutput, FileOutput
-from rhopnn.pipeline.result import BandResult, Result
-from rhopnn.pipeline.tuning import DISK_BYTES_PER_BAND, Tuning, network_precision
+from rhopnn.pipeline.output import ArrayOutput, FileOutput, Output
+from rhopnn.pipeline.result import BandResult, ComponentResult, Result
+from rhopnn.pipeline.tuning import DISK_BYTES_PER_IMAGE, Tuning, network_precision, untuned_bundle
 from rhopnn.pipeline.workspace import workspace
 from rhopnn_runtime.backends.base import Backend
 from rhopnn_runtime.errors import warn
+from rhopnn_runtime.fusion.basis import MOST_COMPONENTS
+from rhopnn_runtime.fusion.components import Components, find_components
 from rhopnn_runtime.fusion.sharpener import FLAG_REASONS
 from rhopnn_runtime.io.atomic import check_free_space
 from rhopnn_runtime.network.bundle import Bundle
 from rhopnn_runtime.network.bundle_file import write_bundle
-from rhopnn_runtime.network.matching import matched_weights
-from rhopnn_runtime.network.scaling import Scaling
 from rhopnn_runtime.scene.pair import Scene
 from rhopnn_runtime.scene.registration import register
 from rhopnn_runtime.text import ranges
-
-Output = ArrayOutput | FileOutput
 
 
 @dataclass(frozen=True)
 class Outcome:
     scene: Scene  # with its measured geometry
+    components: Components | None
     bundle: Bundle | None  # None for a method without a network
     output: Output | None  # None, like `result`, if the job only tunes
     result: Result | None
@@ -45,23 +44,25 @@ def run(job: Job) -> Outcome:
         with job.stopwatch("register"):
             scene = register(job.scene, job.settings)
         output = _open_output(job, scene, folder, bool(tuning), resources)
-        bundle = _tune(job, tuning, scene, folder) if tuning else job.bundle
+        components = _components(job, scene)
+        bundle = _weights(job, tuning, scene, components, folder)
         if output is None:
-            return Outcome(scene, bundle, None, None)
-        _sharpen(job, scene, bundle, backend, output)
+            return Outcome(scene, components, bundle, None, None)
+        make_bands(job, scene, components, bundle, backend, output, folder)
         with job.stopwatch("write"):
             output.publish()
-    return Outcome(scene, bundle, output, _result(job, scene, bundle, backend, output))
+    result = _result(job, scene, components, bundle, backend, output)
+    return Outcome(scene, components, bundle, output, result)
 
 
 def _start_network(job: Job, resources: ExitStack) -> tuple[Tuning | None, Backend | None]:
     """Starts torch and the back end first, so that a missing one shows at once."""
     request, tuning, backend = job.request, None, None
     with job.stopwatch("startup"):
-        if job.uses_network and not job.bundle:
-            tuning = Tuning(request, job.settings, job.scene)
+        if job.uses_network and not (job.bundle or request.no_tune):
+            tuning = Tuning(job)
         if job.uses_network and job.sharpens:
-            precision = network_precision(request, job.settings)
+            precision = network_precision(job)
             backend = open_backend(request.backend, request.device, precision, bool(tuning))
             resources.enter_context(backend)
     return tuning, backend
@@ -79,7 +80,9 @@ def _lock_workspace(job: Job, resources: ExitStack) -> Path | None:
 def _open_output(
     job: Job, scene: Scene, folder: Path | None, tunes: bool, resources: ExitStack
 ) -> Output | None:
-    bundle_bytes = DISK_BYTES_PER_BAND * len(scene.indexes) if tunes else 0
+    wanted = job.settings.components
+    images = {"auto": MOST_COMPONENTS, "all": len(scene.indexes)}.get(str(wanted), wanted)
+    bundle_bytes = DISK_BYTES_PER_IMAGE * min(int(images), scene.hs.count) if tunes else 0
     if not job.sharpens:
         if job.target:
             check_free_space(job.target, bundle_bytes)
@@ -93,32 +96,41 @@ def _open_output(
     return output
 
 
-def _tune(job: Job, tuning: Tuning, scene: Scene, folder: Path | None) -> Bundle:
+def _components(job: Job, scene: Scene) -> Components | None:
+    if not job.scaling.uses_components:
+        return None
+    wanted = job.settings.components
+    with job.stopwatch("components"):
+        return find_components(scene, None if isinstance(wanted, str) else wanted)
+
+
+def _weights(
+    job: Job,
+    tuning: Tuning | None,
+    scene: Scene,
+    components: Components | None,
+    folder: Path | None,
+) -> Bundle | None:
+    if job.bundle or not job.uses_network:
+        return job.bundle
     with job.stopwatch("tune"):
-        bundle = tuning.run(scene, folder)
+        if tuning:
+            bundle = tuning.run(scene, components, folder)
+        else:
+            bundle = untuned_bundle(job, scene, components)
     if job.request.save_bundle:
         with job.stopwatch("write"):
             write_bundle(bundle, job.request.save_bundle, job.request.bundle_precision)
     return bundle
 
 
-def _sharpen(
-    job: Job, scene: Scene, bundle: Bundle | None, backend: Backend | None, output: Output
-) -> None:
-    stream_bands(
-        scene,
-        bundle.scaling if bundle else Scaling(job.request.method),
-        backend,
-        matched_weights(bundle, job.positions) if bundle else lambda position: None,
-        job.settings.gamma if bundle and not job.settings.follows_paper else None,
-        output,
-        job.stopwatch,
-        job.request.progress,
-    )
-
-
 def _result(
-    job: Job, scene: Scene, bundle: Bundle | None, backend: Backend | None, output: Output
+    job: Job,
+    scene: Scene,
+    components: Components | None,
+    bundle: Bundle | None,
+    backend: Backend | None,
+    output: Output,
 ) -> Result:
     steps = [bundle.bands[position].steps if bundle else None for position in job.positions]
     bands = [
@@ -142,4 +154,17 @@ def _result(
         settings=job.settings,
         seconds=job.stopwatch.seconds(),
         bands=bands,
+        components=_component_results(components, bundle)
+        if components and job.by_components
+        else [],
     )
+
+
+def _component_results(components: Components, bundle: Bundle | None) -> list[ComponentResult]:
+    records = bundle.components if bundle else ()
+    return [
+        ComponentResult(
+            rank + 1, share, records[min(rank, len(records) - 1)].steps if records else None
+        )
+        for rank, share in enumerate(components.basis.shares.tolist())
+    ]

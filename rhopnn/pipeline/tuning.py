@@ -1,66 +1,101 @@
-"""Runs the tuner over a scene, with checkpoints, and returns a bundle."""
+"""Makes a scene's bundle: by tuning, with checkpoints, or from the shipped weights alone."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from rhopnn.pipeline.checkpoints import Checkpoints
+from rhopnn.pipeline.job import Job
 from rhopnn.pipeline.progress import track
-from rhopnn.pipeline.request import Request
 from rhopnn.version import VERSION
 from rhopnn_runtime.errors import require
-from rhopnn_runtime.network.bundle import Bundle
+from rhopnn_runtime.fusion.components import Components
+from rhopnn_runtime.network.architecture import Weights
+from rhopnn_runtime.network.bundle import BandRecord, Bundle, weight_sources
 from rhopnn_runtime.network.matching import match_bands, matched_weights
-from rhopnn_runtime.network.scaling import Scaling
+from rhopnn_runtime.network.shipped import shipped_weights
 from rhopnn_runtime.scene.pair import Scene
-from rhopnn_runtime.settings import Settings
 
-# Weights, and their copy in a bundle.
-DISK_BYTES_PER_BAND = 700_000
+DISK_BYTES_PER_IMAGE = 700_000  # its weights in a checkpoint, and their copy in a bundle
 
 
 class Tuning:
-    """Making one checks all that could refuse the job; `run` does the work."""
+    """Making one checks all that could refuse the job, and `run` does the work."""
 
-    def __init__(self, request: Request, settings: Settings, scene: Scene) -> None:
-        self._request, self._settings, self._warm_start = request, settings, None
-        if request.init:
-            self._warm_start = matched_weights(request.init, match_bands(request.init, scene))
+    def __init__(self, job: Job) -> None:
+        self._job, self._warm_start = job, None
+        if init := job.request.init:
+            self._warm_start = matched_weights(init, match_bands(init, job.scene))
         require("torch", "train")
         from rhopnn_train.devices import torch_device, torch_precision
 
-        self.device = torch_device(request.device)
-        # float16 is for inference only: its gradients would underflow.
-        wanted = network_precision(request, settings)
+        self.device = torch_device(job.request.device)
+        # float16 is for inference only, because its gradients would underflow.
+        wanted = network_precision(job)
         self.precision = torch_precision("float32" if wanted == "float16" else wanted, self.device)
 
-    def run(self, scene: Scene, workspace: Path | None) -> Bundle:
+    def run(self, scene: Scene, components: Components | None, workspace: Path | None) -> Bundle:
+        from rhopnn_train.tuning.patches import Regions
         from rhopnn_train.tuning.tuner import Tuner
 
-        settings, init = self._settings, self._request.init
-        scaling = init.scaling if init else Scaling.for_preset(settings.preset, scene)
-        tuner = Tuner(scene, settings, scaling, self.device, self.precision, self._warm_start)
+        job, images = self._job, _images(self._job, scene, components)
+        if images is None:
+            return untuned_bundle(job, scene, components)
+        regions = Regions(images, job.scaling, components, bool(job.settings.reduced_scale))
+        tuner = Tuner(regions, job.settings, self.device, self.precision, self._warm_start)
         checkpoints = Checkpoints(workspace)
         if state := checkpoints.recover():
             tuner.restore(state)
-        done, total = len(checkpoints.records), len(scene.indexes)
-        for record, weights in track(
-            tuner.run(done), "Tuning", total, self._request.progress, done
-        ):
+        done, total = len(checkpoints.records), len(images.indexes)
+        for record, weights in track(tuner.run(done), "Tuning", total, job.request.progress, done):
             checkpoints.add(record, weights, tuner.state())
-        return Bundle(
-            settings=settings,
-            scaling=scaling,
-            ratio=scene.sampling.ratio,
-            mtf_gain=scene.mtf_gain,
-            shift=scene.shift,
-            source_bands=scene.hs.count,
-            bands=checkpoints.records,
-            weights=checkpoints.weights,
-            software=f"rhopnn {VERSION}",
-        )
+        return _bundle(job, scene, components, checkpoints.records, checkpoints.weights)
 
 
-def network_precision(request: Request, settings: Settings) -> str:
+def untuned_bundle(job: Job, scene: Scene, components: Components | None) -> Bundle:
+    images = _images(job, scene, components)
+    records = _blank_records(images) if images else [BandRecord(1)]
+    return _bundle(job, scene, components, records, lambda _: shipped_weights(scene.sampling.ratio))
+
+
+def network_precision(job: Job) -> str:
     """The paper's inputs are raw counts, whose detail 16 bits would round away."""
-    return (
-        "float32" if request.precision == "auto" and settings.follows_paper else request.precision
+    wanted = job.request.precision
+    return "float32" if wanted == "auto" and job.settings.follows_paper else wanted
+
+
+def _images(job: Job, scene: Scene, components: Components | None) -> Scene | None:
+    """The scene whose bands the network sees. None if no band of the cube varies."""
+    return components.scene if components and job.by_components else scene
+
+
+def _blank_records(scene: Scene) -> list[BandRecord]:
+    pairs = zip(scene.indexes, scene.bands, strict=True)
+    return [BandRecord(index + 1, band.wavelength, band.fwhm) for index, band in pairs]
+
+
+def _bundle(
+    job: Job,
+    scene: Scene,
+    components: Components | None,
+    records: Sequence[BandRecord],
+    weights: Callable[[int], Weights],
+) -> Bundle:
+    bands = list(records)
+    if components and job.by_components:
+        bands = _blank_records(scene)
+        for position, blank in enumerate(bands):
+            if (rank := components.strongest(position)) is not None:
+                names = {"band": blank.band, "wavelength": blank.wavelength, "fwhm": blank.fwhm}
+                bands[position] = replace(records[rank], component=rank + 1, **names)  # type: ignore[arg-type]
+    return Bundle(
+        settings=job.settings,
+        scaling=job.scaling,
+        ratio=scene.sampling.ratio,
+        mtf_gain=scene.mtf_gain,
+        shift=scene.shift,
+        source_bands=scene.hs.count,
+        bands=bands,
+        software=f"rhopnn {VERSION}",
+        **weight_sources(weights, bands, records if job.by_components else ()),
     )

@@ -13,6 +13,7 @@ from rhopnn_runtime.quality.evaluation import BandEvaluation
 from rhopnn_runtime.settings import Settings
 
 _BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9730d", "#6b7280"
+_MOST_LINES = 8
 
 
 def _canvas(panels: int = 1) -> tuple[Figure, list[Axes]]:
@@ -32,9 +33,11 @@ def _svg(figure: Figure) -> bytes:
     return encoded.getvalue()
 
 
-def _spectral_axis(axes: Axes, bands: Sequence[BandEvaluation | BandRecord]) -> np.ndarray:
+def _spectral_axis(
+    axes: Axes, bands: Sequence[BandEvaluation | BandRecord], name: str = "Band"
+) -> np.ndarray:
     known = all(band.wavelength for band in bands)
-    axes.set_xlabel("Wavelength (nm)" if known else "Band")
+    axes.set_xlabel("Wavelength (nm)" if known else name)
     return np.array([band.wavelength if known else band.band for band in bands], float)
 
 
@@ -68,9 +71,21 @@ def spectra(
     return _svg(figure)
 
 
-def steps(records: Sequence[BandRecord]) -> bytes:
+def components(bands: Sequence[BandEvaluation], mixing: np.ndarray) -> bytes:
     figure, (axes,) = _canvas()
-    x = _spectral_axis(axes, records)
+    x = _spectral_axis(axes, bands)
+    order = np.argsort(x)
+    for number, column in enumerate(mixing.T[:_MOST_LINES], 1):
+        axes.plot(
+            x[order], column[order] / (abs(column).max() or 1), linewidth=1, label=str(number)
+        )
+    axes.set_ylabel("Weight in the band")
+    return _svg(figure)
+
+
+def steps(records: Sequence[BandRecord], name: str) -> bytes:
+    figure, (axes,) = _canvas()
+    x = _spectral_axis(axes, records, name)
     axes.vlines(x, 0, [record.steps for record in records], _GREY, label="spectral loss only")
     axes.vlines(
         x, 0, [record.spatial_steps for record in records], _ORANGE, label="spatial loss ON"
@@ -101,6 +116,6 @@ def hysteresis(records: Sequence[BandRecord], settings: Settings) -> bytes:
         linewidth=0,
         label="spatial loss ON",
     )
-    axes.set(xlabel="Step, through all bands", xlim=(-0.5, len(on) - 0.5))
+    axes.set(xlabel="Step, from the first image to the last", xlim=(-0.5, len(on) - 0.5))
     _thresholds(axes, settings)
     return _svg(figure)

@@ -4,6 +4,7 @@ from base64 import b64encode
 from collections.abc import Sequence
 from dataclasses import asdict
 from io import BytesIO
+from itertools import islice
 from pathlib import Path
 
 import jinja2
@@ -12,9 +13,10 @@ from PIL import Image
 
 from rhopnn.pipeline.result import Result
 from rhopnn.report import charts
-from rhopnn.report.pictures import compare, composites
+from rhopnn.report.pictures import compare, composites, grey
 from rhopnn.version import VERSION
 from rhopnn_runtime.errors import InputError
+from rhopnn_runtime.fusion.components import Components
 from rhopnn_runtime.fusion.sharpener import FLAG_REASONS
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.image.windows import Window
@@ -27,6 +29,7 @@ from rhopnn_runtime.settings import Settings, make_settings
 from rhopnn_runtime.text import ranges
 
 _CLOSE_UP = 240  # PAN pixels a side
+_MOST_THUMBNAILS = 12
 _SPECTRA = (("Dark", 0.1), ("Middle", 0.5), ("Bright", 0.9))
 
 
@@ -37,8 +40,10 @@ def write_report(
     evaluation: Evaluation,
     result: Result | None = None,
     records: Sequence[BandRecord] = (),
+    components: Components | None = None,
 ) -> None:
-    """`result` and `records` add what only the run itself knows."""
+    """The last three add what only the run itself knows. `records` are those of the components,
+    if there are any, and otherwise those of the bands."""
     settings = result.settings if result else _recorded_settings(fused)
     limits = settings or Settings()
     bands = evaluation.bands
@@ -54,9 +59,11 @@ def write_report(
         "errors": charts.errors(bands, limits),
         "spectra": charts.spectra(bands, _spectra(scene, fused, close_up)),
     }
+    if components and components.basis.count:
+        figures["components"] = charts.components(bands, components.mixing)
     if any(record.on for record in records):
         figures |= {
-            "steps": charts.steps(records),
+            "steps": charts.steps(records, "Component" if components else "Band"),
             "hysteresis": charts.hysteresis(records, limits),
         }
     pages = jinja2.Environment(
@@ -79,7 +86,9 @@ def write_report(
         result=result,
         gamma=limits.gamma,
         settings=settings and asdict(settings),
-        flagged=_flagged(evaluation, result, records, limits.gamma),
+        flagged=_flagged(evaluation, result, limits.gamma),
+        records=records,
+        thumbnails=_thumbnails(components.scene) if components and components.scene else [],
         charts={name: _data_url("image/svg+xml", svg) for name, svg in figures.items()},
     )
     write_atomically(path, page.encode(errors="replace"))
@@ -93,17 +102,17 @@ def _recorded_settings(fused: Raster) -> Settings | None:
         return None  # from a newer version; the page is still worth making
 
 
-def _flagged(
-    evaluation: Evaluation, result: Result | None, records: Sequence[BandRecord], gamma: float
-) -> list[tuple[str, str]]:
+def _flagged(evaluation: Evaluation, result: Result | None, gamma: float) -> list[tuple[str, str]]:
     groups: dict[str, list[int]] = {}
     for band in (result or evaluation).bands:
         if band.flag or (band.e or 0) > gamma:
             reason = FLAG_REASONS[band.flag] if band.flag else f"its error is above {gamma:g}"
             groups.setdefault(reason, []).append(band.band)
-    if rolled_back := [record.band for record in records if record.rolled_back]:
-        groups["tuning gave NaN, so it has the weights of the band before"] = rolled_back
     return [(ranges(numbers), reason) for reason, numbers in groups.items()]
+
+
+def _thumbnails(components: Scene) -> list[Image.Image]:
+    return [grey(*band, _CLOSE_UP) for band in islice(components.read_bands(), _MOST_THUMBNAILS)]
 
 
 def _liveliest_window(fused: Raster, position: int) -> Window:

@@ -63,6 +63,12 @@ def compare(
     return Comparison(title, Image.merge("RGB", before), Image.merge("RGB", after))
 
 
+def grey(values: np.ndarray, valid: np.ndarray, longest: int) -> Image.Image:
+    """One image, stretched to its own range and reduced to at most `longest` a side."""
+    dark, bright = np.percentile(values[valid], (1, 99)) if valid.any() else (0, 1)
+    return _channel(_stretch(values, valid, dark, bright), -(-max(values.shape) // longest))
+
+
 def _stretch(values: np.ndarray, valid: np.ndarray, dark: float, bright: float) -> np.ndarray:
     shares = np.where(valid, values, dark).astype(np.float32)
     shares -= dark

@@ -42,23 +42,25 @@ class Settings:
     mtf_gain: float | str = _number("auto", 0.01, 0.9, "auto")
     phase: float | str = _number("auto", -32, 64, "auto")
     seed: int = _number(0, 0, 2**63 - 1)
-    learning_rate: float = _number(2e-4, 0, 1e6)
-    beta: float = _number(2.0, 0, 1e6)
+    learning_rate: float = _number(1e-4, 0, 1e6)
+    beta: float = _number(4.0, 0, 1e6)
     beta_halvings: int = _number(0, 0, 20)
     epsilon: float = _number(0.007, 0, 1e6)
-    coherence: float = _number(9.0, 0, 1e6)
-    anchor: float = _number(1.0, 0, 1e6)
-    spatial_steps: int = _number(2, 1, 10**6)
-    base_steps: int = _number(2, 0, 10**6)
-    eta: float = _number(1.0, 0, 1e4)
+    coherence: float = _number(0.0, 0, 1e6)
+    anchor: float = _number(0.0, 0, 1e6)
+    spatial_steps: int = _number(12, 1, 10**6)
+    base_steps: int = _number(14, 0, 10**6)
+    eta: float = _number(0.0, 0, 1e4)
     average: float = _number(0.7, 0, 0.999)
     patch_size: int = _number(74, 16, 2048)
-    batch_size: int = _number(2, 1, 64)
+    batch_size: int = _number(1, 1, 64)
     border: int = _number(0, 0, 64)
-    first_band_steps: int = _number(60, 0, 10**6)
+    first_band_steps: int = _number(0, 0, 10**6)
     first_band_epochs: int = _number(0, 0, 10**5)
     first_band_patch_size: int = _number(74, 16, 2048)
     first_band_beta: float = _number(2.0, 0, 1e6)
+    components: int | str = _number("auto", 1, 5000, "auto", "all")
+    reduced_scale: float = _number(1.0, 0, 1e6)
 
     def __post_init__(self) -> None:
         for item in fields(self):
@@ -69,7 +71,7 @@ class Settings:
             allowed = [repr(word) for word in words]
             if "range" in item.metadata:
                 low, high = item.metadata["range"]
-                whole = item.type is int
+                whole = item.type in (int, int | str)
                 is_number = isinstance(value, Real) and not isinstance(value, bool)
                 if (
                     is_number
@@ -82,6 +84,8 @@ class Settings:
             raise InputError(f"{item.name} must be {' or '.join(allowed)}, not {value!r}")
         if self.lower_threshold >= self.gamma:
             raise InputError(f"gamma_low ({self.gamma_low}) must be below gamma ({self.gamma})")
+        if self.follows_paper and isinstance(self.components, int):
+            raise InputError("the paper preset works band by band; drop --components")
 
     @property
     def lower_threshold(self) -> float:
@@ -113,6 +117,22 @@ _PAPER = {
     "first_band_epochs": 300,
     "first_band_patch_size": 120,
     "first_band_beta": 0.5,
+    "components": "all",
+    "reduced_scale": 0.0,
+}
+# What `fast` was in release 1.0.0, where that differs from today.
+FIRST_FAST = {
+    "learning_rate": 2e-4,
+    "beta": 2.0,
+    "coherence": 9.0,
+    "anchor": 1.0,
+    "spatial_steps": 2,
+    "base_steps": 2,
+    "eta": 1.0,
+    "batch_size": 2,
+    "first_band_steps": 60,
+    "components": "all",
+    "reduced_scale": 0.0,
 }
 
 

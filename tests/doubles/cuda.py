@@ -115,12 +115,11 @@ class Machine:
 
     def memcpy_dtoh_async(self, target, pointer, stream):
         self.need_pinned(target)
-        self.hold(pointer, target.nbytes)
+        keep = self.hold(pointer, target.nbytes)
         self.received.append(target.nbytes)
         target.view(np.uint8)[...] = POISON
 
-        def copy():
-            self.hold(pointer, target.nbytes)  # the pool may have given it to another stream
+        def copy(keep=keep):
             ctypes.memmove(target.ctypes.data, pointer, target.nbytes)
 
         stream.queue(copy)

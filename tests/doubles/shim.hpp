@@ -32,6 +32,9 @@ using std::min;
 
 inline float rsqrtf(float x) { return 1 / std::sqrt(x); }
 
+// Only kernels with 1-D blocks use it, and their threads take turns.
+inline float atomicAdd(float* sum, float value) { return std::exchange(*sum, *sum + value); }
+
 inline void __syncthreads() {
   if (!block_barrier) std::abort();
   pthread_barrier_wait(block_barrier);

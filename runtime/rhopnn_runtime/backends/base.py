@@ -1,14 +1,14 @@
 """What a back end is: something that takes a band's weights and runs the network on tiles."""
 
 from abc import ABC, abstractmethod
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import TypeVar
 
 import numpy as np
 
 from rhopnn_runtime.errors import UnavailableError
-from rhopnn_runtime.fusion.arrays import Arrays, HostArrays, Image
+from rhopnn_runtime.fusion.arrays import Arrays, Image
+from rhopnn_runtime.fusion.host import HostArrays
 from rhopnn_runtime.network.architecture import HALO, Weights, random_weights, reference_forward
 from rhopnn_runtime.scene.sampling import Sampling
 
@@ -25,7 +25,6 @@ class Backend(ABC):
     tile_size: int  # output pixels a side
     build_seconds: float | None = None  # what its engine took to build, if it has one
     parallel = False  # whether tiles should run on several threads at once
-    longest_run = 1  # how many of them it then takes side by side, as one
 
     def __init__(self) -> None:
         self.resources = ExitStack()
@@ -39,9 +38,10 @@ class Backend(ABC):
         """Maps two inputs with their halo to one correction. Takes NumPy arrays, or images of
         `arrays`, and answers in kind."""
 
-    def arrays(self, sampling: Sampling, pool: ThreadPoolExecutor) -> Arrays:
-        """Where the work around the network runs, for a scene of this size."""
-        return HostArrays(pool if self.parallel else None, self.longest_run)
+    def arrays(self, sampling: Sampling, images: int, host: HostArrays) -> Arrays:
+        """Where the work around the network runs, for a scene that keeps `images` PAN-sized
+        images of detail."""
+        return host
 
     def synchronize(self) -> None:  # noqa: B027 (most back ends queue nothing)
         """Waits for all queued work."""

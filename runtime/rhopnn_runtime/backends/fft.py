@@ -6,14 +6,12 @@ import numpy as np
 
 from rhopnn_runtime import native
 from rhopnn_runtime.backends.base import Backend
-from rhopnn_runtime.fusion.arrays import LONGEST_RUN
 from rhopnn_runtime.network.architecture import HALO, WEIGHT_SHAPES, Weights, check_weights
 
 
 class FftBackend(Backend):
     name = "fft"
     parallel = True
-    longest_run = LONGEST_RUN
 
     # 204 pixels are 8 x 8 of the kernel's blocks, which is a whole number of its batches.
     def __init__(self, tile_size: int | None = None, build: str | None = None) -> None:

@@ -2,7 +2,6 @@
 
 import logging
 from abc import abstractmethod
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -12,23 +11,24 @@ from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.cuda.image import DeviceImage
 from rhopnn_runtime.cuda.self_check import check_kernels
 from rhopnn_runtime.errors import UnavailableError, warn
-from rhopnn_runtime.fusion.arrays import Arrays, HostArrays, Image
+from rhopnn_runtime.fusion.arrays import Arrays, Image
+from rhopnn_runtime.fusion.host import HostArrays
 from rhopnn_runtime.image.windows import whole
 from rhopnn_runtime.network.architecture import HALO
 from rhopnn_runtime.scene.sampling import Sampling
 
 DEFAULT_TILE = 512
-# Eight float32 images and three of output pixels, of up to 8 bytes; and some twenty at HS size.
-_BYTES_PER_PAN_PIXEL, _BYTES_PER_HS_PIXEL = 56, 96
+# Six float32 images and three of output pixels, of up to 8 bytes; and some thirty at HS size.
+_BYTES_PER_PAN_PIXEL, _BYTES_PER_HS_PIXEL = 48, 128
 _USABLE_SHARE = 0.8
 
 log = logging.getLogger("rhopnn")
 
 
-def resident_bytes(sampling: Sampling) -> int:
+def resident_bytes(sampling: Sampling, images: int) -> int:
     """An upper bound on the device memory that a scene takes, besides the network's."""
     pan, hs = (height * width for height, width in (sampling.pan_shape, sampling.hs_shape))
-    return _BYTES_PER_PAN_PIXEL * pan + _BYTES_PER_HS_PIXEL * hs
+    return (_BYTES_PER_PAN_PIXEL + 4 * images) * pan + (_BYTES_PER_HS_PIXEL + 16 * images) * hs
 
 
 class GpuBackend(Backend):
@@ -58,15 +58,15 @@ class GpuBackend(Backend):
     def _execute(self) -> None:
         """Queues the network on the GPU's stream."""
 
-    def arrays(self, sampling: Sampling, pool: ThreadPoolExecutor) -> Arrays:
-        if resident_bytes(sampling) > _USABLE_SHARE * self.gpu.free_bytes():
+    def arrays(self, sampling: Sampling, images: int, host: HostArrays) -> Arrays:
+        if resident_bytes(sampling, images) > _USABLE_SHARE * self.gpu.free_bytes():
             log.info("the scene does not fit in GPU memory, so tiles go up and down one by one")
-            return HostArrays()
+            return host
         try:
             check_kernels(self.gpu)
         except UnavailableError as error:
             warn(f"{error}; only the network runs on the GPU")
-            return HostArrays()
+            return host
         arrays = DeviceArrays(self.gpu)
         self.resources.callback(arrays.close)
         return arrays
@@ -89,4 +89,4 @@ class GpuBackend(Backend):
         return self._output[result]
 
     def synchronize(self) -> None:
-        self.gpu.stream.synchronize()
+        self.gpu.synchronize()

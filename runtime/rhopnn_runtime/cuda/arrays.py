@@ -1,40 +1,34 @@
-"""fusion.arrays.Arrays on a GPU."""
+"""The operations of `fusion.arrays.Arrays` on a GPU."""
 
-from collections import deque
 from collections.abc import Callable, Sequence
-from itertools import cycle
-from typing import TypeVar
 
 import numpy as np
 
 from rhopnn_runtime.cuda import correlation
 from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.cuda.image import NO_IMAGE, DeviceImage, launch_over
-from rhopnn_runtime.image.correlation import Floors
-from rhopnn_runtime.image.encoding import PIXEL_TYPES, Encoding
+from rhopnn_runtime.fusion.arrays import Rendered, Rendering
 from rhopnn_runtime.image.filters import AxisFilter, Filter
+from rhopnn_runtime.image.raster import MAX_SIDE
 from rhopnn_runtime.image.windows import Shape, Window, shape_of, whole
 
-T = TypeVar("T")
-_SUM_FAN_IN = 256
-_BANDS_IN_FLIGHT = 2  # one being written to disk, one being computed
+_IMAGES_AT_ONCE = 8  # as WEIGHTED_IMAGES in raster.cu
+_PARTIAL_SUMS, _LEAST_PER_SUM = 16384, 256
 
 
 class DeviceArrays:
+    tile_shape = MAX_SIDE, MAX_SIDE  # one launch takes a whole image
+
     def __init__(self, gpu: Gpu) -> None:
         gpu.compile()
-        self._gpu, self._copy_stream = gpu, gpu.driver.Stream()
+        self._gpu = gpu
         self._filters: dict[AxisFilter, tuple[DeviceImage, DeviceImage]] = {}
-        self._pinned: dict[int, np.ndarray] = {}
-        self._slots = cycle(range(_BANDS_IN_FLIGHT))
-        # The pool must not reuse pixels that the copy stream is still reading.
-        self._in_flight: deque[DeviceImage] = deque(maxlen=_BANDS_IN_FLIGHT)
+        # Pinned host memory for two bands: one is written to disk while the next comes down.
+        self._outputs: list[np.ndarray | None] = [None, None]
 
     def close(self) -> None:
-        self._copy_stream.synchronize()
-        self._in_flight.clear()
         self._filters.clear()
-        self._pinned.clear()
+        self._outputs = [None, None]
 
     def _send(self, array: np.ndarray) -> DeviceImage:
         image = DeviceImage(self._gpu, (array.shape[0], array.shape[1]), array.dtype)
@@ -49,6 +43,8 @@ class DeviceArrays:
         image[whole(shape)] = 0
         return image
 
+    lasting = zeros
+
     def filter(
         self,
         by: Filter,
@@ -56,14 +52,16 @@ class DeviceArrays:
         window: Window | None = None,
         times: DeviceImage | None = None,
     ) -> DeviceImage:
-        rows, columns = window = window or whole((by.rows.outputs, by.columns.outputs))
+        rows, columns = window = window or whole(by.shape)
         starts = by.rows.starts[rows]
         needed = slice(int(starts.min()), int(starts.max()) + by.rows.weights.shape[1])
-        height, width = shape_of(window)
-        source = image[needed, slice(None)]
-        half = self._filter_axis(by.columns, source, columns, 0, False, (source.shape[0], width))
-        result = self._filter_axis(by.rows, half, rows, needed.start, True, (height, width))
-        return result if times is None else result * times
+        across = self._along_rows(by.columns, image[needed, slice(None)], columns)
+        out = DeviceImage(self._gpu, shape_of(window))
+        return self._filter_axis(by.rows, across, rows, needed.start, True, times, out)
+
+    def _along_rows(self, axis: AxisFilter, image: DeviceImage, span: slice) -> DeviceImage:
+        out = DeviceImage(self._gpu, (image.shape[0], span.stop - span.start))
+        return self._filter_axis(axis, image, span, 0, False, None, out)
 
     def _filter_axis(
         self,
@@ -72,107 +70,95 @@ class DeviceArrays:
         span: slice,
         origin: int,
         vertical: bool,
-        shape: Shape,
+        times: DeviceImage | None,
+        out: DeviceImage,
     ) -> DeviceImage:
-        if axis not in self._filters:
-            self._filters[axis] = self._send(axis.starts[:, None]), self._send(axis.weights)
-        tables = (np.uintp(table[span, slice(None)].pointer) for table in self._filters[axis])
-        numbers = map(np.int32, (axis.weights.shape[1], origin, vertical))
-        out = DeviceImage(self._gpu, shape)
-        arguments = *image.arguments, *tables, *numbers, np.uintp(out.pointer), *out.extent
-        launch_over(self._gpu, out.size, "filter_axis", *arguments)
+        arguments = *image.arguments, *self._taps(axis, span), np.int32(origin), np.int32(vertical)
+        factor = NO_IMAGE if times is None else times.arguments
+        launch_over(
+            self._gpu, out.size, "filter_axis", *arguments, *factor, out.address, *out.extent
+        )
         return out
 
-    def total(self, image: DeviceImage) -> float:
-        while image.size > 1:
-            sums = DeviceImage(self._gpu, (1, -(-image.size // _SUM_FAN_IN)))
-            launch_over(
-                self._gpu,
-                sums.size,
-                "partial_sums",
-                *image.arguments,
-                *image.extent,
-                *sums.arguments,
-            )
-            image = sums
-        return float(self._gpu.download(image.pointer, (1,))[0])
+    def _taps(self, axis: AxisFilter, span: slice) -> tuple[np.uintp, np.uintp, np.int32]:
+        if axis not in self._filters:
+            self._filters[axis] = self._send(axis.starts[:, None]), self._send(axis.weights)
+        starts, weights = (table[span, slice(None)].address for table in self._filters[axis])
+        return starts, weights, np.int32(axis.weights.shape[1])
 
-    def each(self, work: Callable[[Window], T], windows: Sequence[Window]) -> list[T]:
-        return [work(window) for window in windows]  # launches only queue, so the GPU stays fed
+    def mix(self, weights: Sequence[float], images: Sequence[DeviceImage]) -> DeviceImage:
+        terms, out = self._few(weights, images), DeviceImage(self._gpu, images[0].shape)
+        launch_over(self._gpu, out.size, "mix", *_weighted(terms), out.address, *out.extent)
+        return out
 
-    def correlation_total(
-        self,
-        a: DeviceImage,
-        b: DeviceImage,
-        valid: DeviceImage,
-        size: int,
-        floors: Floors,
-        windows: Sequence[Window],
-    ) -> Callable[[], float]:
-        rho = DeviceImage(self._gpu, a.shape)
-        images = {"a": a.pointer, "b": b.pointer, "valid": valid.pointer, "rho": rho.pointer}
-        correlation.forward(self._gpu, (1, *a.shape), size, floors, **images)
-        total = self.total(abs(rho))
-        return lambda: total
+    def _few(
+        self, weights: Sequence[float], images: Sequence[DeviceImage]
+    ) -> list[tuple[float, DeviceImage]]:
+        """The same sum, in as few terms as one launch takes."""
+        terms = [
+            (w, x if x.pitch == x.shape[1] else x + 0) for w, x in zip(weights, images, strict=True)
+        ]
+        while len(terms) > _IMAGES_AT_ONCE:
+            factors, first = zip(*terms[:_IMAGES_AT_ONCE], strict=True)
+            terms[:_IMAGES_AT_ONCE] = [(1.0, self.mix(factors, first))]
+        return terms
 
-    def blank_pixels(self, shape: Shape, encoding: Encoding) -> DeviceImage:
-        pixels = DeviceImage(self._gpu, shape, encoding.dtype)
-        self._encode((*NO_IMAGE, *NO_IMAGE), 0, 1, encoding, pixels, NO_IMAGE)
-        return pixels
+    def totals(self, *images: DeviceImage) -> list[float]:
+        count = min(-(-max(image.size for image in images) // _LEAST_PER_SUM), _PARTIAL_SUMS)
+        sums = DeviceImage(self._gpu, (len(images), count))
+        for row, image in enumerate(images):
+            target = sums[row : row + 1, :].arguments
+            launch_over(self._gpu, count, "partial_sums", *image.arguments, *image.extent, *target)
+        with np.errstate(invalid="ignore"):  # callers look at the result
+            return self._gpu.download(sums.pointer, sums.shape).sum(axis=1, dtype=float).tolist()
 
-    def encode(
-        self,
-        values: DeviceImage,
-        valid: DeviceImage,
-        level: float,
-        scale: float,
-        to: Encoding,
-        pixels: DeviceImage,
-        stored: DeviceImage,
+    def each(
+        self, work: Callable[[Window], None], windows: Sequence[Window], parallel: bool = True
     ) -> None:
-        self._encode(
-            (*values.arguments, *valid.arguments), level, scale, to, pixels, stored.arguments
+        for window in windows:  # launches only queue work, so one thread keeps the GPU busy
+            work(window)
+
+    def render(self, band: Rendering) -> Rendered:
+        gpu, sampling, shape = self._gpu, band.sampling, band.sampling.pan_shape
+        assert band.encoding.native_rule
+        (numbers, kind), (rows, columns) = band.encoding.native_rule, whole(shape)
+        across = self._along_rows(sampling.up.columns, band.smooth, columns)
+        terms = self._few(band.weights, band.details)
+        pixels = DeviceImage(gpu, shape, band.encoding.dtype)
+        stored, rho, clipped = (
+            DeviceImage(gpu, shape),
+            DeviceImage(gpu, shape),
+            self.zeros((1, shape[0])),
         )
-
-    def _encode(
-        self,
-        images: tuple[object, ...],
-        level: float,
-        scale: float,
-        to: Encoding,
-        pixels: DeviceImage,
-        stored: tuple[object, ...],
-    ) -> None:
         launch_over(
-            self._gpu,
+            gpu,
             pixels.size,
-            "encode",
-            *images,
-            *map(np.float64, (level, scale)),
-            np.int32(PIXEL_TYPES.index(to.dtype.str[1:])),
-            *map(np.float64, (*to.limits, to.fill)),
-            np.int32(to.nodata is not None),
-            *map(np.float64, to.beside_nodata),
-            *pixels.arguments,
-            *stored,
+            "render",
+            across.address,
+            *self._taps(sampling.up.rows, rows),
+            *_weighted(terms),
+            band.valid.address,
+            *map(np.float64, (band.level, band.scale)),
+            np.int32(kind),
+            *map(np.float64, numbers),
+            *(image.address for image in (pixels, stored, clipped)),
             *pixels.extent,
         )
+        images = {"a": stored, "b": band.pan, "valid": band.valid, "rho": rho}
+        pointers = {name: image.pointer for name, image in images.items()}
+        correlation.forward(gpu, (1, *shape), sampling.correlation_window, band.floors, **pointers)
+        host = self._outputs[0]
+        if host is None or (host.shape, host.dtype) != (shape, pixels.dtype):
+            host = self._outputs[0] = gpu.pinned(shape, pixels.dtype)
+        gpu.driver.memcpy_dtoh_async(host, pixels.pointer, gpu.stream)
+        return Rendered(host, self.filter(sampling.down, stored), abs(rho), clipped)
 
-    def fetch(self, pixels: DeviceImage) -> Callable[[], np.ndarray]:
-        gpu, slot = self._gpu, next(self._slots)
-        host = self._pinned.get(slot)
-        if host is None or (host.shape, host.dtype) != (pixels.shape, pixels.dtype):
-            host = self._pinned[slot] = gpu.pinned(pixels.shape, pixels.dtype)
-        computed, copied = gpu.driver.Event(), gpu.driver.Event()
-        computed.record(gpu.stream)
-        self._copy_stream.wait_for_event(computed)
-        gpu.driver.memcpy_dtoh_async(host, pixels.pointer, self._copy_stream)
-        copied.record(self._copy_stream)
-        self._in_flight.append(pixels)
+    def keep(self, pixels: np.ndarray) -> np.ndarray:
+        self._outputs.reverse()
+        return pixels
 
-        def wait() -> np.ndarray:
-            with gpu.current():
-                copied.synchronize()
-            return host
 
-        return wait
+def _weighted(terms: Sequence[tuple[float, DeviceImage]]) -> list[object]:
+    given = [(image.address, np.float32(weight)) for weight, image in terms]
+    given += [(np.uintp(0), np.float32(0))] * (_IMAGES_AT_ONCE - len(given))
+    return [value for pair in given for value in pair]

@@ -13,7 +13,7 @@ import numpy as np
 from rhopnn_runtime.errors import UnavailableError, require
 
 _SOURCES = ("correlation.cu", "raster.cu")
-_STAGING_BYTES = 16 << 20
+_STAGING_BYTES = 32 << 20
 
 
 def _driver() -> ModuleType:
@@ -55,6 +55,7 @@ class Gpu:
             self.stream = driver.Stream()
             self._pool = importlib.import_module("pycuda.tools").DeviceMemoryPool()
         self._staging: np.ndarray | None = None
+        self._staged = 0  # bytes of it that queued copies may be using
         self._module: Any = None
         self._functions: dict[str, Any] = {}
 
@@ -85,25 +86,34 @@ class Gpu:
 
     def upload(self, array: np.ndarray, pointer: int) -> None:
         source = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
-        for start, staging in self._staged_parts(len(source)):
-            staging[:] = source[start : start + len(staging)]
+        for start in range(0, len(source), _STAGING_BYTES):
+            part = source[start : start + _STAGING_BYTES]
+            staging = self._stage(len(part))
+            staging[:] = part
             self.driver.memcpy_htod_async(pointer + start, staging, self.stream)
 
     def download(self, pointer: int, shape: tuple[int, ...]) -> np.ndarray:
         result = np.empty(shape, np.float32)
         target = result.reshape(-1).view(np.uint8)
-        for start, staging in self._staged_parts(len(target)):
+        for start in range(0, len(target), _STAGING_BYTES):
+            staging = self._stage(min(len(target) - start, _STAGING_BYTES))
             self.driver.memcpy_dtoh_async(staging, pointer + start, self.stream)
-            self.stream.synchronize()
+            self.synchronize()
             target[start : start + len(staging)] = staging
         return result
 
-    def _staged_parts(self, size: int) -> Iterator[tuple[int, np.ndarray]]:
+    def synchronize(self) -> None:
+        self.stream.synchronize()
+        self._staged = 0
+
+    def _stage(self, size: int) -> np.ndarray:
+        """Pinned memory that no queued copy is using. It waits only when the buffer is full."""
         if self._staging is None:
             self._staging = self.pinned((_STAGING_BYTES,), np.uint8)
-        for start in range(0, size, _STAGING_BYTES):
-            self.stream.synchronize()  # an earlier copy may still be reading the buffer
-            yield start, self._staging[: size - start]
+        if self._staged + size > _STAGING_BYTES:
+            self.synchronize()
+        self._staged += size
+        return self._staging[self._staged - size : self._staged]
 
     def compile(self) -> None:
         """Compiles the kernels for this GPU. pycuda caches the result."""

@@ -36,8 +36,12 @@ class DeviceImage:
         return self.shape[0] * self.shape[1]
 
     @property
+    def address(self) -> np.uintp:
+        return np.uintp(self.pointer)
+
+    @property
     def arguments(self) -> tuple[np.uintp, np.int32]:
-        return np.uintp(self.pointer), np.int32(self.pitch)
+        return self.address, np.int32(self.pitch)
 
     @property
     def extent(self) -> tuple[np.int32, np.int32]:

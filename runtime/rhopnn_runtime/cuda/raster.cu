@@ -39,9 +39,11 @@ extern "C" __global__ void elementwise(int operation, const float* a, int a_pitc
 }
 
 // One axis of a separable filter: output k is weights[k] times the inputs from starts[k] - origin on.
+// The result is multiplied by `times`, unless that is null.
 extern "C" __global__ void filter_axis(const float* in, int in_pitch, const int* starts,
                                        const float* weights, int taps, int origin, int vertical,
-                                       float* out, int height, int width) {
+                                       const float* times, int times_pitch, float* out, int height,
+                                       int width) {
   const Place at(width);
   if (at.y >= height) return;
   const long long k = vertical ? at.y : at.x, start = starts[k] - origin;
@@ -49,10 +51,32 @@ extern "C" __global__ void filter_axis(const float* in, int in_pitch, const int*
   const long long step = vertical ? in_pitch : 1;
   float sum = 0;
   for (int tap = 0; tap < taps; tap++) sum += weights[k * taps + tap] * source[tap * step];
-  out[at.y * width + at.x] = sum;
+  out[at.y * width + at.x] = times ? sum * times[at.y * times_pitch + at.x] : sum;
 }
 
-// out[k] sums every `count`-th value from k on. Repeated, it sums an image in a fixed order.
+// Up to eight weighted images without padding between their rows. A null image is left out.
+#define WEIGHTED_IMAGES                                                                            \
+  const float *i0, float w0, const float *i1, float w1, const float *i2, float w2, const float *i3, \
+      float w3, const float *i4, float w4, const float *i5, float w5, const float *i6, float w6,   \
+      const float *i7, float w7
+#define ADD_WEIGHTED(sum, index)                                                     \
+  sum = add(add(add(add(sum, i0, w0, index), i1, w1, index), i2, w2, index), i3, w3, index), \
+  sum = add(add(add(add(sum, i4, w4, index), i5, w5, index), i6, w6, index), i7, w7, index)
+
+__device__ inline float add(float sum, const float* image, float weight, long long index) {
+  return image ? sum + weight * image[index] : sum;
+}
+
+extern "C" __global__ void mix(WEIGHTED_IMAGES, float* out, int height, int width) {
+  const Place at(width);
+  if (at.y >= height) return;
+  const long long index = at.y * width + at.x;
+  float sum = 0;
+  ADD_WEIGHTED(sum, index);
+  out[index] = sum;
+}
+
+// out[k] sums every `count`-th value from k on. The host adds those up, always in the same order.
 extern "C" __global__ void partial_sums(const float* in, int in_pitch, int height, int width,
                                         float* out, int count) {
   const Place at(count);
@@ -68,24 +92,31 @@ __device__ double put(void* pixels, long long index, double value) {
   return static_cast<double>(static_cast<T*>(pixels)[index] = static_cast<T>(value));
 }
 
-// Encoding.encode of level + scale * values. `stored` gets the result in the units of `values`, and
-// 0 where invalid. With null `values`, every pixel becomes `fill`.
-extern "C" __global__ void encode(const float* values, int values_pitch, const float* valid,
-                                  int valid_pitch, double level, double scale, int type, double low,
-                                  double high, double fill, int has_nodata, double below,
-                                  double above, void* pixels, int pixels_pitch, float* stored,
-                                  int stored_pitch, int height, int width) {
+// One pass for each output pixel: interpolates down the columns of `across`, which was already
+// interpolated along its rows, adds the details, and stores level + scale * that as Encoding does.
+// `stored` gets the rounded result in the units of `across`, and 0 where invalid. `clipped` counts,
+// for each row, the pixels beyond the range of the type.
+extern "C" __global__ void render(const float* across, const int* starts, const float* weights,
+                                  int taps, WEIGHTED_IMAGES, const float* valid, double level,
+                                  double scale, int type, double low, double high, double fill,
+                                  double below, double above, double near, void* pixels,
+                                  float* stored, float* clipped, int height, int width) {
   const Place at(width);
   if (at.y >= height) return;
-  const float given = values ? values[at.y * values_pitch + at.x] : 0;
-  const bool is_valid = values && valid[at.y * valid_pitch + at.x] > 0;
+  const long long i = at.y * width + at.x;
+  const bool is_valid = valid[i] > 0;
+  float given = 0;
   double value = fill;
   if (is_valid) {
+    const float* source = across + static_cast<long long>(starts[at.y]) * width + at.x;
+    for (int tap = 0; tap < taps; tap++) given += weights[at.y * taps + tap] * source[tap * width];
+    ADD_WEIGHTED(given, i);
     const double exact = level + scale * given;
-    value = fmin(fmax(type < FLOAT32 ? rint(exact) : exact, low), high);
-    if (has_nodata && fabs(value - fill) < fabs(above - fill)) value = exact < fill ? below : above;
+    const double rounded = type < FLOAT32 ? rint(exact) : exact;
+    value = fmin(fmax(rounded, low), high);
+    if (value != rounded) atomicAdd(clipped + at.y, 1.0f);
+    if (fabs(value - fill) < near) value = exact < fill ? below : above;
   }
-  const long long i = at.y * pixels_pitch + at.x;
   switch (type) {
     case UINT8: value = put<unsigned char>(pixels, i, value); break;
     case INT8: value = put<signed char>(pixels, i, value); break;
@@ -98,8 +129,6 @@ extern "C" __global__ void encode(const float* values, int values_pitch, const f
     case FLOAT32: value = put<float>(pixels, i, value); break;
     case FLOAT64: value = put<double>(pixels, i, value); break;
   }
-  if (!values) return;
   // Adding 0 * given carries a NaN on, which an integer type would hide.
-  stored[at.y * stored_pitch + at.x] =
-      (is_valid ? static_cast<float>((value - level) / scale) : 0) + 0 * given;
+  stored[i] = (is_valid ? static_cast<float>((value - level) / scale) : 0) + 0 * given;
 }

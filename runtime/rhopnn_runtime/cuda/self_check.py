@@ -6,10 +6,13 @@ from rhopnn_runtime.cuda import correlation
 from rhopnn_runtime.cuda.arrays import DeviceArrays
 from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.errors import UnavailableError
-from rhopnn_runtime.fusion.arrays import Arrays, HostArrays
+from rhopnn_runtime.fusion.arrays import Arrays, Rendering
+from rhopnn_runtime.fusion.host import HostArrays
 from rhopnn_runtime.image.correlation import NO_FLOORS, local_correlation
 from rhopnn_runtime.image.encoding import Encoding
 from rhopnn_runtime.image.filters import blur
+from rhopnn_runtime.image.windows import whole
+from rhopnn_runtime.scene.sampling import Axis, Sampling
 
 _SHAPE, _WINDOW, _TOLERANCE = (13, 19), 6, 1e-3
 
@@ -70,9 +73,29 @@ def _correlation(
 
 
 def _raster(arrays: Arrays, image: np.ndarray, valid: np.ndarray) -> list[np.ndarray]:
-    encoding = Encoding(np.dtype(np.int16), -9999)
-    values = arrays.upload(image)
-    values = abs(arrays.filter(blur(_SHAPE, 1), values) - values) / (values * values + 1)
-    pixels, stored = arrays.blank_pixels(_SHAPE, encoding), arrays.zeros(_SHAPE)
-    arrays.encode(values, arrays.upload(valid), 100, 2e4, encoding, pixels, stored)
-    return [arrays.fetch(pixels)().astype(float), np.array(arrays.total(stored * (stored >= 0.1)))]
+    rows, columns = (Axis(2, 0.5, size // 2, size) for size in _SHAPE)
+    sampling, values, mask = (
+        Sampling(rows, columns, 0.3),
+        arrays.upload(image),
+        arrays.upload(valid * 1.0),
+    )
+    detail = arrays.filter(blur(_SHAPE, 1), values, times=values)
+    detail = abs(arrays.mix([1, -2], [detail, values])) / (values * values + 1) - (values >= 1)
+    smooth, encoding = arrays.filter(sampling.down, values), Encoding(np.dtype(np.int16), -9999)
+    made = arrays.render(
+        Rendering(
+            sampling,
+            smooth,
+            [detail],
+            [0.5],
+            100,
+            3e4,
+            encoding,
+            mask,
+            [whole(_SHAPE)],
+            values,
+            NO_FLOORS,
+        )
+    )
+    totals = arrays.totals(abs(made.reduced), made.correlation, made.clipped)
+    return [made.pixels.astype(float), *map(np.array, totals)]

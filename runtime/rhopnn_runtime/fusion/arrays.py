@@ -1,149 +1,88 @@
-"""The few operations that fusion needs, so that one pipeline runs on the host and on a GPU."""
+"""The few operations that fusion needs, so that one pipeline runs on the CPU and on a GPU."""
 
-import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
-from typing import Any, Protocol, TypeVar
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from rhopnn_runtime.image.correlation import Floors, correlation_on
+from rhopnn_runtime.image.correlation import Floors
 from rhopnn_runtime.image.encoding import Encoding
 from rhopnn_runtime.image.filters import Filter
-from rhopnn_runtime.image.windows import Shape, Window, joined
+from rhopnn_runtime.image.windows import Shape, Window
 from rhopnn_runtime.network.architecture import Weights
+from rhopnn_runtime.scene.sampling import Sampling
 
-# A 2-D float32 array of the `Arrays` in use, with + - * / >= abs, and windows to read and assign.
+# A 2-D float32 array in the memory of the `Arrays` in use. It has the operators + - * / >= and
+# abs, and its windows can be read and assigned.
 Image = Any
-T = TypeVar("T")
-# Tiles. The network empties the caches, after which a call from Python costs as much as one
-# tile's interpolation.
-LONGEST_RUN = 6
 
 
 class Network(Protocol):
     """What fusion needs of a back end."""
+
+    tile_size: int
+    parallel: bool
 
     def load(self, weights: Weights) -> None: ...
 
     def infer(self, band: Image, pan: Image) -> Image: ...
 
 
+@dataclass(frozen=True)
+class Rendering:
+    """Describes one output band: `level + scale * (up(smooth) + the weighted sum of details)`."""
+
+    sampling: Sampling
+    smooth: Image  # at HS resolution
+    details: Sequence[Image]  # at PAN resolution
+    weights: Sequence[float]
+    level: float
+    scale: float
+    encoding: Encoding
+    valid: Image  # 1 where the band has output, and 0 elsewhere
+    tiles: Sequence[Window]  # those of `Arrays.tile_shape` that hold output
+    pan: Image  # what the local correlation is measured against
+    floors: Floors
+
+
+class Rendered(NamedTuple):
+    """The stored pixels, and what was measured on them, in the units of `smooth`."""
+
+    pixels: np.ndarray
+    reduced: Image  # the band as the HS sensor would see it, with 0 for missing pixels
+    correlation: Image  # its total is the sum of |local correlation| over the band
+    clipped: Image  # its total is the number of pixels beyond the type's range
+
+
 class Arrays(Protocol):
+    tile_shape: Shape  # the size of window that suits the work around the network
+
     def upload(self, array: np.ndarray) -> Image: ...
 
     def zeros(self, shape: Shape) -> Image: ...
 
+    def lasting(self, shape: Shape) -> Image:
+        """Zeros, for a PAN-sized image that is kept while all bands are made."""
+
     def filter(
         self, by: Filter, image: Image, window: Window | None = None, times: Image | None = None
     ) -> Image:
-        """As calling the filter does."""
+        """Does what calling the filter does."""
 
-    def total(self, image: Image) -> float: ...
+    def mix(self, weights: Sequence[float], images: Sequence[Image]) -> Image:
+        """The weighted sum of one or more images."""
 
-    def each(self, work: Callable[[Window], T], windows: Sequence[Window]) -> list[T]:
-        """Runs `work` over the windows, in parallel if that helps. It may join neighbours, but
-        always in the same way."""
+    def totals(self, *images: Image) -> list[float]:
+        """Each image's sum. A GPU must finish its work to answer, so ask for several at once."""
 
-    def correlation_total(
-        self, a: Image, b: Image, valid: Image, size: int, floors: Floors, windows: Sequence[Window]
-    ) -> Callable[[], float]:
-        """Starts summing |rho|. `windows` hold all valid pixels. The result waits for the sum, on
-        any thread, and the images must not change before it has."""
-
-    def blank_pixels(self, shape: Shape, encoding: Encoding) -> Any:
-        """A band of the output type, all nodata."""
-
-    def encode(
-        self,
-        values: Image,
-        valid: Image,
-        level: float,
-        scale: float,
-        to: Encoding,
-        pixels: Any,
-        stored: Image,
+    def each(
+        self, work: Callable[[Window], None], windows: Sequence[Window], parallel: bool = True
     ) -> None:
-        """Stores `level + scale * values` in `pixels`. `stored` gets the same, as rounded, in the
-        units of `values`, and 0 where invalid."""
+        """Runs `work` on every window, on several threads if that is allowed and helps."""
 
-    def fetch(self, pixels: Any) -> Callable[[], np.ndarray]:
-        """Starts bringing pixels to the host. The result waits for them, on any thread, and stays
-        good until the next band but one is begun."""
+    def render(self, band: Rendering) -> Rendered:
+        """Its pixels are complete once `totals` has been called."""
 
-
-def usable_threads() -> int:
-    """The cores that this process may use, or fewer if OMP_NUM_THREADS says so."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    wanted = os.environ.get("OMP_NUM_THREADS", "")
-    return min(int(wanted), cores or 1) if wanted.isdigit() and int(wanted) else cores or 1
-
-
-class HostArrays:
-    """NumPy arrays. Where there is a `pool`, tiles are joined into runs that it shares out."""
-
-    def __init__(
-        self, pool: ThreadPoolExecutor | None = None, longest_run: int = LONGEST_RUN
-    ) -> None:
-        self._pool = pool
-        self._runs = partial(joined, workers=usable_threads(), longest=longest_run)
-
-    def upload(self, array: np.ndarray) -> np.ndarray:
-        return array if array.dtype == bool else array.astype(np.float32, copy=False)
-
-    def zeros(self, shape: Shape) -> np.ndarray:
-        return np.zeros(shape, np.float32)
-
-    def filter(
-        self,
-        by: Filter,
-        image: np.ndarray,
-        window: Window | None = None,
-        times: np.ndarray | None = None,
-    ) -> np.ndarray:
-        return by(image, window, times)
-
-    def total(self, image: np.ndarray) -> float:
-        return float(image.sum(dtype=np.float64))
-
-    def each(self, work: Callable[[Window], T], windows: Sequence[Window]) -> list[T]:
-        if self._pool is None:
-            return list(map(work, windows))
-        return list(self._pool.map(work, self._runs(windows)))
-
-    def correlation_total(
-        self,
-        a: np.ndarray,
-        b: np.ndarray,
-        valid: np.ndarray,
-        size: int,
-        floors: Floors,
-        windows: Sequence[Window],
-    ) -> Callable[[], float]:
-        def total(window: Window) -> float:
-            return float(abs(correlation_on(window, a, b, valid, size, floors)).sum())
-
-        if self._pool is None:
-            result = sum(map(total, windows))
-            return lambda: result
-        parts = [self._pool.submit(total, run) for run in self._runs(windows)]
-        return lambda: sum(part.result() for part in parts)
-
-    def blank_pixels(self, shape: Shape, encoding: Encoding) -> np.ndarray:
-        return np.full(shape, encoding.fill, encoding.dtype)
-
-    def encode(
-        self,
-        values: np.ndarray,
-        valid: np.ndarray,
-        level: float,
-        scale: float,
-        to: Encoding,
-        pixels: np.ndarray,
-        stored: np.ndarray,
-    ) -> None:
-        to.store(values, valid, level, scale, pixels, stored)
-
-    def fetch(self, pixels: np.ndarray) -> Callable[[], np.ndarray]:
-        return lambda: pixels
+    def keep(self, pixels: np.ndarray) -> np.ndarray:
+        """Spares rendered pixels from being overwritten, until this is next called."""

@@ -1,52 +1,64 @@
-"""Where a band has output, and where its reprojection error can be measured."""
+"""Where a band has output, and where its spectral error can be measured."""
 
 import numpy as np
 
 from rhopnn_runtime.fusion.arrays import Arrays, Image
-from rhopnn_runtime.image.windows import Window
+from rhopnn_runtime.image.windows import Shape, Window, tiles
 from rhopnn_runtime.scene.pair import Scene
 
-# An HS pixel counts if this share of what it saw has output. Small or riddled bands take less.
+# An HS pixel is trusted if this share of the ground that it saw has output. A band so small or so
+# full of gaps that it has no such pixel takes the next share.
 _COVERAGE_STEPS = (0.98, 0.5, 1e-3)
 
 
 class Footprint:
+    """`valid` is 1 at the PAN pixels with output, and `pixels` counts them. `trusted` is 1 at the
+    HS pixels that the output can be compared with, and `samples` counts those."""
+
     def __init__(
         self,
         scene: Scene,
         arrays: Arrays,
         hs_valid: np.ndarray,
-        pan_valid: Image,
-        pan_tiles: list[Window],
+        pan_valid: np.ndarray,
+        uploaded_pan_valid: Image,
     ) -> None:
-        self.hs_valid = hs_valid
-        self._arrays, self._down = arrays, scene.sampling.down
-        nearest = scene.nearest
-        self.tiles = [
-            (rows, columns)
-            for rows, columns in pan_tiles
-            if hs_valid[nearest.rows.block(rows)[1], nearest.columns.block(columns)[1]].any()
-        ]
-        low = arrays.upload(hs_valid.astype(np.float32))
+        self.hs_valid, self._pan_valid = hs_valid, pan_valid
+        self._scene, self._arrays = scene, arrays
+        self.tiles = self.tiles_of(arrays.tile_shape)
+        self.present = low = arrays.upload(hs_valid.astype(np.float32))
         self.valid = arrays.zeros(scene.pan.shape)
 
         def mark(tile: Window) -> None:
-            self.valid[tile] = arrays.filter(nearest, low, tile, pan_valid[tile])
+            self.valid[tile] = arrays.filter(scene.nearest, low, tile, uploaded_pan_valid[tile])
 
         arrays.each(mark, self.tiles)
-        self.pixels = arrays.total(self.valid)
-        coverage = arrays.filter(self._down, self.valid)
+        coverage = arrays.filter(scene.sampling.down, self.valid)
         for least in _COVERAGE_STEPS:
             self.trusted = (coverage >= least) * low
-            self.samples = arrays.total(self.trusted)
+            self.pixels, self.samples = arrays.totals(self.valid, self.trusted)
             if self.samples:
                 break
         self._weights = self.trusted / (coverage + 1e-12)
 
-    def mean(self, low: Image) -> float:
-        """The mean of an HS-sized image over the trusted pixels."""
-        return self._arrays.total(low * self.trusted) / self.samples
+    def tiles_of(self, size: int | Shape) -> list[Window]:
+        """The tiles of this size that may hold output."""
+        scene, nearest = self._scene, self._scene.nearest
+        return [
+            (rows, columns)
+            for rows, columns in tiles(scene.pan.shape, size)
+            if scene.covered[0][rows].any()
+            and scene.covered[1][columns].any()
+            and self.hs_valid[nearest.rows.block(rows)[1], nearest.columns.block(columns)[1]].any()
+            and self._pan_valid[rows, columns].any()
+        ]
 
-    def residual(self, low: Image, fused: Image) -> Image:
-        """A band less the reduction of `fused`, which is 0 where invalid. 0 where not trusted."""
-        return low * self.trusted - self._arrays.filter(self._down, fused) * self._weights
+    def means(self, *images: Image) -> list[float]:
+        """The means of HS-sized images over the trusted pixels."""
+        totals = self._arrays.totals(*(image * self.trusted for image in images))
+        return [total / self.samples for total in totals]
+
+    def residual(self, low: Image, reduced: Image) -> Image:
+        """A band minus the reduction of its output, which had 0 for missing pixels. The result is
+        0 where the HS pixel is not trusted."""
+        return low * self.trusted - reduced * self._weights

@@ -6,7 +6,6 @@ from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.image.gaps import fill_gaps
 from rhopnn_runtime.image.statistics import standardise
 from rhopnn_runtime.image.windows import tiles
-from rhopnn_runtime.network.architecture import HALO
 from rhopnn_runtime.scene.pair import Scene
 
 _TILE = 256
@@ -29,13 +28,6 @@ class Guide:
         # Isolates the finest detail of the HS grid, which says most about the detail below it.
         self.blur = blur(sampling.hs_shape, 0.55)
         self.low_detail = self.low - self.blur(self.low)
-
-    def detail(self, smooth: np.ndarray) -> np.ndarray:
-        """PAN less the interpolation of `smooth`, with the network's halo around it."""
-        detail = np.pad(self.pan, HALO, mode="reflect")
-        for tile in tiles(detail.shape, _TILE):
-            detail[tile] -= self.sampling.up_padded(HALO)(smooth, tile)
-        return detail
 
     def fill(self, band: np.ndarray, valid: np.ndarray) -> np.ndarray:
         """Continues a band into its gaps, following the PAN as the band does on average."""

@@ -1,140 +1,166 @@
-"""What each method computes from a band before the network sees it.
+"""What each method computes from one image at HS resolution, which is a band or a component.
 
-All methods are `up(skip) + up(gain) * detail + network(up(feature), up(gain) * detail)`, with some
-terms left out. `detail` comes from the PAN, once; the rest is at HS resolution, band by band.
+Every method's result is `up(smooth)`, an interpolation, plus detail at the PAN's resolution. The
+detail is the PAN's, scaled by a gain, plus the network's correction. local_gain.py holds the
+default method, and this module the baselines and the two rules of version 1 bundles.
 """
 
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
-from weakref import WeakKeyDictionary
+from typing import NamedTuple
 
 import numpy as np
 
-from rhopnn_runtime.fusion.arrays import Arrays, Image
+from rhopnn_runtime.fusion.arrays import Arrays, Image, Network
 from rhopnn_runtime.fusion.footprint import Footprint
 from rhopnn_runtime.fusion.guide import Guide
-from rhopnn_runtime.image.filters import blur
+from rhopnn_runtime.fusion.regression import LocalRegression
+from rhopnn_runtime.image.filters import padding
+from rhopnn_runtime.image.windows import Window, padded, tiles
 from rhopnn_runtime.network.architecture import HALO
-from rhopnn_runtime.network.scaling import Scaling
 
-_GAIN_REACH = 1.0  # HS pixels: the deviation of the window that a local gain is fitted in
-_GAIN_SHRINKAGE = 0.4  # the weight of the band's overall gain, against an average window
+INSIDE_HALO = np.s_[HALO:-HALO, HALO:-HALO]
+
+
+class Parts(NamedTuple):
+    """A sharp image, as `up(smooth)` plus a weighted sum of PAN-sized images."""
+
+    smooth: Image
+    details: Sequence[Image] = ()
+    weights: Sequence[float] = ()
 
 
 @dataclass(frozen=True)
 class Terms:
-    skip: Image
-    gain: Image | None = None
-    feature: Image | None = None
+    """The HS-sized images from which a method with a network makes its tiles."""
 
-
-class Recipe(Protocol):
-    detail: Image | None  # on the padded PAN grid
-    injects: bool  # whether `up(gain) * detail` is added, or only shown to the network
-
-    def units(self, mean: float, exp_error: float) -> tuple[float, float]:
-        """The level and scale of a band's working values: `(value - level) / scale`."""
-
-    def terms(self, low: Image, footprint: Footprint) -> Terms: ...
-
-
-class LocalRegression:
-    """How a band's finest detail follows the reduced PAN's, place by place."""
-
-    def __init__(self, guide: Guide, arrays: Arrays) -> None:
-        self._arrays, self._blur = arrays, guide.blur
-        self._window = blur(guide.sampling.hs_shape, _GAIN_REACH)
-        self.pan_detail = arrays.upload(guide.low_detail)
-        self._energies: WeakKeyDictionary[Footprint, Image] = WeakKeyDictionary()
-
-    def detail(self, low: Image) -> Image:
-        return low - self._arrays.filter(self._blur, low)
-
-    def moment(self, a: Image, b: Image, footprint: Footprint) -> Image:
-        """The local mean of a product, shrunk towards its mean over the band."""
-        product = a * b * footprint.trusted
-        overall = self._arrays.total(product) / footprint.samples
-        return self._arrays.filter(self._window, product) + _GAIN_SHRINKAGE * overall
-
-    def pan_energy(self, footprint: Footprint) -> Image:
-        if footprint not in self._energies:
-            energy = self.moment(self.pan_detail, self.pan_detail, footprint)
-            self._energies[footprint] = energy + 1e-10
-        return self._energies[footprint]
-
-    def gain(self, detail: Image, footprint: Footprint) -> Image:
-        return self.moment(detail, self.pan_detail, footprint) / self.pan_energy(footprint)
+    smooth: Image
+    feature: Image  # its interpolation is the network's first input, or a part of it
+    gain: Image | None = None  # the local gain on the PAN's detail
 
 
 class Interpolation:
-    """EXP."""
+    """EXP: plain interpolation, and the base of every other method."""
 
-    detail: Image | None = None
-    injects = True
+    def __init__(self, guide: Guide, arrays: Arrays, pan: Image) -> None:
+        self._guide, self._arrays, self._pan, self._sampling = guide, arrays, pan, guide.sampling
 
     def units(self, mean: float, exp_error: float) -> tuple[float, float]:
-        return mean, 4 * exp_error  # a band's missing detail is then of the order of 1
+        """The level and scale of an image's working values, `(value - level) / scale`."""
+        return mean, 4 * exp_error  # the missing detail is then of the order of 1
 
-    def terms(self, low: Image, footprint: Footprint) -> Terms:
-        return Terms(low)
+    def parts(self, low: Image, footprint: Footprint) -> Parts:
+        return Parts(low)
 
 
 class GlpFs(Interpolation):
     """MTF-GLP-FS (Vivone, Restaino and Chanussot 2018): one gain a band, fitted at full scale."""
 
-    def __init__(self, guide: Guide, arrays: Arrays) -> None:
-        self._arrays, up = arrays, guide.sampling.up
-        self.detail = arrays.upload(guide.detail(guide.low))
+    def __init__(self, guide: Guide, arrays: Arrays, pan: Image) -> None:
+        super().__init__(guide, arrays, pan)
+        up, self._low = guide.sampling.up, arrays.upload(guide.low)
+        self._detail = pan - arrays.filter(up, self._low)
         # The transpose of `up` turns a covariance with the PAN into a sum over the HS grid.
         rows, columns = (axis.matrix.T.astype(np.float32) for axis in up)
         self._weights = arrays.upload((columns @ (rows @ (guide.pan * guide.valid)).T).T)
-        self._pan = arrays.upload(guide.low)
 
-    def terms(self, low: Image, footprint: Footprint) -> Terms:
-        weights = self._weights * footprint.trusted
-        band, pan = (
-            self._arrays.total((image - footprint.mean(image)) * weights)
-            for image in (low, self._pan)
+    def parts(self, low: Image, footprint: Footprint) -> Parts:
+        images = low, self._low
+        centred = (x - mean for x, mean in zip(images, footprint.means(*images), strict=True))
+        band, pan = footprint.means(*(image * self._weights for image in centred))
+        return Parts(low, [self._detail], [band / pan if pan else 0])
+
+
+class NetworkRecipe(Interpolation, ABC):
+    """A method whose estimate the network can correct."""
+
+    def __init__(self, guide: Guide, arrays: Arrays, pan: Image) -> None:
+        super().__init__(guide, arrays, pan)
+        self.regression = LocalRegression(guide, arrays)
+        self._padding = padding(guide.sampling.pan_shape, HALO)
+
+    @abstractmethod
+    def terms(self, low: Image, footprint: Footprint, noise: float = 0) -> Terms:
+        """`noise` is the standard deviation of the image's noise, where that is known."""
+
+    @abstractmethod
+    def expand(self, terms: Terms, window: Window) -> tuple[Image, tuple[Image, Image]]:
+        """For a window: the detail that the network corrects, and its two inputs, which have a
+        margin of HALO pixels."""
+
+    def fuse(
+        self, terms: Terms, footprint: Footprint, network: Network | None, detail: Image
+    ) -> Image | None:
+        """Writes the detail into `detail`, and returns the smooth part that goes with it. Returns
+        None if the network overflowed."""
+        arrays, shape = self._arrays, self._sampling.pan_shape
+        size = network.tile_size if network else arrays.tile_shape
+        with_output = {(rows.start, columns.start) for rows, columns in footprint.tiles_of(size)}
+
+        # Empty tiles get their detail too, and the correction stops exactly where the output does,
+        # so that HS pixels at the rim see the same whatever the back end's tile size.
+        def fill(tile: Window) -> None:
+            values, inputs = self.expand(terms, tile)
+            if network and (tile[0].start, tile[1].start) in with_output:
+                with np.errstate(invalid="ignore"):
+                    values = values + network.infer(*inputs) * footprint.valid[tile]
+            detail[tile] = values
+
+        arrays.each(fill, tiles(shape, size), not network or network.parallel)
+        reduced = arrays.filter(self._sampling.down, detail)
+        return self._smooth(terms, reduced) if np.isfinite(arrays.totals(reduced)[0]) else None
+
+    def _smooth(self, terms: Terms, reduced_detail: Image) -> Image:
+        return terms.smooth
+
+    def _up(self, low: Image, window: Window, times: Image | None = None) -> Image:
+        """The interpolation on a window and its halo."""
+        return self._arrays.filter(self._sampling.up_padded(HALO), low, padded(window, HALO), times)
+
+    def _padded(self, image: Image, window: Window) -> Image:
+        return self._arrays.filter(self._padding, image, padded(window, HALO))
+
+
+class FirstFast(NetworkRecipe):
+    """The `fast` preset of version 1 bundles. The network sees the PAN's detail times the local
+    gain, and the part of the band's detail that this leaves unexplained."""
+
+    def __init__(self, guide: Guide, arrays: Arrays, pan: Image) -> None:
+        super().__init__(guide, arrays, pan)
+        self._pan_smooth = arrays.upload(guide.sampling.inverse(guide.low))
+
+    def terms(self, low: Image, footprint: Footprint, noise: float = 0) -> Terms:
+        detail = self.regression.detail(low)
+        gain = self.regression.gain(detail, footprint)
+        unexplained = detail - gain * self.regression.pan_detail
+        smooth, feature = (
+            self._arrays.filter(self._sampling.inverse, x) for x in (low, unexplained)
         )
-        return Terms(low, low * 0 + (band / pan if pan else 0))
+        return Terms(smooth, feature, gain)
+
+    def expand(self, terms: Terms, window: Window) -> tuple[Image, tuple[Image, Image]]:
+        pan_detail = self._padded(self._pan, window) - self._up(self._pan_smooth, window)
+        detail = self._up(terms.gain, window, pan_detail)
+        return detail[INSIDE_HALO], (self._up(terms.feature, window), detail)
 
 
-class Fast(Interpolation):
-    """The network corrects a consistent interpolation with locally weighted PAN detail."""
+class Paper(NetworkRecipe):
+    """The network sees the interpolated band and the PAN, each divided by its full scale."""
 
-    def __init__(self, guide: Guide, arrays: Arrays) -> None:
-        self._arrays, self._inverse = arrays, guide.sampling.inverse
-        self._regression = LocalRegression(guide, arrays)
-        self.detail = arrays.upload(guide.detail(self._inverse(guide.low)))
-
-    def terms(self, low: Image, footprint: Footprint) -> Terms:
-        detail = self._regression.detail(low)
-        gain = self._regression.gain(detail, footprint)
-        unexplained = detail - gain * self._regression.pan_detail
-        skip, feature = (self._arrays.filter(self._inverse, image) for image in (low, unexplained))
-        return Terms(skip, gain, feature)
-
-
-class Paper:
-    """The network sees the interpolated band and the PAN, each over its full scale."""
-
-    injects = False
-
-    def __init__(self, guide: Guide, arrays: Arrays, hs_scale: float, pan_scale: float) -> None:
-        self._scale = hs_scale
-        pan = (guide.pan * guide.deviation + guide.mean) / pan_scale
-        self.detail: Image | None = arrays.upload(np.pad(pan, HALO, mode="reflect"))
+    def __init__(
+        self, guide: Guide, arrays: Arrays, pan: Image, hs_scale: float, pan_scale: float
+    ) -> None:
+        super().__init__(guide, arrays, pan)
+        self._hs_scale, self._pan_scale = hs_scale, pan_scale
 
     def units(self, mean: float, exp_error: float) -> tuple[float, float]:
-        return 0.0, self._scale
+        return 0.0, self._hs_scale
 
-    def terms(self, low: Image, footprint: Footprint) -> Terms:
-        return Terms(low, low * 0 + 1, low)
+    def terms(self, low: Image, footprint: Footprint, noise: float = 0) -> Terms:
+        return Terms(low, low)
 
-
-def recipe_for(scaling: Scaling, guide: Guide, arrays: Arrays) -> Recipe:
-    if scaling.rule == "full-scale":
-        return Paper(guide, arrays, scaling.hs_scale, scaling.pan_scale)
-    if scaling.rule == "exp":
-        return Interpolation()
-    return GlpFs(guide, arrays) if scaling.rule == "glp-fs" else Fast(guide, arrays)
+    def expand(self, terms: Terms, window: Window) -> tuple[Image, tuple[Image, Image]]:
+        guide, band = self._guide, self._up(terms.feature, window)
+        pan = (self._padded(self._pan, window) * guide.deviation + guide.mean) / self._pan_scale
+        return band[INSIDE_HALO] * 0, (band, pan)

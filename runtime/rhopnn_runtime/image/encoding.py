@@ -6,8 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from rhopnn_runtime import native
-
 # In the order of native/encode.cpp and cuda/raster.cu.
 PIXEL_TYPES = ("u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8")
 
@@ -58,6 +56,15 @@ class Encoding:
         """A valid pixel must be at least this far from nodata."""
         return 0 if self.nodata is None else abs(self.beside_nodata[1] - self.fill)
 
+    @cached_property
+    def native_rule(self) -> tuple[tuple[float, ...], int] | None:
+        """The numbers and the type's code as native/kernels.hpp takes them, if it can store it."""
+        kind = self.dtype.str[1:]
+        if kind not in PIXEL_TYPES or not self.dtype.isnative:
+            return None
+        numbers = *self.limits, self.fill, *self.beside_nodata, self.nodata_reach
+        return numbers, PIXEL_TYPES.index(kind)
+
     def store(
         self,
         values: np.ndarray,
@@ -66,34 +73,23 @@ class Encoding:
         scale: float,
         pixels: np.ndarray,
         stored: np.ndarray,
-    ) -> None:
-        """`Arrays.encode`, on the host."""
-        fits = values.shape == valid.shape == pixels.shape == stored.shape
-        if not (fits and pixels.dtype == self.dtype and stored.dtype == np.float32):
-            raise ValueError(f"cannot store {values.shape} in {pixels.shape} of {pixels.dtype}")
-        kind = self.dtype.str[1:]
-        if kind in PIXEL_TYPES and self.dtype.isnative and native.is_built():
-            rule = np.array(
-                [level, scale, *self.limits, self.fill, *self.beside_nodata, self.nodata_reach],
-                float,
-            )
-            inputs, outputs = (
-                map(native.floats, (values, valid)),
-                map(native.View, (pixels, stored)),
-            )
-            native.library().rhopnn_encode(
-                *inputs, *values.shape, rule.ctypes.data, PIXEL_TYPES.index(kind), *outputs
-            )
-            return
+    ) -> np.ndarray:
+        """Stores `level + scale * values` in `pixels`, and returns where it had to clip.
+
+        `stored` gets the same rounded values in the units of `values`, and 0 where invalid.
+        """
         valid = valid > 0
         exact = np.multiply(values, scale, dtype=np.float64)
         exact += level
+        rounded = exact if self.dtype.kind == "f" else np.rint(exact)
+        clipped = valid & ((rounded < self.limits[0]) | (rounded > self.limits[1]))
         pixels[...] = self.encode(exact, valid)
         np.subtract(pixels, level, out=exact, dtype=np.float64)
         exact[~valid] = 0
         # Adding 0 * values carries a NaN on, which an integer type would hide.
         with np.errstate(invalid="ignore"):
             stored[...] = (exact * (1 / scale)).astype(np.float32) + 0 * values
+        return clipped
 
     def encode(self, values: np.ndarray, valid: np.ndarray) -> np.ndarray:
         """Consumes `values`, which are float64."""

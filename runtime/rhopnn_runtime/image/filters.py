@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from rhopnn_runtime import native
-from rhopnn_runtime.image.windows import Window, shape_of, spans, whole
+from rhopnn_runtime.image.windows import Shape, Window, shape_of, spans, whole
 
 _ROWS_PER_PRODUCT = 24
 
@@ -36,7 +36,8 @@ class AxisFilter:
         rows = np.repeat(np.arange(self.outputs), np.diff(matrix.indptr))
         self.weights[rows, matrix.indices - self.starts[rows]] = matrix.data
         self._blocks: dict[tuple[int, int], tuple[np.ndarray, slice]] = {}
-        self._native: dict[tuple[int, int], native.Axis] = {}
+        self._plans: dict[tuple[object, ...], native.Plan] = {}
+        self._parts: dict[tuple[int, int], tuple[AxisFilter, slice] | None] = {}
 
     @classmethod
     def from_taps(cls, indexes: np.ndarray, weights: np.ndarray, inputs: int) -> "AxisFilter":
@@ -56,13 +57,25 @@ class AxisFilter:
             self._blocks[key] = dense, inputs
         return self._blocks[key]
 
-    def for_native(self, outputs: slice) -> native.Axis:
-        key = (outputs.start, outputs.stop)
-        if key not in self._native:
+    def plan(self, outputs: slice, vertical: bool) -> native.Plan:
+        """Some outputs, made ready for the native code."""
+        key = (outputs.start, outputs.stop, vertical, native.library())
+        if key not in self._plans:
             if not 0 <= outputs.start < outputs.stop <= self.outputs:
                 raise ValueError(f"{outputs} is not among {self.outputs} outputs")
-            self._native[key] = native.Axis(self.starts[outputs], self.weights[outputs])
-        return self._native[key]
+            plan = native.Plan(self.starts[outputs], self.weights[outputs], vertical)
+            self._plans.setdefault(key, plan)  # another thread may have been quicker
+        return self._plans[key]
+
+    def within(self, inputs: slice) -> "tuple[AxisFilter, slice] | None":
+        """What some inputs alone contribute, and the outputs that they reach, if any."""
+        key = (inputs.start, inputs.stop)
+        if key not in self._parts:
+            matrix = self.matrix[:, inputs]
+            reached = np.flatnonzero(np.diff(matrix.indptr))
+            outputs = slice(int(reached[0]), int(reached[-1]) + 1) if reached.size else None
+            self._parts.setdefault(key, outputs and (AxisFilter(matrix[outputs]), outputs))
+        return self._parts[key]
 
     def apply_transposed(self, image: np.ndarray) -> np.ndarray:
         """Filters along the first axis and returns the transpose, ready for the other axis."""
@@ -78,19 +91,27 @@ class Filter(NamedTuple):
     columns: AxisFilter
 
     def __call__(
-        self, image: np.ndarray, window: Window | None = None, times: np.ndarray | None = None
+        self,
+        image: np.ndarray,
+        window: Window | None = None,
+        times: np.ndarray | None = None,
+        out: np.ndarray | None = None,
     ) -> np.ndarray:
-        """The filtered image, or only a window of it, and multiplied by `times` if given."""
-        outputs = window or whole((self.rows.outputs, self.columns.outputs))
+        """The filtered image, or only a window of it, and multiplied by `times` if given.
+
+        It is written to `out`, a float32 array, if given.
+        """
+        outputs = window or whole(self.shape)
         shape = shape_of(outputs)
         if image.shape != (self.rows.inputs, self.columns.inputs):
             raise ValueError(f"this filter does not take an image of {image.shape}")
-        if times is not None and times.shape != shape:
-            raise ValueError(f"the shapes {shape} and {times.shape} differ")
+        for other in (times, out):
+            if other is not None and other.shape != shape:
+                raise ValueError(f"the shapes {shape} and {other.shape} differ")
         if image.dtype == np.float32 and native.is_built():
-            axes = self.rows.for_native(outputs[0]), self.columns.for_native(outputs[1])
+            axes = self.plans(outputs)
             factor = native.View(None) if times is None else native.floats(times)
-            result = np.empty(shape, np.float32)
+            result = np.empty(shape, np.float32) if out is None else out
             native.library().rhopnn_filter(native.floats(image), *axes, factor, native.View(result))
             return result
         if window is None:
@@ -99,7 +120,24 @@ class Filter(NamedTuple):
             left, rows = self.rows.block(window[0])
             right, columns = self.columns.block(window[1])
             result = left @ (image[rows, columns] @ right.T)
-        return result if times is None else result * times
+        result = result if times is None else result * times
+        if out is not None:
+            out[...] = result
+        return result
+
+    def where_valid(self, values: np.ndarray, valid: np.ndarray) -> np.ndarray:
+        """A weighted mean of the valid pixels, and NaN where they hold under 90% of the weight."""
+        coverage = self(valid.astype(np.float32))
+        means = self(np.where(valid, values, 0).astype(float)) / np.maximum(coverage, 1e-6)
+        return np.where(coverage > 0.9, means, np.nan)
+
+    @property
+    def shape(self) -> Shape:
+        """That of the output."""
+        return self.rows.outputs, self.columns.outputs
+
+    def plans(self, window: Window) -> tuple[native.Plan, native.Plan]:
+        return self.rows.plan(window[0], True), self.columns.plan(window[1], False)
 
 
 def gaussian(centres: np.ndarray, sigma: float, inputs: int) -> AxisFilter:
@@ -114,6 +152,13 @@ def gaussian(centres: np.ndarray, sigma: float, inputs: int) -> AxisFilter:
 
 def blur(shape: tuple[int, ...], sigma: float) -> Filter:
     return Filter(*(gaussian(np.arange(size), sigma, size) for size in shape))
+
+
+def padding(shape: Shape, margin: int) -> Filter:
+    """Copies an image, with a margin of reflected pixels around it."""
+    return Filter(
+        *(AxisFilter.from_taps(reflected(n, margin)[:, None], np.ones(1), n) for n in shape)
+    )
 
 
 def lanczos_taps(positions: np.ndarray, lobes: int = 8) -> tuple[np.ndarray, np.ndarray]:

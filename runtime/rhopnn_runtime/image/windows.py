@@ -1,6 +1,6 @@
 """Rectangular windows on an image."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 Window = tuple[slice, slice]
 Shape = tuple[int, int]
@@ -10,22 +10,9 @@ def spans(length: int, size: int) -> Iterator[slice]:
     return (slice(start, min(start + size, length)) for start in range(0, length, size))
 
 
-def tiles(shape: Shape, size: int) -> list[Window]:
-    return [(rows, columns) for rows in spans(shape[0], size) for columns in spans(shape[1], size)]
-
-
-def joined(windows: Sequence[Window], workers: int, longest: int) -> list[Window]:
-    """Joins neighbours in a row. The runs get shorter, so that the workers end together."""
-    runs: list[Window] = []
-    room = 0
-    for index, (rows, columns) in enumerate(windows):
-        if room > 0 and runs[-1][0] == rows and runs[-1][1].stop == columns.start:
-            runs[-1] = rows, slice(runs[-1][1].start, columns.stop)
-        else:
-            runs.append((rows, columns))
-            room = min((len(windows) - index) // (2 * workers), longest)
-        room -= 1
-    return runs
+def tiles(shape: Shape, size: int | Shape) -> list[Window]:
+    height, width = (size, size) if isinstance(size, int) else size
+    return [(ys, xs) for ys in spans(shape[0], height) for xs in spans(shape[1], width)]
 
 
 def whole(shape: Shape) -> Window:
@@ -34,10 +21,6 @@ def whole(shape: Shape) -> Window:
 
 def shape_of(window: Window) -> Shape:
     return window[0].stop - window[0].start, window[1].stop - window[1].start
-
-
-def corner_of(window: Window) -> tuple[int, int]:
-    return window[0].start, window[1].start
 
 
 def padded(window: Window, margin: int) -> Window:

@@ -2,12 +2,19 @@
 
 import ctypes
 import importlib.util
+import os
+import weakref
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
 
 import numpy as np
 
 from rhopnn_runtime.errors import UnavailableError
+
+# OpenMP's threads, ours and torch's, would otherwise spin while they wait, and starve any other
+# work on the machine. It reads this when it is first loaded.
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 
 BUILDS = ("baseline", "avx2", "avx512")
 
@@ -38,14 +45,41 @@ def floats(image: np.ndarray) -> View:
     return View(image if plain else np.array(image, np.float32, order="C"))
 
 
-class Axis(ctypes.Structure):
-    """As in filter.cpp."""
+class Plan:
+    """One axis of a filter, in the form that filter.cpp multiplies by."""
 
-    _fields_ = (("starts", _POINTER), ("weights", _POINTER), ("taps", _INT), ("outputs", _INT))
+    def __init__(self, starts: np.ndarray, weights: np.ndarray, vertical: bool) -> None:
+        self._arrays, code = (starts, weights), library()
+        self.handle = self._as_parameter_ = _POINTER(
+            code.rhopnn_plan_new(
+                starts.ctypes.data, weights.ctypes.data, weights.shape[1], len(starts), vertical
+            )
+        )
+        weakref.finalize(self, code.rhopnn_plan_free, self.handle)
 
-    def __init__(self, starts: np.ndarray, weights: np.ndarray) -> None:
-        super().__init__(starts.ctypes.data, weights.ctypes.data, weights.shape[1], len(starts))
-        self._arrays = starts, weights
+
+class Tile(ctypes.Structure):
+    """The arguments and results of render.cpp."""
+
+    _fields_ = (
+        *((n, _INT) for n in ("height", "width", "top", "left", "inner_height", "inner_width")),
+        ("smooth", View),
+        *((name, _POINTER) for name in ("up_rows", "up_columns", "down_rows", "down_columns")),
+        ("details", ctypes.POINTER(View)),
+        ("weights", _POINTER),
+        ("count", _INT),
+        *((name, View) for name in ("valid", "pan")),
+        ("encoding", _POINTER),
+        *((name, _INT) for name in ("type", "window")),
+        *((name, _FLOAT) for name in ("floor_band", "floor_pan")),
+        *((name, View) for name in ("pixels", "reduced")),
+        *((name, ctypes.c_double) for name in ("correlation", "clipped")),
+    )
+
+
+def side_by_side(views: Sequence[View]) -> ctypes.Array[View]:
+    """A C array of views. The caller keeps `views` alive while it is in use."""
+    return (View * len(views))(*views)
 
 
 _SIGNATURES = {
@@ -55,8 +89,12 @@ _SIGNATURES = {
     "network_load": (None, [_POINTER] * 7),
     "network_run": (None, [_POINTER] * 3 + [_INT, _INT, _POINTER]),
     "correlation": (None, [View] * 3 + [_INT] * 3 + [_FLOAT] * 4 + [_INT, View]),
-    "filter": (None, [View, Axis, Axis, View, View]),
-    "encode": (None, [View, View, _INT, _INT, _POINTER, _INT, View, View]),
+    "filter": (None, [View, _POINTER, _POINTER, View, View]),
+    "plan_new": (_POINTER, [_POINTER] * 2 + [_INT] * 3),
+    "plan_free": (None, [_POINTER]),
+    "add_weighted": (None, [_POINTER] * 2 + [_INT] * 3 + [View]),
+    "render": (None, [ctypes.POINTER(Tile)]),
+    "encode": (ctypes.c_double, [View, View, _INT, _INT, _POINTER, _INT, View, View]),
     "middle_new": (_POINTER, []),
     "middle_free": (None, [_POINTER]),
     "middle_forward": (None, [_POINTER] * 2 + [_INT] * 3 + [_POINTER] * 2),

@@ -1,9 +1,9 @@
-// rhopnn_runtime/correlation.py in float32, a few rows at a time, so that all stays in cache.
+// image/correlation.py in float32, a few rows at a time, so that all stays in cache.
 
 #include <algorithm>
 #include <vector>
 
-#include "simd.hpp"
+#include "kernels.hpp"
 
 namespace {
 

@@ -1,9 +1,9 @@
-// rhopnn_runtime/filters.py in float32. Each axis is a banded matrix product, in small dense blocks.
+// image/filters.py in float32. Each axis is a banded matrix product, in small dense blocks.
 
 #include <algorithm>
 #include <vector>
 
-#include "simd.hpp"
+#include "kernels.hpp"
 
 // Output i is `taps` weights, from weights[i * taps] on, times the inputs from starts[i] on.
 struct Axis {
@@ -113,13 +113,30 @@ void down_columns(const Group group) {
 
 }  // namespace
 
+// The dense blocks are the same for every image, so they are built once. A plan serves one
+// direction, and the other's blocks stay empty. The caller keeps the axis's arrays alive.
+struct Plan {
+  Axis axis;
+  Blocks<ROWS> vertical;
+  Blocks<LANES> horizontal;
+};
+
+extern "C" Plan* rhopnn_plan_new(const int* starts, const float* weights, int taps, int outputs,
+                                 int vertical) {
+  const Axis axis{starts, weights, taps, outputs}, none{};
+  return new Plan{axis, Blocks<ROWS>(vertical ? axis : none), Blocks<LANES>(vertical ? none : axis)};
+}
+
+extern "C" void rhopnn_plan_free(Plan* plan) { delete plan; }
+
 // The result is multiplied by `times`, unless that is null.
-extern "C" void rhopnn_filter(View<const float> in, Axis rows, Axis columns, View<const float> times,
-                              View<float> out) {
-  const Blocks<ROWS> vertical(rows);
-  const Blocks<LANES> horizontal(columns);
+void rhopnn_filter(View<const float> in, const Plan* row_plan, const Plan* column_plan,
+                   View<const float> times, View<float> out) {
+  const Axis &rows = row_plan->axis, &columns = column_plan->axis;
+  const auto& vertical = row_plan->vertical;
+  const auto& horizontal = column_plan->horizontal;
   const int height = rows.outputs, width = columns.outputs;
-  std::vector<Aligned> lines;
+  thread_local std::vector<Aligned> lines;
   // A reduction goes down the columns first, which leaves few rows for the slower direction.
   if (!times.first && inputs_of(rows, 0, height).count > 2 * height) {
     const auto [left, count] = inputs_of(columns, 0, width);

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.io.atomic import check_outputs
@@ -11,12 +12,15 @@ from rhopnn_runtime.network.architecture import Weights
 from rhopnn_runtime.network.scaling import Scaling
 from rhopnn_runtime.settings import Settings
 
+FORMAT_VERSION = 2
+
 
 @dataclass(frozen=True)
 class BandRecord:
-    """How one band was tuned. The traces hold one entry a step, measured on that step's patches."""
+    """How one band or component was tuned. The lists have an entry for each step, measured on
+    that step's patches. With components, a band's record repeats that of its strongest one."""
 
-    band: int  # in the input, from 1
+    band: int  # its number in the input, or among the components, from 1
     wavelength: float | None = None
     fwhm: float | None = None
     tuned: bool = False
@@ -31,6 +35,7 @@ class BandRecord:
     e: list[float] = field(default_factory=list)
     spatial_loss: list[float] = field(default_factory=list)
     on: list[bool] = field(default_factory=list)
+    component: int | None = None  # the band's strongest component, from 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +44,9 @@ class Bundle:
 
     `bands` holds a tuning record for each band, and `weights(i)` gives the six tensors that go
     with `bands[i]`. `ratio`, `mtf_gain` and `shift` describe the scene that was tuned on.
+
+    By default the network is tuned on the cube's spectral components. `components` then holds
+    their records, and each band has the record and the weights of its strongest component.
 
     Example:
         bundle = rhopnn.Bundle.load("scene.safetensors")
@@ -56,6 +64,18 @@ class Bundle:
     software: str
     path: Path | None = None
     precision: str = "float32"
+    components: Sequence[BandRecord] = ()  # empty if the bundle was tuned band by band
+    component_weights: Callable[[int], Weights] | None = None  # by position in `components`
+    format_version: int = FORMAT_VERSION  # of the file that it was read from
+
+    @property
+    def tuned_images(self) -> Sequence[BandRecord]:
+        """The records of what has weights of its own: the components, or else the bands."""
+        return self.components or self.bands
+
+    def image_weights(self, position: int) -> Weights:
+        """By position in `tuned_images`."""
+        return (self.component_weights or self.weights)(position)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Bundle":
@@ -92,3 +112,16 @@ class Bundle:
 
     def __repr__(self) -> str:
         return f"Bundle({len(self.bands)} bands, preset {self.settings.preset!r})"
+
+
+def weight_sources(
+    stored: Callable[[int], Weights], bands: Sequence[BandRecord], components: Sequence[BandRecord]
+) -> dict[str, Any]:
+    """A Bundle's fields that give weights, from those of its components or else of its bands."""
+    if not components:
+        return {"weights": stored}
+    return {
+        "weights": lambda position: stored((bands[position].component or 1) - 1),
+        "components": components,
+        "component_weights": stored,
+    }

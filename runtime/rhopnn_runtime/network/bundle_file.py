@@ -14,12 +14,11 @@ from zlib_ng.zlib_ng import crc32
 from rhopnn_runtime.errors import InputError, RhopnnError, reading
 from rhopnn_runtime.io.atomic import write_atomically
 from rhopnn_runtime.network.architecture import WEIGHT_SHAPES, Weights
-from rhopnn_runtime.network.bundle import BandRecord, Bundle
+from rhopnn_runtime.network.bundle import FORMAT_VERSION, BandRecord, Bundle, weight_sources
 from rhopnn_runtime.network.scaling import BUNDLE_RULES, Scaling
-from rhopnn_runtime.settings import make_settings
+from rhopnn_runtime.settings import FIRST_FAST, make_settings
 
 FORMAT = "rhopnn-bundle"
-FORMAT_VERSION = 1
 
 
 def checksum(weights: Weights) -> int:
@@ -51,12 +50,12 @@ def read_bundle(path: Path) -> Bundle:
         if crc32(metadata["description"].encode()) != int(metadata["description_crc32"]):
             raise ValueError("its description does not match its checksum")
         description = json.loads(metadata["description"])
-        count = len(description["bands"])
+        count = len(description.get("components") or description["bands"])
         if shapes != {name: (count, *shape) for name, shape in WEIGHT_SHAPES.items()}:
             raise ValueError("its tensors do not have the network's names and shapes")
-        bundle = _from_description(description, path)
+        bundle = _from_description(description, path, int(metadata["format_version"]))
         for position in range(count):
-            bundle.weights(position)
+            bundle.image_weights(position)
     return bundle
 
 
@@ -71,7 +70,7 @@ def _check_version(path: Path, metadata: Mapping[str, str]) -> None:
         )
 
 
-def _from_description(description: Mapping[str, Any], path: Path) -> Bundle:
+def _from_description(description: Mapping[str, Any], path: Path, version: int) -> Bundle:
     def weights(position: int) -> Weights:
         # Opened anew each time, so that the mapped pages of past bands do not pile up.
         with reading(path, "a bundle"), safe_open(path, "np") as file:
@@ -85,28 +84,35 @@ def _from_description(description: Mapping[str, Any], path: Path) -> Bundle:
     scaling = Scaling(**description["scaling"])
     if scaling.rule not in BUNDLE_RULES:
         raise ValueError(f"unknown scaling rule {scaling.rule!r}")
+    bands, components = (
+        [BandRecord(**record) for record in description.get(key, ())]
+        for key in ("bands", "components")
+    )
+    # Version 1 lacks the later settings, and was tuned as if they had these values.
+    settings = (FIRST_FAST if version == 1 else {}) | description["settings"]
     return Bundle(
-        settings=make_settings(description["settings"]),
+        settings=make_settings(settings),
         scaling=scaling,
         ratio=float(description["ratio"]),
         mtf_gain=float(description["mtf_gain"]),
         shift=tuple(description["shift"]),
         source_bands=int(description["source_bands"]),
-        bands=[BandRecord(**record) for record in description["bands"]],
-        weights=weights,
+        bands=bands,
+        **weight_sources(weights, bands, components),
         software=description["software"],
         path=path,
         precision=description["precision"],
+        format_version=version,
     )
 
 
 def write_bundle(bundle: Bundle, path: Path, precision: str = "float32") -> None:
-    count = len(bundle.bands)
+    count = len(bundle.tuned_images)
     tensors = {name: np.empty((count, *shape), precision) for name, shape in WEIGHT_SHAPES.items()}
     checksums = []
     for position in range(count):
         with np.errstate(over="ignore"):
-            for name, value in bundle.weights(position).items():
+            for name, value in bundle.image_weights(position).items():
                 tensors[name][position] = value
         checksums.append(checksum({name: stack[position] for name, stack in tensors.items()}))
     if not all(np.isfinite(stack).all() for stack in tensors.values()):
@@ -122,6 +128,7 @@ def write_bundle(bundle: Bundle, path: Path, precision: str = "float32") -> None
             "shift": bundle.shift,
             "source_bands": bundle.source_bands,
             "bands": [asdict(record) for record in bundle.bands],
+            "components": [asdict(record) for record in bundle.components],
             "checksums": checksums,
         },
         separators=(",", ":"),

@@ -59,7 +59,14 @@ def match_bands(bundle: Bundle, scene: Scene) -> list[int]:
 
 
 def matched_weights(bundle: Bundle, positions: list[int]) -> Callable[[int], Weights | None]:
-    """By position in the scene. A band that was skipped in tuning holds the weights of the band
-    before it, so there are none until the first tuned one."""
+    """Gives the weights for a component of the scene, or else for a band, by its position.
+
+    Components are matched by their rank, and any beyond the bundle's take its last weights.
+    """
+    if bundle.components:
+        return lambda rank: bundle.image_weights(min(rank, len(bundle.components) - 1))
+    if bundle.scaling.uses_components:  # a band that was not tuned holds the shipped weights
+        return lambda index: bundle.weights(positions[index])
+    # A band that was skipped holds the weights of the band before it, and the first bands none.
     first = next((i for i, record in enumerate(bundle.bands) if record.tuned), len(bundle.bands))
     return lambda index: bundle.weights(positions[index]) if positions[index] >= first else None

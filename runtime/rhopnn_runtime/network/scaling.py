@@ -7,7 +7,7 @@ import numpy as np
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.scene.pair import Scene
 
-BUNDLE_RULES = ("local-gain", "full-scale")
+BUNDLE_RULES = ("pan-residual", "local-gain", "full-scale")  # docs/bundle.md explains each
 
 
 @dataclass(frozen=True)
@@ -19,8 +19,17 @@ class Scaling:
     @classmethod
     def for_preset(cls, preset: str, scene: Scene) -> "Scaling":
         if preset == "fast":
-            return cls("local-gain")
+            return cls("pan-residual")
         return cls("full-scale", _full_scale(scene.hs), _full_scale(scene.pan))
+
+    @classmethod
+    def for_baseline(cls, method: str) -> "Scaling":
+        return cls("pan-residual" if method == "local-gain" else method)
+
+    @property
+    def uses_components(self) -> bool:
+        """Whether the method needs the cube's components, if only to guide the local gain."""
+        return self.rule == "pan-residual"
 
 
 def _full_scale(raster: Raster) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rhopnn_runtime.errors import InputError, warn
-from rhopnn_runtime.fusion.arrays import usable_threads
+from rhopnn_runtime.fusion.host import usable_threads
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.image.windows import Window
 from rhopnn_runtime.quality.with_truth import TruthIndexes, truth_indexes

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rhopnn_runtime.fusion.arrays import HostArrays
-from rhopnn_runtime.fusion.model import Model, PreparedBand
+from rhopnn_runtime.fusion.host import HostArrays
+from rhopnn_runtime.fusion.model import Model, PreparedBand, Standardised
 from rhopnn_runtime.image.correlation import correlation_on
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.image.windows import Window, tiles, whole
@@ -17,8 +17,6 @@ from rhopnn_runtime.network.scaling import Scaling
 from rhopnn_runtime.quality.published_mtf import PublishedReduction
 from rhopnn_runtime.quality.q2n import q2n, tile_side
 from rhopnn_runtime.scene.pair import Scene
-
-_TILE = 256
 
 
 class BandScore(NamedTuple):
@@ -34,7 +32,7 @@ class BandScorer:
 
     def __init__(self, fused: Raster, scene: Scene, pool: ThreadPoolExecutor) -> None:
         self._fused, self._scene = fused, scene
-        self._model = Model(scene, Scaling("exp"), HostArrays(pool), _TILE)
+        self._pool, self._model = pool, Model(scene, Scaling("exp"), HostArrays(pool))
         self._reduce = PublishedReduction(scene.sampling)
         self._scratch = tempfile.TemporaryFile()  # noqa: SIM115 (closed by `close`)
 
@@ -51,7 +49,7 @@ class BandScorer:
             strict=True,
         )
         for given, made, low, (values, shown) in bands:
-            band = self._model.prepare(*low, given.good, shown)
+            band = self._model.prepare(Standardised.of(*low), given.good, shown)
             footprint = band.footprint
             # To the HS's stored units, and on to working values.
             level = (band.level * given.scale + given.offset - made.offset) / made.scale
@@ -69,10 +67,10 @@ class BandScorer:
             if not band.deviation:
                 yield BandScore(None, None, None, band.flag, footprint.pixels)
                 continue
-            error = band.relative_error(footprint.residual(band.low, image))
-            spatial_loss = self._model.spatial_loss(band, image)
-            d_rho = self._d_rho(band, image)
-            yield BandScore(error, spatial_loss(), d_rho, band.flag, footprint.pixels)
+            reduced = self._model.arrays.filter(scene.sampling.down, image)
+            (misfit,) = footprint.means(abs(footprint.residual(band.low, reduced)))
+            losses = self._spatial_loss(band, image), self._d_rho(band, image)
+            yield BandScore(misfit / band.exp_error, *losses, band.flag, footprint.pixels)
 
     def _keep_reduction(self, band: PreparedBand, image: np.ndarray) -> None:
         footprint, reduce = band.footprint, self._reduce
@@ -84,16 +82,27 @@ class BandScorer:
             np.where(footprint.trusted > 0, reduced, np.nan).astype(np.float32).tobytes()
         )
 
+    def _spatial_loss(self, band: PreparedBand, image: np.ndarray) -> float:
+        return 1 - self._mean_correlation(band, image, np.abs, None)
+
     def _d_rho(self, band: PreparedBand, image: np.ndarray) -> float:
         """The mean of 1 - ρ, with the published zero padding, which needs the images' true zero."""
-        model, guide, size = self._model, self._model.guide, self._model.sampling.correlation_window
+        guide = self._model.guide
         zeros = -band.level / band.scale, -guide.mean / (guide.deviation or 1)
+        return 1 - self._mean_correlation(band, image, np.positive, zeros)
+
+    def _mean_correlation(
+        self, band: PreparedBand, image: np.ndarray, of: np.ufunc, zeros: tuple[float, float] | None
+    ) -> float:
+        model, size = self._model, self._model.sampling.correlation_window
         valid, floors = band.footprint.valid, model.correlation_floors(band)
 
         def total(tile: Window) -> float:
-            return float(correlation_on(tile, image, guide.pan, valid, size, floors, zeros).sum())
+            return float(
+                of(correlation_on(tile, image, model.pan, valid, size, floors, zeros)).sum()
+            )
 
-        return 1 - sum(model.arrays.each(total, band.footprint.tiles)) / band.footprint.pixels
+        return sum(self._pool.map(total, band.footprint.tiles)) / band.footprint.pixels
 
     def d_lambda(self, bands: Sequence[int]) -> float | None:
         """1 - Q2^n of the reduced cube against the HS."""

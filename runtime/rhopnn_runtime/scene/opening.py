@@ -70,8 +70,11 @@ class Survey(NamedTuple):
     has_gaps: bool  # whether the output needs a nodata value
 
 
-def survey(scene: Scene) -> Survey:
-    """Reads every pixel once, so that a damaged file shows before the long work starts."""
+def survey(scene: Scene, whole_cube: bool = False) -> Survey:
+    """Reads every pixel once, so that a damaged file shows before the long work starts.
+
+    With `whole_cube`, the bands that are not chosen count towards the digest too.
+    """
     digest = hashlib.sha1(usedforsecurity=False)
     has_gaps = not all(covered.all() for covered in scene.covered)
     reach = grown(scene.hs_window, 3, scene.hs.shape)  # a measured shift may bring these in
@@ -91,4 +94,7 @@ def survey(scene: Scene) -> Survey:
                 warn(f"{raster.name} is constant, so it has no detail to add")
         if not has_data:
             raise InputError(f"{raster.name}: has no valid pixels where the inputs overlap")
+    others = sorted(set(range(scene.hs.count)) - set(scene.indexes)) if whole_cube else []
+    for values, valid in scene.hs.read_bands(others, reach):
+        digest.update(np.where(valid, values, 0).data)
     return Survey(digest.hexdigest(), has_gaps)

@@ -22,6 +22,7 @@ class Scene:
     shift: tuple[float, float] = (0.0, 0.0)  # measured: PAN pixels down and to the right
     mtf_gain: float = NOMINAL_MTF_GAIN
     truth: Raster | None = None
+    origin: tuple[int, int] = (0, 0)  # where this PAN starts in the one that it was cropped from
 
     @cached_property
     def bands(self) -> tuple[Band, ...]:
@@ -57,8 +58,22 @@ class Scene:
         """Values and validity of the chosen bands, from position `first` among them."""
         return self.hs.read_bands(self.indexes[first:], self.hs_window)
 
+    def read_band(self, position: int) -> tuple[np.ndarray, np.ndarray]:
+        (values,), (valid,) = self.hs.read([self.indexes[position]], self.hs_window)
+        return values, valid
+
     def crop(self, window: Window) -> "Scene":
         """The scene under a window of the PAN."""
         rows, columns = map(Axis.crop_pan, self.axes, window)
         truth = self.truth and self.truth.crop(window)
-        return replace(self, pan=self.pan.crop(window), axes=(rows, columns), truth=truth)
+        origin = self.origin[0] + window[0].start, self.origin[1] + window[1].start
+        pan = self.pan.crop(window)
+        return replace(self, pan=pan, axes=(rows, columns), truth=truth, origin=origin)
+
+    def cropped_like(self, part: "Scene") -> "Scene":
+        """The same ground as `part`, which is a crop of a scene with the same PAN as this one."""
+        rows, columns = (
+            slice(start - own, start - own + size)
+            for start, own, size in zip(part.origin, self.origin, part.pan.shape, strict=True)
+        )
+        return self.crop((rows, columns))

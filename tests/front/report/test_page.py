@@ -40,13 +40,16 @@ def test_the_page_works_in_a_browser_and_file_names_stay_text():
     shown = subprocess.check_output(
         [*browser, "--dump-dom", Path("probed.html").absolute().as_uri()], text=True, timeout=120
     )
-    assert 'data-seen="12|12|inset(0px 50% 0px 0px)|inset(0px 80% 0px 0px)"' in shown
+    loaded, images, *clips = re.search(r'data-seen="(.*?)"', shown)[1].split("|")
+    assert int(loaded) == int(images) >= 14
+    assert clips == ["inset(0px 50% 0px 0px)", "inset(0px 80% 0px 0px)"]
     assert "<title>rhopnn: out.tif</title>" in shown
     for text in (
         "&lt;img src=x",
         "{{7}}",
         "<th>4</th><td>constant",
         "ERGAS",
+        "% of the detail",
         "Seconds: tune",
         "Infrared, close-up",
     ):

@@ -1,4 +1,3 @@
-import time
 from functools import partial
 
 import numpy as np
@@ -11,7 +10,6 @@ from rhopnn.pipeline.backends import open_backend
 from rhopnn_runtime import native
 from rhopnn_runtime.backends.fft import FftBackend
 from rhopnn_runtime.errors import UnavailableError
-from rhopnn_runtime.image.correlation import correlation_on
 from rhopnn_runtime.network.architecture import WEIGHT_SHAPES, random_weights, reference_forward
 from rhopnn_runtime.network.bundle_file import read_bundle
 from samples import read, rmse
@@ -117,14 +115,3 @@ def test_a_band_is_the_same_alone_as_after_bands_with_other_gaps(bundle, pair, m
     for band in (2, 3):
         assert apply(output=f"{band}.tif", bands=[band]).bands == [together.bands[band - 1]]
         assert np.array_equal(read(f"{band}.tif")[0], read("all.tif")[band - 1])
-
-
-def test_the_next_band_waits_for_a_slow_spatial_loss(scene, bundle, monkeypatch):
-    def slow(*arguments):
-        time.sleep(0.2)
-        return correlation_on(*arguments)
-
-    monkeypatch.setattr("rhopnn.pipeline.band_loop.usable_threads", lambda: 2)
-    usual = rhopnn.apply(bundle, scene, output="a.tif", backend="fft")
-    monkeypatch.setattr("rhopnn_runtime.fusion.arrays.correlation_on", slow)
-    assert rhopnn.apply(bundle, scene, output="b.tif", backend="fft").bands == usual.bands

@@ -13,12 +13,13 @@ from rhopnn.pipeline.backends import open_backend
 from rhopnn_runtime.backends.gpu import resident_bytes
 from rhopnn_runtime.cuda.arrays import DeviceArrays
 from rhopnn_runtime.cuda.gpu import Gpu
-from rhopnn_runtime.fusion.arrays import HostArrays
+from rhopnn_runtime.fusion.arrays import Rendering
+from rhopnn_runtime.fusion.host import HostArrays
 from rhopnn_runtime.image.encoding import Encoding
-from rhopnn_runtime.network.architecture import WEIGHT_SHAPES, random_weights
+from rhopnn_runtime.network.architecture import random_weights
 from rhopnn_runtime.scene.opening import open_scene
 from rhopnn_runtime.scene.sampling import Axis, Sampling
-from samples import files_here, read, rmse
+from samples import ROOT, files_here, read, rmse
 
 
 def start_and_stop(precision="float32"):
@@ -66,16 +67,23 @@ def test_masks_dead_bands_and_back_projection_match_the_cpu(any_gpu, bundle):
 
 @pytest.mark.parametrize("dtype", ["u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8"])
 def test_the_device_encodes_as_the_host_does(any_gpu, dtype):
-    values = np.array([[-1e30, -300.5, -0.2, 0, 0.3, 2.5, 3.5, 255.7, 7e4, 1e30, 5]], np.float32)
+    values = np.array([[-1e15, -300.5, -0.2, 0, 0.3, 2.5, 3.5, 255.7, 7e4, 1e15, 5]], np.float32)
+    sampling = Sampling(Axis(2, 0, 1, 1), Axis(2, 0, 6, 11), 0.3)
     gpu = Gpu(0)
     with gpu.current():
         for nodata in (None, 0, 3):
             encoding, results = Encoding(np.dtype(dtype), nodata), []
             for arrays in (HostArrays(), DeviceArrays(gpu)):
-                pixels = arrays.blank_pixels(values.shape, encoding)
-                inputs = map(arrays.upload, (values, values != 5))
-                arrays.encode(*inputs, 0, 1, encoding, pixels, arrays.zeros(values.shape))
-                results.append(arrays.fetch(pixels)())
+                smooth, detail, valid = map(
+                    arrays.upload, (np.zeros((1, 6)), values, 1.0 * (values != 5))
+                )
+                tiles, floors = [np.s_[0:1, 0:11]], (1, 1)
+                made = arrays.render(
+                    Rendering(
+                        sampling, smooth, [detail], [1], 0, 1, encoding, valid, tiles, valid, floors
+                    )
+                )
+                results.append([*arrays.totals(made.clipped), *made.pixels[0]])
             np.testing.assert_array_equal(*results)
 
 
@@ -114,36 +122,32 @@ def test_one_build_serves_every_band_and_every_later_run(machine, monkeypatch, b
     assert not machine.engines
 
 
-def test_per_band_only_the_band_and_its_weights_go_up_and_its_pixels_come_down(
-    machine, bundle, pair
-):
+def test_for_each_band_only_the_band_goes_up_and_its_pixels_come_down(machine, bundle, pair):
     def traffic(bands):
         machine.sent.clear(), machine.received.clear()
-        rhopnn.apply(
-            bundle,
-            pair.hs,
-            pair.pan,
-            bands=bands,
-            backend="onnxruntime",
-            precision="fp32",
-            gamma=0.05,
-        )
-        return np.array([sum(machine.sent), sum(size for size in machine.received if size > 4)])
+        rhopnn.apply(bundle, pair.hs, pair.pan, bands=bands, backend="onnxruntime")
+        return np.array([sum(machine.sent), sum(size for size in machine.received if size > 999)])
 
-    weights = 4 * sum(np.prod(shape) for shape in WEIGHT_SHAPES.values())
-    assert ((traffic("1-3") - traffic("3")) / 2).tolist() == [
-        4 * pair.hs[0].size + weights,
-        pair.pan.nbytes,
-    ]
+    assert ((traffic("1-3") - traffic("3")) / 2).tolist() == [4 * pair.hs[0].size, pair.pan.nbytes]
+
+
+@pytest.mark.parametrize("preset", ["fast", "paper"])
+def test_a_version_1_bundle_matches_the_cpu(any_gpu, preset):
+    files = (ROOT / "tests/released" / n for n in (f"{preset}.safetensors", "hs.tif", "pan.tif"))
+    assert_matches_cpu(*files, backend="tensorrt", precision="fp32")
+
+
+def test_a_bundle_tuned_band_by_band_matches_the_cpu(any_gpu, scene, band_bundle):
+    assert_matches_cpu(band_bundle, scene, backend="tensorrt", precision="fp32")
 
 
 def test_device_memory_stays_within_its_estimate_which_fits_an_8_gb_jetson(machine, bundle):
     pair = simulation.pair((24, 24))
     rhopnn.apply(bundle, pair.hs, pair.pan, backend="tensorrt", dtype="float64", bands="1-3")
     tile_buffers = 12 * 4 * 80**2
-    assert machine.peak < resident_bytes(open_scene(pair.hs, pair.pan).sampling) + tile_buffers
+    assert machine.peak < resident_bytes(open_scene(pair.hs, pair.pan).sampling, 3) + tile_buffers
     prisma = Sampling(Axis(6, 2.5, 1210, 7260), Axis(6, 2.5, 1219, 7314), 0.3)
-    assert resident_bytes(prisma) < 3.2e9
+    assert resident_bytes(prisma, 8) < 4.7e9
 
 
 def test_a_scene_too_large_for_the_device_goes_tile_by_tile(machine, scene, bundle):
@@ -152,7 +156,7 @@ def test_a_scene_too_large_for_the_device_goes_tile_by_tile(machine, scene, bund
     assert not machine.launches
 
 
-@pytest.mark.parametrize("fault", ["no nvcc", "skip filter_axis"])
+@pytest.mark.parametrize("fault", ["no nvcc", "skip filter_axis", "skip render", "skip mix"])
 def test_without_working_kernels_the_network_still_runs_on_the_gpu(machine, scene, bundle, fault):
     machine.faults.add(fault)
     with pytest.warns(rhopnn.RhopnnWarning, match="only the network runs on the GPU"):

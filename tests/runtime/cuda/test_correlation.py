@@ -142,7 +142,9 @@ def test_tuning_through_the_kernel_gives_the_same_weights(machine, monkeypatch, 
         "rhopnn_train.tuning.tuner.correlation_for", lambda _: correlation_for(torch.device("cuda"))
     )
     tuned = rhopnn.tune(scene, bands=[3], config=QUICK, precision="fp32", device="cpu")
-    assert machine.launches.count("correlation_backward") == 1 + sum(tuned.bands[0].on)
+    assert machine.launches.count("correlation_backward") == 1 + sum(
+        sum(record.on) for record in tuned.components
+    )
     last = usual.weights(0)["conv3.weight"]
     assert rmse(tuned.weights(0)["conv3.weight"], last) < 0.01 * last.std()
 

@@ -8,6 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rhopnn_runtime import native
+from rhopnn_runtime.fusion.arrays import Rendering
+from rhopnn_runtime.fusion.host import HostArrays
 from rhopnn_runtime.image.correlation import correlation_on, local_correlation
 from rhopnn_runtime.image.encoding import PIXEL_TYPES, Encoding
 from rhopnn_runtime.image.windows import shape_of, tiles, whole
@@ -79,24 +81,64 @@ def test_correlation_by_tiles_is_that_of_the_whole(height, width, window, zeros,
         np.testing.assert_allclose(rho, expected[tile], atol=1e-4)
 
 
+def rendered(details, valid, level, scale, encoding, tile_shape=(9, 23), smooth=None):
+    rows, columns = (Axis(2, 0.5, size // 2, size) for size in valid.shape)
+    sampling, arrays = Sampling(rows, columns, 0.3), HostArrays()
+    arrays.tile_shape = tile_shape
+    smooth = np.zeros(sampling.hs_shape, "f4") if smooth is None else smooth
+    weights, pan = [1 / len(details)] * len(details), noise(valid.shape, 7)
+    windows = tiles(valid.shape, tile_shape)
+    band = Rendering(
+        sampling,
+        smooth,
+        details,
+        weights,
+        level,
+        scale,
+        encoding,
+        valid,
+        windows,
+        pan,
+        (0.01, 0.01),
+    )
+    return band, arrays.render(band)
+
+
 @pytest.mark.parametrize("kind", PIXEL_TYPES)
-def test_storing_follows_the_encoding_and_stays_in_its_window(kind):
-    edges = [-1e30, -300.5, -8.1, -8, -7.9, -3, -1, 1, 3, 501, 1.4e5, 1e30]
-    values = np.float32([edges * 3, noise(36) * 50])
-    valid, inside = np.float32(noise((2, 36)) > -1), np.s_[1:-1, 1:-1]
+def test_rendering_follows_the_encoding(kind):
+    edges = [-1e9, -300.5, -8.1, -8, -7.9, -3, -1, 1, 3, 501, 1.4e5, 1e30]
+    values, valid = np.float32([edges * 3, noise(36) * 50]), np.float32(noise((2, 36)) > -1)
     for nodata in (None, 0, 4, 127):
-        encoding = Encoding(np.dtype(kind), nodata)
-        expected = encoding.encode(4 + 0.5 * values.astype(float), valid > 0)
-        pixels, stored = np.full((4, 38), 9, kind), np.full((4, 38), 9, np.float32)
-        encoding.store(values, valid, 4, 0.5, pixels[inside], stored[inside])
-        np.testing.assert_array_equal(pixels, np.pad(expected, 1, constant_values=9))
-        rounded = np.where(valid, (expected.astype(float) - 4) * 2, 0)
-        np.testing.assert_allclose(stored, np.pad(rounded, 1, constant_values=9), rtol=1e-6)
+        encoding, exact = Encoding(np.dtype(kind), nodata), 4 + 0.5 * values.astype(float)
+        beyond = (exact.round() < encoding.limits[0]) | (exact.round() > encoding.limits[1])
+        with np.errstate(over="ignore", invalid="ignore"):
+            made = rendered([values], valid, 4, 0.5, encoding)[1]
+        np.testing.assert_array_equal(made.pixels, encoding.encode(exact, valid > 0))
+        assert made.clipped.sum() == (beyond * valid).sum()
+
+
+@given(st.integers(1, 20), st.integers(1, 40), st.integers(1, 9), st.integers(5, 60), layouts)
+def test_a_band_rendered_in_tiles_is_measured_as_a_whole(height, width, count, size, layout):
+    holes, *details = noise((count + 1, 2 * height, 2 * width))
+    valid, encoding = np.float32(holes > -1), Encoding(np.dtype("i2"), -999)
+    smooth, arranged = noise((height, width), 3), list(map(layout, details))
+    band, made = rendered(arranged, valid, 100, 20, encoding, (size, size + 3), layout(smooth))
+    exact = 100 + 20 * (band.sampling.up(smooth.astype(float)) + np.mean(details, axis=0))
+    np.testing.assert_allclose(made.pixels, np.where(valid, exact, -999), atol=0.501)
+    stored = (made.pixels - 100) / 20 * valid
+    np.testing.assert_allclose(made.reduced, band.sampling.down(stored), atol=1e-4)
+    rho = local_correlation(stored, band.pan, 2, valid, band.floors)
+    assert made.correlation.sum() == pytest.approx(abs(rho).sum(), rel=1e-3, abs=1e-4)
+    np.testing.assert_allclose(
+        HostArrays().mix(band.weights, arranged), np.mean(details, 0), atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("kind", ["u2", "f4"])
-def test_storing_does_not_hide_an_overflow(kind):
-    values = np.float32([[np.nan, np.inf, -np.inf, 1] * 9])
-    pixels, stored = np.zeros(values.shape, kind), np.zeros_like(values)
-    Encoding(np.dtype(kind), 0).store(values, np.ones_like(values), 0, 1, pixels, stored)
-    assert np.isnan(stored).tolist() == [[True, True, True, False] * 9]
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_rendering_does_not_hide_an_overflow(kind, value):
+    values = np.ones((2, 36), "f4")
+    values[1, 7] = value
+    with np.errstate(invalid="ignore"):
+        made = rendered([values], np.ones_like(values), 0, 1, Encoding(np.dtype(kind), 0))[1]
+    assert np.isnan(made.reduced).any()

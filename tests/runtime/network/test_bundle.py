@@ -1,4 +1,5 @@
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ import simulation
 from rhopnn_runtime.network.bundle_file import read_bundle, write_bundle
 from rhopnn_runtime.network.matching import match_bands
 from rhopnn_runtime.scene.opening import open_scene
-from samples import QUICK, files_here, rmse, without_weights, write_mat, write_tifs
+from samples import QUICK, ROOT, files_here, read, rmse, without_weights, write_mat, write_tifs
 
 
 def rewrite(source, tensors=None, **changes):
@@ -36,7 +37,7 @@ def test_other_files_and_newer_versions_are_refused(cli, scene, bundle):
         (lambda: scene, "not a rhopnn bundle"),
         (lambda: "absent", "no such bundle"),
         (lambda: rewrite(bundle, format="pt"), "not a rhopnn bundle"),
-        (lambda: rewrite(bundle, format_version="2"), "newer than this rhopnn"),
+        (lambda: rewrite(bundle, format_version="3"), "newer than this rhopnn"),
         (lambda: rewrite(bundle, {"conv1.weight": np.ones(3)}), "names and shapes"),
     ):
         cli("apply", make(), scene, "-o", "out.tif").refused(cause)
@@ -52,15 +53,19 @@ def test_a_bundle_from_another_sensor_is_refused(cli, bundle):
         rhopnn.apply(bundle, pair.hs[:2], pair.pan)
 
 
-def test_another_scene_is_matched_by_wavelength_and_holds_the_bound(bundle):
+def test_another_scene_is_matched_by_wavelength_and_holds_the_bound(band_bundle):
+    bundle = band_bundle
     pair = simulation.pair((17, 12), np.array([884.0, 476]), seed=5)
     hs, pan = write_tifs(pair)
     assert match_bands(read_bundle(bundle), open_scene(hs, pan)) == [2, 0]
     assert rhopnn.apply(bundle, hs, pan, output="out.tif", gamma=0.1).e_max <= 0.1
     # Each band has taken the weights of its own wavelength, whatever its place in the file.
-    fused = rhopnn.apply(bundle, hs, pan)
-    in_order = rhopnn.apply(bundle, pair.hs[[1, 1, 0]], pair.pan)[[2, 0]]
-    assert rmse(fused, in_order) < 0.2 * rmse(fused, rhopnn.apply(without_weights(bundle), hs, pan))
+    fused, opened = rhopnn.apply(bundle, hs, pan), read_bundle(bundle)
+    for position, same in ((2, [True, False]), (0, [False, True])):
+        one = rhopnn.apply(
+            replace(opened, weights=lambda _, p=position: opened.weights(p)), hs, pan
+        )
+        assert (one == fused).all(axis=(1, 2)).tolist() == same
 
 
 def test_a_bundle_of_some_bands_applies_to_those(scene):
@@ -100,3 +105,44 @@ def test_a_bundle_loads_and_saves_itself(bundle):
     ):
         with pytest.raises(rhopnn.InputError, match=cause):
             loaded.save(path, **options)
+
+
+def test_each_band_has_the_record_and_weights_of_its_strongest_component(bundle):
+    opened, described = read_bundle(bundle), rhopnn.info(bundle)
+    assert (described["format_version"], len(described["components"])) == (2, 3)
+    assert described["steps"] == 3 + 3 * 2
+    for position, record in enumerate(opened.bands):
+        own = opened.components[record.component - 1]
+        assert (record.band, record.e, record.tuned) == (position + 1, own.e, True)
+        last = opened.image_weights(record.component - 1)["conv3.weight"]
+        assert np.array_equal(opened.weights(position)["conv3.weight"], last)
+    assert rmse(*(opened.image_weights(rank)["conv3.weight"] for rank in (0, 1))) > 0
+
+
+def test_a_bundle_serves_other_ground_whose_components_differ():
+    wavelengths = np.linspace(450, 900, 20).round()
+    first, other = (simulation.pair((16, 18), wavelengths, seed=seed) for seed in (1, 2))
+    first.maps[1:] = first.maps[0]  # one kind of ground, and so one component
+    plain = simulation.observe(first.maps[0], *(2.5 + 6 * np.arange(n) for n in (16, 18)), 2.96)
+    bundle = rhopnn.tune(plain * wavelengths[:, None, None], first.maps[0], config=QUICK)
+    result = rhopnn.apply(bundle, other.hs, other.pan, output="out.tif")
+    assert len(bundle.components) < len(result.components)
+    local = rhopnn.sharpen(other.hs, other.pan, method="local-gain")
+    assert rmse(read("out.tif"), other.truth) < 0.97 * rmse(local, other.truth)
+
+
+def test_components_must_agree_with_the_bundle(scene, bundle, band_bundle):
+    for path, wanted, cause in ((bundle, "all", "on components"), (band_bundle, 2, "band by band")):
+        with pytest.raises(rhopnn.InputError, match=f"was tuned {cause}"):
+            rhopnn.tune(scene, init=path, components=wanted)
+
+
+def test_a_version_1_bundle_saved_again_gives_the_same_pixels():
+    folder = ROOT / "tests/released"
+    old, inputs = (
+        rhopnn.Bundle.load(folder / "fast.safetensors"),
+        (folder / "hs.tif", folder / "pan.tif"),
+    )
+    new = rhopnn.Bundle.load(old.save("new"))
+    assert (old.format_version, new.format_version, new.bands) == (1, 2, old.bands)
+    assert np.array_equal(rhopnn.apply(new, *inputs), rhopnn.apply(old, *inputs))

@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from rhopnn_runtime.image.encoding import Encoding
 from rhopnn_runtime.image.gaps import fill_gaps
-from rhopnn_runtime.image.windows import joined, shape_of, tiles
+from rhopnn_runtime.image.windows import tiles
 from rhopnn_runtime.scene.sampling import Axis, Sampling, mtf_sigma
 from samples import noise
 
@@ -112,21 +112,3 @@ def test_encoding_rounds_clips_and_avoids_nodata(dtype, nodata, values, expected
         np.array(values, float), np.ones(len(values), bool)
     )
     assert encoded.tolist() == expected
-
-
-@given(st.integers(1, 90), st.integers(1, 200), st.integers(1, 9), st.floats(0, 0.5))
-def test_runs_cover_just_their_tiles_and_leave_each_worker_some(height, width, workers, gaps):
-    random = np.random.default_rng(0)
-    windows = [tile for tile in tiles((height, width), 7) if random.random() >= gaps]
-    runs, covered = joined(windows, workers, 6), np.zeros((2, height, width))
-    for layer, some in zip(covered, (windows, runs), strict=True):
-        for window in some:
-            layer[window] += 1
-    assert np.array_equal(*covered)
-    assert runs[-workers:] == windows[-workers:]
-    assert all(shape_of(run)[1] <= 6 * 7 for run in runs)
-
-
-def test_runs_shorten_towards_the_end():
-    runs = joined(tiles((6, 6), 1), 2, 6)
-    assert [shape_of(run)[1] for run in runs] == [6, 6, 6, 4, 2, 3, 2, 1, *[1] * 6]

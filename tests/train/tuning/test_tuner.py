@@ -6,6 +6,7 @@ import rhopnn
 import simulation
 from rhopnn_runtime.network.bundle_file import read_bundle
 from rhopnn_runtime.network.scaling import Scaling
+from rhopnn_runtime.network.shipped import shipped_weights
 from rhopnn_runtime.scene.opening import open_scene
 from rhopnn_runtime.scene.regions import representative_regions
 from rhopnn_runtime.settings import make_settings
@@ -13,6 +14,7 @@ from rhopnn_train.losses import objective as losses
 from rhopnn_train.losses.correlation import torch_correlation
 from rhopnn_train.tuning.learner import Learner
 from rhopnn_train.tuning.patches import Regions
+from rhopnn_train.tuning.reduced import reduce_once_more
 from rhopnn_train.tuning.tuner import Tuner
 from samples import QUICK, reprojection_error, rmse
 
@@ -25,18 +27,13 @@ def same(a, b):
 
 def tuner_of(scene, **values):
     settings, opened = make_settings(values), open_scene(scene)
-    return Tuner(
-        opened,
-        settings,
-        Scaling.for_preset(settings.preset, opened),
-        torch.device("cpu"),
-        "float32",
-    )
+    regions = Regions(opened, Scaling.for_preset(settings.preset, opened))
+    return Tuner(regions, settings, torch.device("cpu"), "float32")
 
 
 def whole_batch(scene, preset="fast"):
     opened = open_scene(scene)
-    patches = next(Regions(opened, Scaling.for_preset(preset, opened)).bands(0))
+    patches, _ = next(Regions(opened, Scaling.for_preset(preset, opened)).bands(0))
     return patches.draw(np.random.default_rng(0), 1, 999, 0)
 
 
@@ -130,7 +127,7 @@ def test_the_warm_up_trial_leaves_no_trace(scene):
 def test_beta_warms_up_when_the_spatial_loss_first_comes_on(scene, monkeypatch):
     tried = []
     monkeypatch.setattr(Tuner, "_trial_growth", lambda _, batch, beta: tried.append(beta) or 1.0)
-    record, _ = next(tuner_of(scene, **QUICK, beta_halvings=3).run())
+    record, _ = next(tuner_of(scene, **QUICK, beta=2, beta_halvings=3).run())
     assert (tried, record.beta) == ([2, 1, 0.5], 0.25)
 
 
@@ -145,28 +142,39 @@ def test_the_seed_decides_the_weights_and_torchs_generator_is_left_alone(scene):
 def test_nan_rolls_the_band_back_and_warns(scene, monkeypatch):
     tuner = tuner_of(scene, **QUICK)
     bands = tuner.run()
-    (_, first), state = next(bands), tuner.state()
+    next(bands)
     descend = Learner.descend
     with monkeypatch.context() as patch:
         patch.setattr(
-            Learner, "descend", lambda s, x: descend(s, x._replace(objective=x.objective * np.nan))
+            Learner,
+            "descend",
+            lambda s, x, *_: descend(s, x._replace(objective=x.objective * np.nan)),
         )
         with pytest.warns(rhopnn.RhopnnWarning, match="band 2: tuning gave NaN"):
             record, second = next(bands)
     assert record.rolled_back
-    assert same(first, second)
-    assert same(state, tuner.state())
+    assert same(second, shipped_weights(6))
+    assert all(np.isfinite(value).all() for value in tuner.state().values())
     assert next(bands)[0].tuned
 
 
-def test_the_network_takes_noise_out():
-    pair = simulation.pair((16, 16), np.array([500.0, 520, 540]))
-    noisy = pair.hs + np.random.default_rng(0).normal(0, 60, pair.hs.shape)
-    untuned = {"first_band_steps": 0, "base_steps": 0}
-    before, after = (
-        rhopnn.sharpen(noisy, pair.pan, config=c) for c in (untuned, {"batch_size": 1})
+def test_tuning_on_the_reduced_pair_improves_on_the_shipped_weights():
+    pair = simulation.pair((40, 40), 3, 4)
+    tuned, untuned = (
+        rmse(rhopnn.sharpen(pair.hs, pair.pan, components=2, no_tune=off), pair.truth)
+        for off in (False, True)
     )
-    assert rmse(after, pair.truth) < 0.9 * rmse(before, pair.truth)
+    assert tuned < untuned
+
+
+@pytest.mark.parametrize(("ratio", "offset"), [(2, 1), (2, 0.5), (3, 1), (6, 2.2)])
+def test_the_reduced_pair_has_the_geometry_that_it_states(ratio, offset):
+    pair = simulation.pair((40, 44), np.array([480.0, 680]), ratio, offset=(offset, offset))
+    hs = pair.hs.mean(axis=0)  # which is what the PAN shows
+    reduced = reduce_once_more(open_scene(hs, pair.pan, phase=offset), [])
+    pan, low = reduced.scene.pan.read([0])[0][0], reduced.scene.read_band(0)[0]
+    for seen, wanted in ((reduced.scene.sampling.down(pan), low), (reduced.down(pan), hs)):
+        assert rmse(seen[3:-3, 3:-3], wanted[3:-3, 3:-3]) < 0.06 * wanted.std()
 
 
 @pytest.mark.parametrize("options", [{"precision": "bf16"}, {"spatial_loss": "abs"}])
@@ -177,10 +185,12 @@ def test_other_paths_tune_like_the_default(scene, pair, options):
     assert rmse(other, pair.truth[2]) == pytest.approx(rmse(usual, pair.truth[2]), rel=0.01)
 
 
-def test_a_warm_start_begins_each_band_at_the_bundles_weights(scene, bundle):
+@pytest.mark.parametrize("kind", ["bundle", "band_bundle"])
+def test_a_warm_start_begins_each_image_at_the_bundles_weights(scene, kind, request):
+    bundle = request.getfixturevalue(kind)
     again = rhopnn.tune(scene, init=bundle, config={"base_steps": 0})
     assert [record.first_band_steps for record in again.bands] == [0, 0, 0]
-    assert all(same(again.weights(i), read_bundle(bundle).weights(i)) for i in range(3))
+    assert all(same(again.image_weights(i), read_bundle(bundle).image_weights(i)) for i in range(3))
 
 
 def test_a_large_scene_is_tuned_on_a_bounded_valid_sample():

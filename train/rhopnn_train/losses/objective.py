@@ -28,6 +28,13 @@ def spectral_loss(fused: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
     return loss, loss / _mean(batch.exp_error, batch.trusted).clamp(min=1e-12)
 
 
+def reduced_scale_loss(correction: Tensor, batch: Batch) -> Tensor:
+    """The squared error against the real HS, as a share of that without the correction."""
+    before = batch.down_rows @ batch.base @ batch.down_columns.mT - batch.low
+    after = before + batch.down_rows @ correction @ batch.down_columns.mT
+    return _mean(after**2, batch.trusted) / (_mean(before**2, batch.trusted) + 1e-6)
+
+
 def spatial_loss(rho: Tensor, batch: Batch, kind: str) -> Tensor:
     """`abs` is the paper's. `signed` asks for the polarity seen at HS resolution."""
     return _mean(1 - (rho.abs() if kind == "abs" else rho * batch.sign), batch.valid)

@@ -38,23 +38,9 @@ class Pnn(nn.Module):
         self.load_state_dict({name: torch.tensor(value) for name, value in weights.items()})
 
     @torch.no_grad()
-    def start_linear(self) -> None:
-        """Makes the network a bank of small linear filters whose output is still zero.
-
-        Each filter has a negated twin, so the ReLUs lose nothing and none starts dead. Biases stay
-        zero, so the output scales with the input: flat ground stays flat, in any band's units.
-        """
-        distance = (torch.arange(7.0) - 3) ** 2
-        distance = distance[:, None] + distance
-
-        def filters(count: int, inputs: int, reach: float) -> Tensor:
-            values = torch.randn(count, inputs, 7, 7) * torch.exp(-distance / (2 * reach**2))
-            return values / values.flatten(1).norm(dim=1)[:, None, None, None]
-
-        first, second = filters(24, 2, 1.2), filters(16, 24, 0.7)
-        second = torch.cat([second, -second], dim=1)
-        self.conv1.weight.copy_(torch.cat([first, -first]))
-        self.conv2.weight.copy_(torch.cat([second, -second]))
+    def start_without_biases(self) -> None:
+        """Starts with no correction, and keeps the biases at zero. The output then scales with
+        the input, so flat ground stays flat, in any band's units."""
         self.conv3.weight.zero_()
         for name, parameter in self.named_parameters():
             if name.endswith("bias"):

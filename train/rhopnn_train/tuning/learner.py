@@ -9,12 +9,12 @@ from torch.optim.adam import adam
 
 from rhopnn_runtime.network.architecture import Weights
 from rhopnn_runtime.settings import Settings
-from rhopnn_train.losses.objective import Losses, Objective
+from rhopnn_train.losses.objective import Losses, Objective, reduced_scale_loss
 from rhopnn_train.network.pnn import Pnn
 from rhopnn_train.tuning.patches import Batch
 
 State = dict[str, Tensor]
-_FIRST_LAYER_RATE = 10  # in `fast`: its weights are that much larger than the others
+_OUTER_LAYER_RATE = 3  # in `fast`, the first and last layers learn this much faster
 
 
 class DivergedError(ArithmeticError):
@@ -30,7 +30,7 @@ class Learner:
             torch.default_generator.manual_seed(settings.seed)
             self._network = Pnn(precision)
             if not settings.follows_paper:
-                self._network.start_linear()
+                self._network.start_without_biases()
         self._network.to(device)
         self._weights = dict(self._network.named_parameters())
         self._average = {name: value.detach().clone() for name, value in self._weights.items()}
@@ -48,13 +48,22 @@ class Learner:
         return losses
 
     @torch.no_grad()
-    def descend(self, losses: Losses) -> None:
+    def descend(self, losses: Losses, reduced: Batch | None = None) -> None:
+        """One step on `losses`, and on the patches of the reduced pair if there are any."""
         settings, paper = self._settings, self._settings.follows_paper
         learned = {name: value for name, value in self._weights.items() if value.requires_grad}
         gradients = torch.autograd.grad(losses.objective, list(learned.values()))
+        if reduced:  # a pass of its own, since the FFT layer keeps only the last one
+            batch = Batch(*(part.to(self._device) for part in reduced))
+            with torch.enable_grad():
+                loss = settings.reduced_scale * reduced_scale_loss(
+                    self._network(batch.inputs), batch
+                )
+            more = torch.autograd.grad(loss, list(learned.values()))
+            gradients = tuple(map(torch.add, gradients, more))
         for (name, value), gradient in zip(learned.items(), gradients, strict=True):
             mean, square, step = self._moments[name]
-            boost = _FIRST_LAYER_RATE if name == "conv1.weight" and not paper else 1
+            boost = 1 if paper or name.startswith("conv2") else _OUTER_LAYER_RATE
             adam(
                 params=[value],
                 grads=[gradient.contiguous()],

@@ -7,69 +7,125 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rhopnn_runtime.fusion.arrays import HostArrays
-from rhopnn_runtime.fusion.model import Model, PreparedBand
-from rhopnn_runtime.fusion.recipes import LocalRegression
-from rhopnn_runtime.image.filters import AxisFilter
+from rhopnn_runtime.fusion.components import Components
+from rhopnn_runtime.fusion.host import HostArrays
+from rhopnn_runtime.fusion.model import Model, PreparedBand, Standardised
+from rhopnn_runtime.fusion.recipes import NetworkRecipe, Terms
+from rhopnn_runtime.image.filters import AxisFilter, Filter
 from rhopnn_runtime.image.windows import Shape, Window
 from rhopnn_runtime.network.scaling import Scaling
 from rhopnn_runtime.scene.pair import Scene
 from rhopnn_runtime.scene.regions import representative_regions
 from rhopnn_train.losses.batch import Batch
+from rhopnn_train.tuning.reduced import reduce_once_more
 
-_TILE = 256
 _SEEN_SHARE = 0.99  # an HS pixel counts if this much of what it saw lies in the patch
 
 
 class _Source(NamedTuple):
+    """One band or component in one region, with what its sharp image is compared with."""
+
     model: Model
     band: PreparedBand
+    terms: Terms
     gain: np.ndarray
     sign: np.ndarray
+    trusted_at: np.ndarray  # the HS pixels that a patch may be centred on
+    down: Filter  # gives the grid of the next three
+    low: np.ndarray
+    trusted: np.ndarray
     exp_error: np.ndarray
-    trusted_at: np.ndarray
+
+
+class _Region(NamedTuple):
+    model: Model
+    reduced: Model | None  # the same pair reduced once more
+    down: Filter | None  # from the reduced PAN's grid to the HS's
 
 
 class Regions:
-    """The regions of one scene, which yield each band in turn."""
+    """A bounded sample of a scene, which yields the patches of each band or component in turn."""
 
-    def __init__(self, scene: Scene, scaling: Scaling) -> None:
-        arrays = HostArrays()
-        self._models = [
-            Model(part, scaling, arrays, _TILE) for part in representative_regions(scene)
-        ]
-        self._regressions = [LocalRegression(model.guide, arrays) for model in self._models]
-        self.area = sum(int(model.guide.valid.sum()) for model in self._models)
+    def __init__(
+        self,
+        scene: Scene,
+        scaling: Scaling,
+        components: Components | None = None,
+        reduce: bool = False,
+    ) -> None:
+        self.scene, self.scaling, self._regions, arrays = scene, scaling, [], HostArrays()
+        for part in representative_regions(scene):
+            context = components.context(part) if components else []
+            reduced = reduce_once_more(part, context) if reduce else None
+            self._regions.append(
+                _Region(
+                    Model(part, scaling, arrays, context),
+                    Model(reduced.scene, scaling, arrays, reduced.context) if reduced else None,
+                    reduced.down if reduced else None,
+                )
+            )
+        self.kind = "component" if components and scene is components.scene else "band"
+        self.area = sum(int(region.model.guide.valid.sum()) for region in self._regions)
+        self._noise = components.noise_of(scene) if components else np.zeros(len(scene.indexes))
 
     def samples(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each band's values and validity in all regions, as two flat arrays."""
-        good = [band.good for band in self._models[0].scene.bands]
-        for usable, parts in zip(good, self._read(0), strict=True):
+        for band, parts in zip(self.scene.bands, self._read(0), strict=True):
             values, valid = (np.concatenate([part[i].ravel() for part in parts]) for i in (0, 1))
-            yield values, valid & usable
+            yield values, valid & band.good
 
-    def bands(self, first: int) -> Iterator["BandPatches"]:
-        for parts in self._read(first):
-            sources = []
-            for model, regression, part in zip(self._models, self._regressions, parts, strict=True):
-                band = model.prepare(*part)
-                if not band.flag:
-                    sources.append(_source(model, regression, band))
-            yield BandPatches(sources)
+    def bands(self, first: int) -> Iterator[tuple["BandPatches", "BandPatches"]]:
+        """The patches at the scene's own scale, and at the reduced one."""
+        for position, parts in enumerate(self._read(first), first):
+            own, reduced = [], []
+            for region, part in zip(self._regions, parts, strict=True):
+                if source := _source(region.model, *part, self._noise[position]):
+                    own.append(source)
+                    reduced.append(_reduced_source(region, position, source))
+            yield BandPatches(own), BandPatches([source for source in reduced if source])
 
     def _read(self, first: int) -> Iterator[Sequence[tuple[np.ndarray, np.ndarray]]]:
-        return zip(*(model.scene.read_bands(first) for model in self._models), strict=True)
+        return zip(*(region.model.scene.read_bands(first) for region in self._regions), strict=True)
 
 
-def _source(model: Model, regression: LocalRegression, band: PreparedBand) -> _Source:
-    footprint, detail = band.footprint, regression.detail(band.low)
-    gain = band.terms.gain
-    if gain is None or not model.recipe.injects:  # then the terms hold no local gain
-        gain = regression.gain(detail, footprint)
-    energy = regression.moment(detail, detail, footprint)
-    sign = gain * np.sqrt(regression.pan_energy(footprint) / (energy + 1e-30))
-    exp_error = abs(model.sampling.round_trip(band.low) - band.low)
-    return _Source(model, band, gain, sign, exp_error, np.flatnonzero(footprint.trusted > 0))
+def _source(model: Model, values: np.ndarray, valid: np.ndarray, noise: float) -> _Source | None:
+    band, recipe = model.prepare(Standardised.of(values, valid)), model.recipe
+    if band.flag:
+        return None
+    assert isinstance(recipe, NetworkRecipe)
+    footprint, regression = band.footprint, recipe.regression
+    terms, detail = (
+        recipe.terms(band.low, footprint, noise / band.scale),
+        regression.detail(band.low),
+    )
+    slope = regression.gain(detail, footprint)
+    energy, pan_energy = (
+        regression.moment(x, x, footprint) for x in (detail, regression.pan_detail)
+    )
+    return _Source(
+        model,
+        band,
+        terms,
+        gain=slope if terms.gain is None else terms.gain,
+        sign=slope * np.sqrt((pan_energy + 1e-10) / (energy + 1e-30)),
+        trusted_at=np.flatnonzero(footprint.trusted > 0),
+        down=model.sampling.down,
+        low=band.low,
+        trusted=footprint.trusted,
+        exp_error=abs(model.sampling.round_trip(band.low) - band.low),
+    )
+
+
+def _reduced_source(region: _Region, position: int, own: _Source) -> _Source | None:
+    if not (region.reduced and region.down):
+        return None
+    source = _source(region.reduced, *region.reduced.scene.read_band(position), 0)
+    if source is None:
+        return None
+    band, low = source.band, own.band.low
+    trusted = own.trusted * (region.down(band.footprint.valid) > _SEEN_SHARE)
+    low = low * (own.band.scale / band.scale) + (own.band.level - band.level) / band.scale
+    return source._replace(down=region.down, low=low, trusted=trusted, exp_error=trusted)
 
 
 class BandPatches:
@@ -122,21 +178,21 @@ def _reduction(down: AxisFilter, span: slice, border: int) -> tuple[np.ndarray, 
 
 def _cut(source: _Source, window: Window, border: int) -> tuple[np.ndarray, ...]:
     model, band, up = source.model, source.band, source.model.sampling.up
-    base, inputs = model.expand(band.terms, window)
-    assert inputs
-    down_rows, rows = _reduction(model.sampling.down.rows, window[0], border)
-    down_columns, columns = _reduction(model.sampling.down.columns, window[1], border)
+    assert isinstance(model.recipe, NetworkRecipe)
+    detail, inputs = model.recipe.expand(source.terms, window)
+    down_rows, rows = _reduction(source.down.rows, window[0], border)
+    down_columns, columns = _reduction(source.down.columns, window[1], border)
     return (
         np.stack(inputs),
-        base,
+        up(source.terms.smooth, window) + detail,
         model.pan[window],
         band.footprint.valid[window],
         up(source.gain, window),
         up(source.sign, window).clip(-1, 1),
         down_rows,
         down_columns,
-        band.low[rows, columns],
-        band.footprint.trusted[rows, columns],
+        source.low[rows, columns],
+        source.trusted[rows, columns],
         source.exp_error[rows, columns],
     )
 

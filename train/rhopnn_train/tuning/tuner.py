@@ -11,8 +11,7 @@ import torch
 from rhopnn_runtime.errors import warn
 from rhopnn_runtime.network.architecture import Weights
 from rhopnn_runtime.network.bundle import BandRecord
-from rhopnn_runtime.network.scaling import Scaling
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.network.shipped import shipped_weights
 from rhopnn_runtime.settings import Settings
 from rhopnn_train.losses.cuda_correlation import correlation_for
 from rhopnn_train.losses.objective import Objective
@@ -39,16 +38,20 @@ class _Trace:
 class Tuner:
     def __init__(
         self,
-        scene: Scene,
+        regions: Regions,
         settings: Settings,
-        scaling: Scaling,
         device: torch.device,
         precision: str,
         warm_start: Callable[[int], Weights | None] | None = None,
     ) -> None:
         """`warm_start` gives the weights, if any, that the band at a position starts from."""
-        self._scene, self._settings, self._warm_start = scene, settings, warm_start
-        self._regions = Regions(scene, scaling)
+        self._regions, self._settings, self._warm_start = regions, settings, warm_start
+        self._scene = scene = regions.scene
+        # Each image starts from the shipped weights if they fit its inputs. Otherwise the weights
+        # roll on from the image before.
+        self._shipped = (
+            shipped_weights(scene.sampling.ratio) if regions.scaling.uses_components else None
+        )
         objective = Objective(settings, scene.sampling.correlation_window, correlation_for(device))
         self._learner = Learner(settings, objective, device, precision)
         self._on = self._started = False
@@ -63,13 +66,14 @@ class Tuner:
         self._on, self._started = state["switches"].tolist()
 
     def run(self, first: int = 0) -> Iterator[tuple[BandRecord, Weights]]:
-        """Tunes the scene's bands from position `first` on."""
+        """Tunes the scene's bands, or its components, from position `first` on."""
         scene, settings = self._scene, self._settings
         correlations = band_correlations(self._regions.samples())
         live = {position: c for position, c in enumerate(correlations) if c is not None}
         limits = iteration_budgets(list(live.values()), settings.base_steps, settings.eta)
         budgets = dict(zip(live, limits, strict=True))
-        for position, patches in enumerate(self._regions.bands(first), first):
+        for position, (patches, reduced) in enumerate(self._regions.bands(first), first):
+            warm = self._load_start(position)
             band = scene.bands[position]
             record = BandRecord(scene.indexes[position] + 1, band.wavelength, band.fwhm)
             if position not in live or not patches:
@@ -82,21 +86,31 @@ class Tuner:
                     torch.backends.cudnn.flags(enabled=True, deterministic=True),
                     torch.enable_grad(),
                 ):
-                    result = self._tune_band(position, record, patches)
+                    result = self._tune_band(position, record, patches, reduced, warm)
             except DivergedError:
                 self.restore(before)
-                warn(f"band {record.band}: tuning gave NaN, so its weights were rolled back")
+                warn(f"{self._regions.kind} {record.band}: tuning gave NaN, so it was undone")
                 result = replace(record, rolled_back=True), self._learner.weights()
             yield result
 
+    def _load_start(self, position: int) -> bool:
+        """Returns whether the weights come from the caller's bundle."""
+        warm = self._warm_start(position) if self._warm_start else None
+        if weights := warm or self._shipped:
+            self._learner.load(weights)
+        return bool(warm)
+
     def _tune_band(
-        self, position: int, record: BandRecord, patches: BandPatches
+        self,
+        position: int,
+        record: BandRecord,
+        patches: BandPatches,
+        reduced: BandPatches,
+        warm: bool,
     ) -> tuple[BandRecord, Weights]:
         settings, trace = self._settings, _Trace()
         random = np.random.default_rng([settings.seed, position])
-        if self._warm_start and (weights := self._warm_start(position)):
-            self._learner.load(weights)
-        elif not self._started:
+        if not (warm or self._started):
             self._tune_from_scratch(partial(patches.draw, random), trace)
         self._started = True
         first_band_steps = len(trace.on)
@@ -106,14 +120,17 @@ class Tuner:
         if settings.follows_paper:  # the same patches at every step of every band
             fixed = patches.draw(np.random.default_rng(settings.seed), *size)
             draw = lambda: fixed  # noqa: E731
+        draw_reduced = partial(reduced.draw, random, *size) if reduced else lambda: None
         schedule = Hysteresis(
             settings.lower_threshold,
             settings.gamma,
             record.budget,
             settings.spatial_steps,
-            on=self._on and not settings.follows_paper,  # `fast` has no step to spare
+            on=self._on and not settings.follows_paper,  # `fast` carries the switch over
         )
-        beta, kept_step, kept = self._follow(schedule, draw, settings.beta, trace, warm_up=True)
+        beta, kept_step, kept = self._follow(
+            schedule, draw, settings.beta, trace, True, draw_reduced
+        )
         record = replace(
             record,
             tuned=True,
@@ -142,6 +159,7 @@ class Tuner:
         beta: float,
         trace: _Trace,
         warm_up: bool,
+        draw_reduced: Callable[[], Batch | None] = lambda: None,
     ) -> tuple[float, int | None, Weights]:
         """Steps until the schedule ends. Returns β, and the kept step with its weights."""
         settings, learner = self._settings, self._learner
@@ -157,7 +175,7 @@ class Tuner:
                 rank = iterate_rank(losses.error, losses.spatial, settings.gamma)
                 if best is None or rank < best[0]:
                     best = rank, len(trace.on), learner.weights()
-            learner.descend(losses)
+            learner.descend(losses, draw_reduced())
             trace.e.append(round(losses.error, 5))
             trace.spatial_loss.append(round(losses.spatial, 5))
             trace.on.append(schedule.on)

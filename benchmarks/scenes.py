@@ -1,0 +1,77 @@
+"""Builds the benchmark scenes that need nothing but this repository and the tensorly package.
+
+    python benchmarks/scenes.py FOLDER
+
+Each is a toolbox .mat scene with its truth, at a ratio of 6 and an MTF gain of 0.3.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+from scipy import io, ndimage
+
+import simulation
+
+RATIO, PHASE = 6, 3
+SENTINEL_2_NM = (458, 523), (543, 578), (650, 680), (785, 900)  # its four bands at 10 m
+
+
+def observed(truth: np.ndarray, gain: float = 0.3) -> np.ndarray:
+    """What a Gaussian HS sensor sees of a (rows, columns, bands) cube."""
+    sigma = RATIO / np.pi * np.sqrt(-2 * np.log(gain))
+    blurred = ndimage.gaussian_filter(truth.astype("f4"), sigma, mode="nearest", axes=(0, 1))
+    return blurred[PHASE::RATIO, PHASE::RATIO]
+
+
+def counts(image: np.ndarray) -> np.ndarray:
+    return np.clip(np.rint(image), 1, 65535).astype(np.uint16)
+
+
+def degraded(truth: np.ndarray, nm: np.ndarray) -> dict[str, np.ndarray]:
+    """Wald's protocol, with the mean of the visible bands as the PAN."""
+    images = {"I_GT": truth, "I_MS_LR": observed(truth), "I_PAN": truth[..., nm <= 700].mean(-1)}
+    return {name: counts(image) for name, image in images.items()} | {"wavelengths": nm[None]}
+
+
+def with_noise(scene: dict, hs_share: float = 0.03, pan_share: float = 0.01) -> dict:
+    """White noise, as a share of each band's mean."""
+    random, noisy = np.random.default_rng(1), dict(scene)
+    for name, share in (("I_MS_LR", hs_share), ("I_PAN", pan_share)):
+        image = scene[name]
+        noisy[name] = counts(random.normal(image, share * image.mean((0, 1))))
+    return noisy
+
+
+def with_guide(scene: dict) -> dict:
+    nm, truth = scene["wavelengths"][0], scene["I_GT"]
+    bands = [truth[..., (low <= nm) & (nm <= high)].mean(-1) for low, high in SENTINEL_2_NM]
+    return scene | {"I_PAN": counts(np.dstack(bands))}
+
+
+def pines() -> dict:
+    from tensorly.datasets import load_indian_pines
+
+    source = load_indian_pines()
+    # Four times the counts, so that rounding the blurred cube loses little.
+    return degraded(4.0 * source.tensor[:144, :144], np.array(source.ticks[1], float))
+
+
+def fields(side: int, bands: int = 159) -> dict:
+    """Simulated fields of four materials."""
+    pair = simulation.pair((side // RATIO,) * 2, np.linspace(420, 2450, bands), offset=(PHASE,) * 2)
+    images = {
+        "I_MS_LR": np.dstack(pair.hs),
+        "I_PAN": pair.pan,
+        "I_GT": counts(np.dstack(pair.truth)),
+    }
+    return images | {"wavelengths": pair.wavelengths[None]}
+
+
+if __name__ == "__main__":
+    folder, farmland = Path(sys.argv[1]), pines()
+    folder.mkdir(parents=True, exist_ok=True)
+    io.savemat(folder / "pines.mat", farmland)
+    io.savemat(folder / "pines_noisy.mat", with_noise(farmland))
+    io.savemat(folder / "pines_guided.mat", with_guide(farmland))
+    io.savemat(folder / "fields1200.mat", fields(1200))

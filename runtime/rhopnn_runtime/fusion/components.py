@@ -1,0 +1,123 @@
+"""Turns a scene's cube into a few component images, and says how each band is mixed from them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rhopnn_runtime.fusion.basis import Basis, find_basis
+from rhopnn_runtime.image.filters import blur
+from rhopnn_runtime.image.gaps import fill_gaps
+from rhopnn_runtime.image.raster import Band, from_array
+from rhopnn_runtime.image.statistics import standardise
+from rhopnn_runtime.image.windows import Window, grown, spans
+from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.scene.sampling import Axis
+
+_CONTEXT_IMAGES = 5
+_CONTEXT_LIMIT = 4  # standard deviations; a cloud or a glint must not get an extreme gain
+_BANDS_AT_ONCE, _PIXELS_AT_ONCE = 16, 1 << 14
+
+
+@dataclass(frozen=True)
+class Components:
+    basis: Basis
+    scene: Scene | None  # the same pair with the components as its bands; None if there are none
+    mixing: np.ndarray  # (chosen bands, components), in the bands' own units
+    noise: np.ndarray  # of each chosen band, and 0 where that is unknown
+
+    def strongest(self, position: int) -> int | None:
+        """The component, counted from 0, that gives a chosen band most of its detail."""
+        sizes = abs(self.mixing[position]) * np.sqrt(self.basis.shares)
+        return int(sizes.argmax()) if sizes.any() else None
+
+    def noise_of(self, scene: Scene) -> np.ndarray:
+        """The noise of each band of `scene`, which is that of the components or of the cube."""
+        return self.basis.component_noise if scene is self.scene else self.noise
+
+    def context(self, part: Scene) -> list[np.ndarray]:
+        """Images that describe each pixel's spectrum, on the HS grid of a crop of the scene."""
+        if self.scene is None:
+            return []
+        crop = self.scene.cropped_like(part)
+        indexes = range(min(self.basis.count, _CONTEXT_IMAGES))
+        return [describe_spectra(*band) for band in crop.hs.read_bands(indexes, crop.hs_window)]
+
+
+def describe_spectra(component: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """A component as the local gain may depend on it: standardised, filled, and softly limited."""
+    return _CONTEXT_LIMIT * np.tanh(
+        fill_gaps(standardise(component, valid)[0], valid) / _CONTEXT_LIMIT
+    )
+
+
+def find_components(scene: Scene, count: int | None = None) -> Components:
+    basis = find_basis(scene, count)
+    mixing, noise = np.zeros((len(scene.indexes), basis.count)), np.zeros(len(scene.indexes))
+    if not basis.count:
+        return Components(basis, None, mixing, noise)
+    window = grown(scene.hs_window, 1, scene.hs.shape)
+    images, valid = _project(scene, basis, window)
+    rows = {index: row for row, index in enumerate(basis.members)}
+    for position, index in enumerate(scene.indexes):
+        if index in rows:
+            mixing[position] = basis.axes[rows[index]] * basis.units[rows[index]]
+            noise[position] = basis.noise[rows[index]]
+        elif scene.hs.bands[index].good:
+            (values,), (band_valid,) = scene.hs.read([index], window)
+            mixing[position] = _regress(values, band_valid & valid, images)
+    cube = np.ma.MaskedArray(images, np.broadcast_to(~valid, images.shape))
+    raster = from_array(cube, f"the components of {scene.hs.name}", (Band(),) * basis.count)
+    first, second = map(Axis.crop_hs, scene.axes, window)
+    indexes = tuple(range(basis.count))
+    return Components(
+        basis, replace(scene, hs=raster, axes=(first, second), indexes=indexes), mixing, noise
+    )
+
+
+def _project(scene: Scene, basis: Basis, window: Window) -> tuple[np.ndarray, np.ndarray]:
+    """The component images, and where any member is valid. Reads the cube once."""
+    height, width = (span.stop - span.start for span in window)
+    images = np.zeros((basis.count, height * width), np.float32)
+    present = np.empty((len(basis.members), -(-height * width // 8)), np.uint8)  # a bit a pixel
+    bands, axes = scene.hs.read_bands(basis.members, window), basis.axes.astype(np.float32)
+    for group in spans(len(basis.members), _BANDS_AT_ONCE):
+        scaled = np.empty((group.stop - group.start, height * width), np.float32)
+        for row, target in enumerate(scaled, group.start):
+            values, valid = (x.ravel() for x in next(bands))
+            target[:] = np.where(valid, values - basis.means[row], 0) / basis.units[row]
+            present[row] = np.packbits(valid)
+        images += axes[group].T @ scaled
+    some, every = (
+        np.unpackbits(join.reduce(present), count=height * width).astype(bool)
+        for join in (np.bitwise_or, np.bitwise_and)
+    )
+    _complete(images, np.flatnonzero(some & ~every), present, basis)
+    return images.reshape(-1, height, width), some.reshape(height, width)
+
+
+def _complete(images: np.ndarray, places: np.ndarray, present: np.ndarray, basis: Basis) -> None:
+    """Where some members are missing, finds the likeliest components given the others."""
+    count, covariance = basis.count, basis.covariance
+    prior = np.linalg.inv(covariance + 1e-9 * np.trace(covariance) * np.eye(count))
+    # Without a noise estimate, the members are trusted to a small share of their detail.
+    prior *= 1 if basis.noise.any() else 1e-4
+    products = (basis.axes[:, :, None] * basis.axes[:, None]).reshape(-1, count * count)
+    for part in spans(len(places), _PIXELS_AT_ONCE):
+        at = places[part]
+        valid = (present[:, at // 8] >> (7 - at % 8).astype(np.uint8)) & 1
+        normal = (valid.T @ products).reshape(-1, count, count) + prior
+        images[:, at] = np.linalg.solve(normal, images[:, at].T[..., None])[..., 0].T
+
+
+def _regress(values: np.ndarray, valid: np.ndarray, images: np.ndarray) -> np.ndarray:
+    """The mix of components that best fits a band which has too many gaps to be a member."""
+    band, _, deviation = standardise(values, valid)
+    if not deviation:
+        return np.zeros(len(images))
+    smooth = blur(valid.shape, 1.0)
+    weights = smooth(valid.astype(np.float32))[valid]
+    *columns, wanted = (x[valid] - smooth(x * valid)[valid] / weights for x in (*images, band))
+    details = np.array(columns, float)
+    gram = details @ details.T
+    damping = np.diag(np.diag(gram) * len(images) / len(wanted) + 1e-30)
+    return np.linalg.solve(gram + damping, details @ wanted) * deviation

@@ -1,0 +1,73 @@
+"""The default method: PAN detail under a local gain, which the network then corrects."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from rhopnn_runtime.fusion.arrays import Arrays, Image
+from rhopnn_runtime.fusion.footprint import Footprint
+from rhopnn_runtime.fusion.guide import Guide
+from rhopnn_runtime.fusion.recipes import INSIDE_HALO, NetworkRecipe, Terms
+from rhopnn_runtime.image.filters import blur
+from rhopnn_runtime.image.windows import Window
+
+_CONTEXT_REACH = 2.0  # HS pixels: the network sees what is finer than a blur of this deviation
+_DENOISING = 0.6  # about twice the share of white noise's variance that the finest detail holds
+
+
+@dataclass(frozen=True, kw_only=True)
+class GainTerms(Terms):
+    low: Image  # what the result must give back when it is reduced
+    overall_gain: float
+    amplitude: float  # scales the PAN's detail to the size of the network's first input
+
+
+class LocalGain(NetworkRecipe):
+    """The estimate is an interpolation that undoes the sensor's blur, plus the PAN's detail times
+    a local gain.
+
+    The network sees the part of that estimate which one overall gain on the PAN does not explain,
+    and beside it the PAN. Both are high-pass filtered. So an image that nearly equals the PAN gets
+    nearly no correction, and neither the units nor the sign of either input matter.
+    """
+
+    def __init__(self, guide: Guide, arrays: Arrays, pan: Image, context: Sequence[Image]) -> None:
+        super().__init__(guide, arrays, pan)
+        self._context, self._blur = context, blur(guide.sampling.hs_shape, _CONTEXT_REACH)
+        self._pan_low, self._pan_smooth, self._pan_blurred = map(
+            arrays.upload, (guide.low, guide.sampling.inverse(guide.low), self._blur(guide.low))
+        )
+
+    def terms(self, low: Image, footprint: Footprint, noise: float = 0) -> GainTerms:
+        arrays, inverse, regression = self._arrays, self._sampling.inverse, self.regression
+        detail = regression.detail(low)
+        gain, overall = regression.spectral_gain(detail, footprint, self._context)
+        if noise:  # undoing the blur would amplify it, so a Wiener filter takes it out first
+            unexplained = detail - regression.pan_detail * overall
+            (energy,) = footprint.means(unexplained * unexplained)
+            low = low - unexplained * min(_DENOISING * noise**2 / (energy + 1e-30), 1.25)
+        own = low - self._pan_low * overall
+        blurred = arrays.filter(self._blur, own)
+        own_detail, pan_detail = own - blurred, self._pan_low - self._pan_blurred
+        own_energy, pan_energy = footprint.means(own_detail * own_detail, pan_detail * pan_detail)
+        return GainTerms(
+            arrays.filter(inverse, low),
+            arrays.filter(inverse, own) - blurred,
+            gain,
+            low=low,
+            overall_gain=overall,
+            amplitude=(own_energy / (pan_energy + 1e-10)) ** 0.5,
+        )
+
+    def expand(self, terms: Terms, window: Window) -> tuple[Image, tuple[Image, Image]]:
+        assert isinstance(terms, GainTerms)
+        pan = self._padded(self._pan, window)
+        pan_detail = pan - self._up(self._pan_smooth, window)
+        detail = self._up(terms.gain, window, pan_detail)
+        own = self._up(terms.feature, window) + detail - pan_detail * terms.overall_gain
+        guide = (pan - self._up(self._pan_blurred, window)) * terms.amplitude
+        return detail[INSIDE_HALO], (own, guide)
+
+    def _smooth(self, terms: Terms, reduced_detail: Image) -> Image:
+        """Makes up for whatever the detail changes in the reduced image."""
+        assert isinstance(terms, GainTerms)
+        return self._arrays.filter(self._sampling.inverse, terms.low - reduced_detail)

@@ -1,0 +1,121 @@
+"""Drafts each band as a mix of sharpened components, plus the interpolation of what they leave."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from rhopnn_runtime.fusion.arrays import Image, Network
+from rhopnn_runtime.fusion.band_by_band import WeightSource, fuse_image
+from rhopnn_runtime.fusion.components import Components
+from rhopnn_runtime.fusion.footprint import Footprint
+from rhopnn_runtime.fusion.model import SMALLEST_EXP_ERROR, Model, PreparedBand, Standardised
+from rhopnn_runtime.fusion.recipes import Parts
+from rhopnn_runtime.fusion.sharpener import MARGIN, Draft
+from rhopnn_runtime.stopwatch import Stopwatch
+
+# The remainder is sharpened by adding a multiple of what the sensor's blur takes from it. These
+# are the multiples that are tried; the last is used where the remainder holds no noise.
+_BOOSTS = (0.0, 0.5, 1.0, 1.5)
+
+
+class Mixer:
+    """Keeps each component's detail at PAN resolution. `bound` is the limit on e_b."""
+
+    def __init__(
+        self, model: Model, components: Components, bound: float, stopwatch: Stopwatch
+    ) -> None:
+        self._model, self._arrays, self._components = model, model.arrays, components
+        self._bound, self._stopwatch = bound, stopwatch
+        self._details: list[Image] = []
+        self._smooth: list[Image] = []
+        self._reduced: list[Image] = []  # each sharp component as the HS sensor would see it
+        self._scales = np.zeros(components.basis.count)  # 0 for a component that is left out
+        self._flag: str | None = None
+        self._means: tuple[Footprint, np.ndarray] | None = None
+        self._noise_in_loss = _noise_in_loss(model)
+
+    def sharpen_components(
+        self, network: Network | None, weights: WeightSource, numbers: Iterable[int]
+    ) -> None:
+        """`numbers` counts through the components from 0, and may show progress."""
+        model, arrays, scene = self._model, self._arrays, self._components.scene
+        noise = self._components.basis.component_noise
+        for number in numbers:
+            assert scene
+            with self._stopwatch("prepare"):
+                band = model.prepare(Standardised.of(*scene.read_band(number)))
+            if band.flag:
+                continue
+            with self._stopwatch("infer"):
+                detail = arrays.lasting(scene.pan.shape)
+                smooth, flag = fuse_image(
+                    model, band, noise[number], network, weights(number), detail
+                )
+                self._reduced.append(
+                    arrays.filter(model.sampling.round_trip, smooth)
+                    + arrays.filter(model.sampling.down, detail)
+                )
+            self._details.append(detail)
+            self._smooth.append(smooth)
+            self._scales[number], self._flag = band.scale, self._flag or flag
+
+    def draft(self, position: int, given: Standardised) -> Draft:
+        with self._stopwatch("prepare"):
+            model, good = self._model, self._model.scene.bands[position].good
+            footprint = model.footprint_of(given.valid)
+            if good and footprint.samples and given.deviation and self._details:
+                return self._mix(position, given, footprint)
+            band = model.prepare(given, good)
+            return Draft(band, Parts(band.low), band.flag)
+
+    def _mix(self, position: int, given: Standardised, footprint: Footprint) -> Draft:
+        arrays, round_trip = self._arrays, self._model.sampling.round_trip
+        mixing = self._components.mixing[position] * self._scales / given.deviation
+        weights = mixing[self._scales > 0]
+        level = float(weights @ self._component_means(footprint))
+        explained = arrays.mix(weights.tolist(), self._reduced) - level
+        # In the band's gaps the remainder is 0, so the components fill them.
+        remainder = (arrays.upload(given.image) - explained) * footprint.present
+        low = explained + remainder
+        lost = remainder - arrays.filter(round_trip, remainder)
+        regained = arrays.filter(round_trip, lost)
+        exp_error, *misfits = footprint.means(
+            abs(low - arrays.filter(round_trip, low)),
+            *(abs(arrays.mix([1, -boost], [lost, regained])) for boost in _BOOSTS),
+        )
+        exp_error = max(exp_error, SMALLEST_EXP_ERROR)
+        noise = self._components.noise[position] / given.deviation * self._noise_in_loss
+        boost, first_error = self._boost(np.array(misfits) / exp_error, noise / exp_error)
+        smooth = arrays.mix([*weights, 1, boost], [*self._smooth, remainder, lost]) - level
+        band = PreparedBand(low, given.mean, given.deviation, 1, exp_error, footprint)
+        return Draft(band, Parts(smooth, self._details, weights.tolist()), self._flag, first_error)
+
+    def _boost(self, errors: np.ndarray, noise_error: float) -> tuple[float, float | None]:
+        """How much to sharpen the remainder: by its share of signal, or more if the bound needs it.
+
+        `errors` holds e_b for each of _BOOSTS, and `noise_error` what noise alone would give for
+        the first. If the bound decides, this also returns e_b as it would have been.
+        """
+        boost = _BOOSTS[-1] * max(1 - (noise_error / max(errors[0], 1e-30)) ** 2, 0)
+        error, aim = float(np.interp(boost, _BOOSTS, errors)), MARGIN * self._bound
+        if error <= aim:
+            return boost, None
+        falling = int(errors.argmin())
+        return float(np.interp(aim, errors[falling::-1], _BOOSTS[falling::-1])), error
+
+    def _component_means(self, footprint: Footprint) -> np.ndarray:
+        if self._means is None or self._means[0] is not footprint:
+            totals = self._arrays.totals(*(image * footprint.present for image in self._reduced))
+            self._means = footprint, np.array(totals) / np.count_nonzero(footprint.hs_valid)
+        return self._means[1]
+
+
+def _noise_in_loss(model: Model) -> float:
+    """The mean size of what interpolating and reducing takes from white noise of deviation 1."""
+    middle = [
+        (axis.matrix[[axis.outputs // 2]].toarray()[0], axis.outputs // 2)
+        for axis in model.sampling.round_trip
+    ]
+    centre = np.prod([row[at] for row, at in middle])
+    energy = np.prod([row @ row for row, _ in middle])
+    return float(np.sqrt(max(1 - 2 * centre + energy, 0) * 2 / np.pi))

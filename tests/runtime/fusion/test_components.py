@@ -1,0 +1,136 @@
+"""The default method: components, their mixing, and the shipped weights."""
+
+import numpy as np
+import pytest
+
+import rhopnn
+import simulation
+from rhopnn_runtime.fusion.basis import find_basis
+from rhopnn_runtime.network.architecture import reference_forward
+from rhopnn_runtime.network.shipped import shipped_weights
+from rhopnn_runtime.scene.opening import open_scene
+from samples import noise, read, rmse
+
+pytestmark = pytest.mark.filterwarnings("ignore::rhopnn.RhopnnWarning")
+WAVELENGTHS = np.linspace(420, 2400, 60).round()
+
+
+@pytest.fixture(scope="module")
+def cube():
+    return simulation.pair((28, 32), WAVELENGTHS)
+
+
+def noisy(cube, deviation):
+    return cube.hs + np.reshape(deviation, (-1, 1, 1)) * noise(cube.hs.shape)
+
+
+def test_auto_finds_the_materials_and_each_bands_noise(cube):
+    deviations = np.linspace(3, 12, 60)
+    basis = find_basis(open_scene(noisy(cube, deviations), cube.pan))
+    assert basis.count == simulation.MATERIALS - 1  # shade is too faint to count
+    assert np.median(basis.noise / deviations) == pytest.approx(1, abs=0.1)
+
+
+def test_a_band_of_pure_noise_does_not_take_a_component(cube):
+    deviations = np.where(np.arange(60) == 30, 5000, 5)
+    basis = find_basis(open_scene(noisy(cube, deviations), cube.pan))
+    assert abs(basis.axes[30]).max() < 0.05
+
+
+@pytest.mark.parametrize(("wanted", "count"), [(1, 1), (5, 5), (999, 60), ("all", 0)])
+def test_the_count_can_be_given(cube, wanted, count):
+    options = {"method": "local-gain", "components": wanted, "bands": [1, 31]}
+    result = rhopnn.sharpen(noisy(cube, 5), cube.pan, output="out.tif", **options)
+    assert (len(result.components), result.e_max <= 0.65) == (count, True)
+
+
+def test_components_keep_noise_out_better_than_band_by_band_or_glp(cube):
+    hs, bands = noisy(cube, 80), list(range(1, 61, 10))
+    ours, by_band, glp = (
+        rmse(rhopnn.sharpen(hs, cube.pan, bands=bands, **options), cube.truth[::10])
+        for options in (
+            {"no_tune": True},
+            {"no_tune": True, "components": "all"},
+            {"method": "glp-fs"},
+        )
+    )
+    assert ours < min(by_band, 0.95 * glp)
+
+
+def test_a_subset_has_the_pixels_of_the_whole_cube(cube):
+    whole, some = (
+        rhopnn.sharpen(cube.hs, cube.pan, no_tune=True, bands=b) for b in (None, [2, 40])
+    )
+    assert np.array_equal(some, whole[[1, 39]])
+
+
+def test_gaps_in_some_bands_do_not_harm_the_others(cube):
+    hs = np.ma.MaskedArray(noisy(cube, 5), False)
+    clean = rhopnn.sharpen(hs.data, cube.pan, no_tune=True)
+    hs[30:, :, :10] = hs[5, 4:, :] = hs[7] = np.ma.masked  # a detector's edge, a rag, a dead band
+    hs[9, 12:15, 20:23] = np.ma.masked
+    result = rhopnn.sharpen(hs, cube.pan, no_tune=True, output="out.tif")
+    fused = read("out.tif", masked=True)
+    assert np.array_equal(fused.mask, hs.mask.repeat(6, axis=1).repeat(6, axis=2))
+    assert ([b.band for b in result.bands if b.flag], result.e_max <= 0.65) == ([8], True)
+    for band in (0, 5, 9, 20, 45):
+        same_ground = np.ma.MaskedArray(clean[band], fused.mask[band])
+        assert rmse(fused[band], cube.truth[band]) < 1.25 * rmse(same_ground, cube.truth[band])
+
+
+@pytest.mark.parametrize("deviation", [0, 60])
+def test_a_rare_materials_narrow_absorption_is_as_deep_as_by_glp(cube, deviation):
+    truth, square = cube.truth.copy(), np.s_[80:92, 100:112]
+    truth[(40, *square)] *= 0.6
+    centres = [2.5 + 6 * np.arange(n) for n in cube.hs.shape[1:]]
+    hs = np.stack([simulation.observe(band, *centres, 2.96) for band in truth])
+    hs += deviation * noise(hs.shape)
+
+    def depth(fused):
+        return 1 - 2 * fused[(1, *square)].mean() / fused[(slice(0, 3, 2), *square)].sum(0).mean()
+
+    ours, glp = (
+        depth(rhopnn.sharpen(hs, cube.pan, bands="40-42", **options))
+        for options in ({"no_tune": True}, {"method": "glp-fs"})
+    )
+    assert glp <= ours < 0.45
+
+
+@pytest.mark.parametrize("ratio", [2, 3, 6, 10])
+def test_the_shipped_weights_help_on_ground_unlike_their_drawings(ratio):
+    pair = simulation.pair((160 // ratio,) * 2, 4, ratio)
+    ours, local = (
+        rmse(rhopnn.sharpen(pair.hs, pair.pan, **options), pair.truth)
+        for options in ({"no_tune": True}, {"method": "local-gain"})
+    )
+    assert ours < 0.99 * local
+
+
+def test_the_shipped_network_ignores_the_pans_sign_and_follows_the_bands():
+    inputs = noise((2, 20, 20))
+    plain, flipped_band, flipped_pan = (
+        reference_forward(shipped_weights(6), inputs * np.reshape(signs, (2, 1, 1)))
+        for signs in ((1, 1), (-1, 1), (1, -1))
+    )
+    assert plain.std() > 0.01
+    np.testing.assert_allclose([-flipped_band, flipped_pan], [plain, plain], atol=1e-9)
+
+
+def test_images_that_outgrow_memory_give_the_same_pixels(cube, monkeypatch):
+    usual = rhopnn.sharpen(cube.hs, cube.pan, no_tune=True)
+    monkeypatch.setattr("rhopnn_runtime.fusion.host._LASTING_BYTES", 4 * cube.pan.size)
+    assert np.array_equal(rhopnn.sharpen(cube.hs, cube.pan, no_tune=True), usual)
+
+
+def test_the_thread_count_does_not_change_the_pixels(cube, monkeypatch):
+    monkeypatch.setattr("rhopnn_runtime.fusion.host._STRIP_PIXELS", 200)
+    usual = rhopnn.sharpen(cube.hs, cube.pan, no_tune=True)
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    assert np.array_equal(rhopnn.sharpen(cube.hs, cube.pan, no_tune=True), usual)
+
+
+@pytest.mark.parametrize("no_tune", [False, True])
+def test_a_cube_in_which_nothing_varies_passes_through(pair, no_tune):
+    fused = rhopnn.sharpen(pair.hs * 0 + 7, pair.pan, no_tune=no_tune, save_bundle="b")
+    assert np.unique(fused).tolist() == [7]
+    assert rmse(rhopnn.apply("b", pair.hs, pair.pan), pair.truth) < 0.3 * pair.truth.std()

@@ -1,0 +1,1 @@
+"""Trains the shipped weights on drawn scenes. Run `python -m rhopnn_train.pretraining`."""

@@ -1,0 +1,82 @@
+"""Observes drawn ground with random sensors, and prepares it exactly as a real scene is."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from scipy import ndimage
+from torch import Tensor
+
+from rhopnn_runtime.fusion.components import describe_spectra
+from rhopnn_runtime.fusion.host import HostArrays
+from rhopnn_runtime.fusion.local_gain import LocalGain
+from rhopnn_runtime.fusion.model import Model, Standardised
+from rhopnn_runtime.image.raster import from_array
+from rhopnn_runtime.image.windows import whole
+from rhopnn_runtime.network.scaling import Scaling
+from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.scene.sampling import Axis, Sampling
+from rhopnn_runtime.settings import NOMINAL_MTF_GAIN
+from rhopnn_train.pretraining.ground import CHANNELS, draw_ground
+
+_SMALLEST_SIDE = 120  # PAN pixels
+
+
+class Example(NamedTuple):
+    inputs: Tensor  # (2, H + 16, W + 16)
+    error: Tensor  # (H, W): the truth minus the estimate, of a size near 1
+    # Per axis, the part of a correction that back-projection takes out again.
+    seen: tuple[Tensor, ...]
+
+
+def draw_examples(random: Generator, ratio: float) -> list[Example]:
+    """The strongest components of one drawing."""
+    hs_size = int(max(_SMALLEST_SIDE, 16 * ratio) // (2 * ratio) * 2)
+    size = int(hs_size * ratio)
+    ground = draw_ground(random, size)
+    gain = NOMINAL_MTF_GAIN if random.random() < 0.4 else random.uniform(0.07, 0.5)
+    rows, columns = (
+        Axis(ratio, (ratio - 1) / 2 + random.uniform(-0.5, 0.5), hs_size, size) for _ in range(2)
+    )
+    sampling = Sampling(rows, columns, gain)
+
+    pan = ground[0] / ground[0].std()
+    if random.random() < 0.3:  # a real PAN is often softer than the detail that is wanted
+        pan = ndimage.gaussian_filter(pan, random.uniform(0.3, 0.6))
+    pan = pan + _log_uniform(random, 0.005, 0.15) * random.standard_normal(pan.shape)
+
+    spectra = (ground - ground.mean((1, 2), keepdims=True)).reshape(CHANNELS, -1)
+    axes = np.linalg.eigh(spectra @ spectra.T)[1][:, ::-1]
+    truths = (axes.T @ spectra).reshape(ground.shape)
+    lows = np.stack([sampling.down(truth) for truth in truths])
+    if random.random() < 0.5:
+        lows += _log_uniform(random, 0.002, 0.04) * lows[1].std() * random.normal(size=lows.shape)
+
+    scene = Scene(from_array(lows, "HS"), from_array(pan, "PAN"), (rows, columns), ())
+    valid = np.ones(sampling.hs_shape, bool)
+    context = [describe_spectra(low, valid) for low in lows]
+    model = Model(replace(scene, mtf_gain=gain), Scaling("pan-residual"), HostArrays(), context)
+    seen = tuple(
+        torch.tensor((up.matrix @ inverse.matrix @ down.matrix).toarray(), dtype=torch.float32)
+        for up, inverse, down in zip(sampling.up, sampling.inverse, sampling.down, strict=True)
+    )
+    return [
+        Example(*_inputs_and_error(model, Standardised.of(low, valid), truth), seen)
+        for low, truth in zip(lows[:-1], truths[:-1], strict=True)
+    ]
+
+
+def _inputs_and_error(model: Model, low: Standardised, truth: np.ndarray) -> tuple[Tensor, Tensor]:
+    band, recipe, sampling = model.prepare(low), model.recipe, model.sampling
+    assert isinstance(recipe, LocalGain)
+    detail, inputs = recipe.expand(recipe.terms(band.low, band.footprint), whole(truth.shape))
+    estimate = detail + sampling.up(sampling.inverse(band.low - sampling.down(detail)))
+    error = (truth - band.level) / band.scale - estimate
+    size = np.hypot(error.std(), 0.1 * inputs[0].std())
+    return torch.tensor(np.stack(inputs) / size).float(), torch.tensor(error / size).float()
+
+
+def _log_uniform(random: Generator, low: float, high: float) -> float:
+    return float(np.exp(random.uniform(np.log(low), np.log(high))))

@@ -1,0 +1,84 @@
+"""The scene's own pair, reduced once more, where the real HS can serve as a truth.
+
+Both images are reduced by two, whatever their ratio. The network then works at the usual ratio on
+ground twice as coarse, and its result is compared with the HS, which holds the first octave of
+detail that the reduced HS lacks. Reducing by the ratio itself (Scarpa, Vitale and Cozzolino 2018)
+would leave a small scene with almost no pixels.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rhopnn_runtime.image.filters import Filter, gaussian
+from rhopnn_runtime.image.raster import Raster, from_array
+from rhopnn_runtime.image.windows import Shape, Window
+from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.scene.sampling import Axis, mtf_sigma
+
+_SMALLEST_SIDE = 16  # HS pixels
+_PAN_BLUR = 0.85  # PAN pixels: leaves the halved PAN about as sharp, for its grid, as the real one
+
+
+class Reduced(NamedTuple):
+    scene: Scene
+    context: list[np.ndarray]
+    down: Filter  # from its PAN grid to the original HS grid
+
+
+def reduce_once_more(scene: Scene, context: Sequence[np.ndarray]) -> Reduced | None:
+    """None for a scene that is too small."""
+    sampling = scene.sampling
+    if min(sampling.hs_shape) < _SMALLEST_SIDE:
+        return None
+    sigma = mtf_sigma(sampling.ratio, scene.mtf_gain)
+    pan_blur = min(_PAN_BLUR, sigma)
+    # At an even ratio, this phase puts the halved PAN's pixels right on the HS's.
+    phases = [axis.offset % 2 for axis in sampling.axes]
+    halve_pan = _halving(sampling.pan_shape, phases, pan_blur)
+    halve_hs = _halving(sampling.hs_shape, [0.5, 0.5], math.sqrt(3) * sigma / sampling.ratio)
+    on_halved_pan = [
+        (a.centres() - phase) / 2 for a, phase in zip(sampling.axes, phases, strict=True)
+    ]
+    rows, columns = (
+        Axis(a.ratio, centres[:2].mean(), a.hs_size // 2, a.pan_size // 2)
+        for a, centres in zip(sampling.axes, on_halved_pan, strict=True)
+    )
+    # The HS's blur has doubled, and the PAN's own halving has done a part of it.
+    left = math.sqrt(4 * sigma**2 - pan_blur**2) / 2
+    hs = scene.hs.select(scene.indexes).crop(scene.hs_window)
+    reduced = Scene(
+        _halved(hs, halve_hs),
+        _halved(scene.pan, halve_pan),
+        (rows, columns),
+        tuple(range(hs.count)),
+        mtf_gain=math.exp(-((left * math.pi / sampling.ratio) ** 2) / 2),
+    )
+    to_hs = max(math.sqrt(sigma**2 - pan_blur**2) / 2, 0.3)
+    down = Filter(
+        *(
+            gaussian(at, to_hs, size)
+            for at, size in zip(on_halved_pan, halve_pan.shape, strict=True)
+        )
+    )
+    return Reduced(reduced, [halve_hs(image)[reduced.hs_window] for image in context], down)
+
+
+def _halving(shape: Shape, phases: Sequence[float], sigma: float) -> Filter:
+    axes = zip(shape, phases, strict=True)
+    return Filter(
+        *(gaussian(phase + 2 * np.arange(size // 2), sigma, size) for size, phase in axes)
+    )
+
+
+def _halved(raster: Raster, halve: Filter) -> Raster:
+    def read(indexes: Sequence[int], window: Window) -> np.ndarray:
+        return np.stack([halve.where_valid(*band)[window] for band in raster.read_bands(indexes)])
+
+    blank = from_array(
+        np.broadcast_to(0.0, (raster.count, *halve.shape)), raster.name, raster.bands
+    )
+    return replace(blank, reader=read)
