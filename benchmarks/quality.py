@@ -163,6 +163,67 @@ class Tables:
             ],
         )
 
+    def geometry(self) -> None:
+        """Misregistered copies of the clean scenes, against those scenes as they are."""
+        cases = dict.fromkeys(self._present("plains300_warped", "plains300_split"), "plains300")
+        for name in self._present(*CLEAN):
+            source = io.loadmat(self._paths[name])
+            cases[self._derived(f"{name}, random field", scenes.with_jitter(source))] = name
+            second = scenes.displaced(source, -1.1, 2.3, from_nm=1400)
+            cases[self._derived(f"{name}, shift from 1400 nm", second)] = name
+        runs = {
+            name: [
+                self._runs(name, DEFAULT[:1]),
+                self._runs(name, UNTUNED, register="off"),
+                *(self._runs(aligned, kind) for kind in (DEFAULT[:1], UNTUNED)),
+            ]
+            for name, aligned in cases.items()
+        }
+        print_table(
+            ["Scene", "ERGAS × aligned", "With `--register off`", "Worst e_b"],
+            [
+                [name, against(ours, aligned), against(off, untuned), worst_e(ours)]
+                for name, (ours, off, aligned, untuned) in runs.items()
+            ],
+        )
+        worst = max(mean(ours) / mean(aligned) for ours, _, aligned, _ in runs.values())
+        print_target("misregistered × aligned, worst", worst, 1.06)
+
+    def guides(self) -> None:
+        """The baseline has one PAN: the mean of the guide's three visible bands."""
+        sources = {
+            n: io.loadmat(self._paths[n]) for n in self._present("pines_guided", "airport_guided")
+        }
+        for name in self._present(*CLEAN[:2]):
+            sources[f"{name}, RGB photo"] = scenes.as_photo(io.loadmat(self._paths[name]))
+        for name in self._present(*LANDSAT):  # its first three bands are the visible ones
+            truth = io.loadmat(self._paths[name])["I_GT"][:396, :396]
+            images = truth[..., 3:], scenes.observed(truth[..., 3:]), truth[..., :3]
+            sources[f"{name}, infrared"] = dict(
+                zip(("I_GT", "I_MS_LR", "I_PAN"), images, strict=True)
+            )
+        runs = {}
+        for name, scene in sources.items():
+            several = self._derived(f"{name} ", scene)
+            one = self._derived(
+                f"{name}, mean", scene | {"I_PAN": scene["I_PAN"][..., :3].mean(-1)}
+            )
+            runs[name] = [
+                self._runs(several, DEFAULT[:1]),
+                self._runs(several, GLP),
+                self._runs(one, GLP),
+            ]
+        print_table(
+            ["Scene", "ERGAS × GLP-FS with the mean", "× GLP-FS with all guide bands"],
+            [
+                [name, against(ours, one), against(ours, glp)]
+                for name, (ours, glp, one) in runs.items()
+            ],
+        )
+        if ratios := [mean(r[0]) / mean(r[2]) for name, r in runs.items() if "_guided" in name]:
+            print_target(f"four bands × GLP-FS, mean of {len(ratios)}", np.mean(ratios), 0.73)
+            print_target("four bands × GLP-FS, worst", max(ratios), 0.76)
+
     def bundles(self) -> None:
         moves = [(LANDSAT[0], other) for other in LANDSAT[1:]] + [("plains300", "plains300_other")]
         runs = {

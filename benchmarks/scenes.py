@@ -17,10 +17,15 @@ RATIO, PHASE = 6, 3
 SENTINEL_2_NM = (458, 523), (543, 578), (650, 680), (785, 900)  # its four bands at 10 m
 
 
+def sigma_of(gain: float) -> float:
+    return RATIO / np.pi * np.sqrt(-2 * np.log(gain))
+
+
 def observed(truth: np.ndarray, gain: float = 0.3) -> np.ndarray:
     """What a Gaussian HS sensor sees of a (rows, columns, bands) cube."""
-    sigma = RATIO / np.pi * np.sqrt(-2 * np.log(gain))
-    blurred = ndimage.gaussian_filter(truth.astype("f4"), sigma, mode="nearest", axes=(0, 1))
+    blurred = ndimage.gaussian_filter(
+        truth.astype("f4"), sigma_of(gain), mode="nearest", axes=(0, 1)
+    )
     return blurred[PHASE::RATIO, PHASE::RATIO]
 
 
@@ -47,6 +52,36 @@ def with_guide(scene: dict) -> dict:
     nm, truth = scene["wavelengths"][0], scene["I_GT"]
     bands = [truth[..., (low <= nm) & (nm <= high)].mean(-1) for low, high in SENTINEL_2_NM]
     return scene | {"I_PAN": counts(np.dstack(bands))}
+
+
+def displaced(
+    scene: dict, down: np.ndarray | float, right: np.ndarray | float, from_nm: float = 0
+) -> dict:
+    """The bands from a wavelength on see the ground this many PAN pixels away."""
+    truth, low = scene["I_GT"], scene["I_MS_LR"].copy()
+    rows, columns = PHASE + RATIO * np.indices(low.shape[:2])
+    for band in np.flatnonzero(scene["wavelengths"][0] >= from_nm):
+        blurred = ndimage.gaussian_filter(
+            truth[..., band].astype("f4"), sigma_of(0.3), mode="nearest"
+        )
+        seen = ndimage.map_coordinates(
+            blurred, [rows + down, columns + right], order=1, mode="nearest"
+        )
+        low[..., band] = counts(seen)
+    return scene | {"I_MS_LR": low}
+
+
+def with_jitter(scene: dict) -> dict:
+    """A random smooth displacement of 2 PAN pixels RMS."""
+    white = np.random.default_rng(2).standard_normal((2, *scene["I_MS_LR"].shape[:2]))
+    field = ndimage.gaussian_filter(white, (0, 5, 5))
+    return displaced(scene, *field * 2 / np.sqrt(2 * np.mean(field**2)))
+
+
+def as_photo(scene: dict) -> dict:
+    """The guide is an 8-bit colour picture with a gamma of 2.2."""
+    light = with_guide(scene)["I_PAN"][..., 2::-1]
+    return scene | {"I_PAN": np.rint(255 * (light / light.max()) ** (1 / 2.2)).astype(np.uint8)}
 
 
 def pines() -> dict:

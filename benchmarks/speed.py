@@ -15,6 +15,7 @@ import numpy as np
 import rasterio
 from scipy import io
 
+import scenes
 from processes import Run, hardware, print_table, print_target, rhopnn, run
 
 REPEATS = 3
@@ -67,14 +68,22 @@ def two_at_once() -> Run:
 
 
 def main(scene: Path) -> None:
-    source = io.loadmat(scene, variable_names=["I_MS_LR", "I_PAN", "wavelengths"])
+    source = io.loadmat(scene)
     write_tif("hs.tif", source["I_MS_LR"], 6, 0.5)
     write_tif("pan.tif", source["I_PAN"][..., None], 1)
+    write_tif("jittered.tif", scenes.with_jitter(source)["I_MS_LR"], 6, 0.5)
+    write_tif("guide.tif", scenes.with_guide(source)["I_PAN"], 1)
     write_brovey(source["wavelengths"].ravel())
     rhopnn("tune", *PAIR, "-o", "bundle")
     commands = {
         "`sharpen`": lambda: fresh("out.tif", "sharpen", *PAIR, torch=True),
         "`apply`": lambda: fresh("out.tif", "apply", "bundle", *PAIR),
+        "`sharpen`, with a displacement field": lambda: fresh(
+            "out.tif", "sharpen", "jittered.tif", *PAIR[1:], torch=True
+        ),
+        "`sharpen`, with four guide bands": lambda: fresh(
+            "out.tif", "sharpen", *PAIR[:2], "guide.tif", torch=True
+        ),
         "`sharpen --no-tune`": lambda: fresh("out.tif", "sharpen", *PAIR, "--no-tune"),
         "`--method local-gain`": lambda: fresh(
             "out.tif", "sharpen", *PAIR, "--method", "local-gain"
@@ -88,7 +97,7 @@ def main(scene: Path) -> None:
         name: sorted(runs, key=lambda done: done.seconds)[REPEATS // 2]
         for name, *runs in zip(commands, *rounds, strict=True)
     }
-    sharpened, applied, *_, baseline, both = medians.values()
+    sharpened, applied, jittered, guided, *_, baseline, both = medians.values()
     print(f"{hardware()}; {scene.stem}; the median of {REPEATS} runs.\n")
     print_table(
         ["Command", "Seconds", "× GDAL", "Peak memory, MB"],
@@ -106,6 +115,9 @@ def main(scene: Path) -> None:
     print_target("sharpen × GDAL", sharpened.seconds / baseline.seconds, 5)
     print_target("apply × GDAL", applied.seconds / baseline.seconds, 3)
     print_target("two runs at once × one", both.seconds / sharpened.seconds, 2.4)
+    assert jittered.result["field"]
+    print_target("with a field × without", jittered.seconds / sharpened.seconds, 1.5)
+    print_target("with four guide bands × one", guided.seconds / sharpened.seconds, 1.5)
 
 
 if __name__ == "__main__":

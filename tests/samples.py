@@ -11,6 +11,7 @@ import rasterio
 from rasterio import Affine
 from scipy import io, ndimage
 
+import simulation
 from rhopnn import Bundle
 
 ROOT = Path(__file__).parents[1]
@@ -90,3 +91,13 @@ def without_weights(path):
     bundle = Bundle.load(path)
     zeros = [{name: value * 0 for name, value in bundle.weights(0).items()}] * 999
     return replace(bundle, weights=zeros.__getitem__, component_weights=zeros.__getitem__)
+
+
+def drawn_scene(seed, ratio=6):
+    """HS, PAN and truth on ground like the shipped weights', where the network plainly helps."""
+    from rhopnn_train.pretraining.ground import draw_ground
+
+    pan, *truth = 3000 + 200 * draw_ground(np.random.default_rng(seed), 120)
+    centres = (ratio - 1) / 2 + ratio * np.arange(120 // ratio)
+    hs = np.stack([simulation.observe(band, centres, centres, 0.494 * ratio) for band in truth])
+    return hs, pan, np.array(truth)

@@ -13,7 +13,7 @@ from rhopnn.pipeline.choices import PathLike
 from rhopnn.pipeline.job import Job
 from rhopnn.pipeline.request import Request, as_bundle, as_path
 from rhopnn.pipeline.result import Result
-from rhopnn_runtime.io.inputs import Source, Sources
+from rhopnn_runtime.io.inputs import Sources
 from rhopnn_runtime.network.bundle import Bundle
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 def apply(
     bundle: Bundle | PathLike,
     hs: Sources,
-    pan: Source | None = None,
+    pan: Sources | None = None,
     *,
     output: PathLike,
     **options: Unpack[ApplyOptions],
@@ -33,7 +33,7 @@ def apply(
 def apply(
     bundle: Bundle | PathLike,
     hs: Sources,
-    pan: Source | None = None,
+    pan: Sources | None = None,
     *,
     output: None = None,
     **options: Unpack[ApplyOptions],
@@ -42,7 +42,7 @@ def apply(
 def apply(
     bundle: Bundle | PathLike,
     hs: Sources,
-    pan: Source | None = None,
+    pan: Sources | None = None,
     *,
     output: PathLike | None = None,
     **options: Unpack[ApplyOptions],
@@ -55,7 +55,8 @@ def apply(
         bundle: A Bundle, or the path of one.
         hs: The hyperspectral cube: a path, a list of paths in band order, or an array of the
             shape (bands, rows, columns). Masked values and NaN are nodata.
-        pan: The panchromatic image: a path or a 2-D array. Default: the one that `hs` holds.
+        pan: The guide: a PAN, or sharp bands such as Sentinel-2's or an RGB photo's. It is a path,
+            an array, or a list of them. Default: the one that `hs` holds.
         output: The file to write: .tif, .hdr or .img (ENVI), or .mat. Default: none.
 
     Returns:

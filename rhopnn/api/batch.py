@@ -77,7 +77,9 @@ def batch(
     scenes = find_scenes([inputs] if isinstance(inputs, str | os.PathLike) else inputs, folder)
     if not scenes:
         raise InputError("no inputs were given")
-    if clashes := set(scenes) & {path for pair in scenes.values() for path in pair}:
+    if clashes := set(scenes) & {
+        path for pair in scenes.values() for path in (pair.hs, *pair.pans)
+    }:
         raise InputError(f"{min(clashes)}: is both an input and an output; choose another folder")
     require("distributed", "cluster")
     from rhopnn.cluster.dispatch import connect, dispatch

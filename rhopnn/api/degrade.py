@@ -15,13 +15,14 @@ from rhopnn.pipeline.choices import PathLike
 from rhopnn.pipeline.progress import track
 from rhopnn.pipeline.request import Request
 from rhopnn_runtime.errors import InputError
+from rhopnn_runtime.image.gaps import mean_of_valid
 from rhopnn_runtime.image.windows import whole
 from rhopnn_runtime.io.atomic import check_free_space, check_outputs, staged
-from rhopnn_runtime.io.inputs import Source, Sources
+from rhopnn_runtime.io.inputs import Sources
 from rhopnn_runtime.io.readers.matlab import HS, PAN, TRUTH
 from rhopnn_runtime.io.writers.matlab import check_variable_size, small_variables
+from rhopnn_runtime.registration.stages import register
 from rhopnn_runtime.scene.alignment import MAX_RATIO
-from rhopnn_runtime.scene.registration import register
 from rhopnn_runtime.scene.sampling import Axis, Sampling
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
 @takes(SceneOptions)
 def degrade(
     hs: Sources,
-    pan: Source | None = None,
+    pan: Sources | None = None,
     *,
     output: PathLike,
     ratio: int | None = None,
@@ -45,7 +46,8 @@ def degrade(
     Args:
         hs: The hyperspectral cube: a path, a list of paths in band order, or an array of the
             shape (bands, rows, columns). Masked values and NaN are nodata.
-        pan: The panchromatic image: a path or a 2-D array. Default: the one that `hs` holds.
+        pan: The guide: a PAN, or sharp bands such as Sentinel-2's or an RGB photo's. It is a path,
+            an array, or a list of them. Default: the one that `hs` holds.
         output: The .mat scene to write.
         ratio: The whole number by which the HS is reduced. Default: the pair's own ratio.
 
@@ -74,7 +76,7 @@ def degrade(
     check_variable_size(path, size)
     check_free_space(path, size * 3 // 2)
 
-    scene = register(scene, settings)  # so that the reduced PAN lands on the truth
+    scene = register(scene, settings).parts[0]  # so that the reduced PAN lands on the truth
     rows, columns = (
         Axis(ratio, ratio // 2, n // ratio, n // ratio * ratio) for n in scene.sampling.hs_shape
     )
@@ -86,11 +88,15 @@ def degrade(
         track(scene.read_bands(), "Degrading", count, request.progress)
     ):
         truth[..., index] = np.where(valid, values, np.nan)[area]
-        low[..., index] = sampling.down.where_valid(values[area], valid[area])
-    (values,), (valid,) = scene.pan.read([0])
+        low[..., index] = mean_of_valid(sampling.down, values[area], valid[area])
+    guide = [
+        mean_of_valid(scene.sampling.reduce, *band)
+        for band in scene.guide.read_bands(range(scene.guide.count))
+    ]
+    reduced = np.dstack([np.where(scene.sampling.on_pan, x, np.nan)[area] for x in guide])
     images = {
         HS: low,
-        PAN: scene.sampling.down.where_valid(values, valid)[area].astype(np.float32),
+        PAN: (reduced if len(guide) > 1 else reduced[..., 0]).astype(np.float32),
         TRUTH: truth,
     }
     described = replace(

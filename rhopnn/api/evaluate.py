@@ -20,8 +20,10 @@ from rhopnn_runtime.io.inputs import Source, Sources, open_raster
 from rhopnn_runtime.io.provenance import provenance
 from rhopnn_runtime.io.readers.matlab import TRUTH
 from rhopnn_runtime.quality.evaluation import Evaluation, score
+from rhopnn_runtime.registration.record import with_recorded_geometry
+from rhopnn_runtime.registration.shift import measure_shift
+from rhopnn_runtime.registration.stages import register
 from rhopnn_runtime.scene.pair import Scene
-from rhopnn_runtime.scene.registration import register
 from rhopnn_runtime.scene.selection import choose_bands
 from rhopnn_runtime.settings import NOMINAL_MTF_GAIN, Settings
 
@@ -33,7 +35,7 @@ if TYPE_CHECKING:
 def evaluate(
     fused: Source,
     hs: Sources,
-    pan: Source | None = None,
+    pan: Sources | None = None,
     *,
     truth: Source | None = None,
     **options: Unpack[EvaluateOptions],
@@ -47,7 +49,8 @@ def evaluate(
         fused: The sharpened cube: a path, or an array of the shape (bands, rows, columns).
         hs: The hyperspectral cube: a path, a list of paths in band order, or an array of the
             shape (bands, rows, columns). Masked values and NaN are nodata.
-        pan: The panchromatic image: a path or a 2-D array. Default: the one that `hs` holds.
+        pan: The guide: a PAN, or sharp bands such as Sentinel-2's or an RGB photo's. It is a path,
+            an array, or a list of them. Default: the one that `hs` holds.
         truth: The true cube at the PAN's resolution. Default: the one that a .mat scene holds.
 
     Returns:
@@ -120,16 +123,14 @@ def _place(fused: Raster, pan: Raster) -> Window:
 
 
 def _with_geometry(scene: Scene, fused: Raster, settings: Settings, given: dict[str, Any]) -> Scene:
-    made = provenance(fused)
+    """What the caller gives counts first, and then what the output records."""
     with reading(fused.name, "a rhopnn output"):
-        down, right = map(float, made.get("shift", (0, 0)))
-        gain = (
-            settings.mtf_gain
-            if "mtf_gain" in given
-            else float(made.get("mtf_gain", NOMINAL_MTF_GAIN))
-        )
-    wanted = replace(
-        settings, mtf_gain=gain, register=settings.register if "register" in given else "off"
-    )
-    scene = register(scene, wanted)
-    return scene if "register" in given else replace(scene, shift=(down, right))
+        gain = float(provenance(fused).get("mtf_gain", NOMINAL_MTF_GAIN))
+        wanted = settings if "mtf_gain" in given else replace(settings, mtf_gain=gain)
+        if "register" not in given:
+            scene = with_recorded_geometry(scene, fused)
+    if "register" in given:
+        return register(scene, wanted)
+    if isinstance(wanted.mtf_gain, str):
+        return replace(scene, mtf_gain=measure_shift(scene.parts[0], fit_gain=True).gain)
+    return replace(scene, mtf_gain=wanted.mtf_gain)

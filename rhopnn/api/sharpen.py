@@ -13,7 +13,7 @@ from rhopnn.pipeline.choices import PathLike
 from rhopnn.pipeline.job import Job
 from rhopnn.pipeline.request import Request, as_path
 from rhopnn.pipeline.result import Result
-from rhopnn_runtime.io.inputs import Source, Sources
+from rhopnn_runtime.io.inputs import Sources
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -21,12 +21,12 @@ if TYPE_CHECKING:
 
 @overload
 def sharpen(
-    hs: Sources, pan: Source | None = None, *, output: PathLike, **options: Unpack[SharpenOptions]
+    hs: Sources, pan: Sources | None = None, *, output: PathLike, **options: Unpack[SharpenOptions]
 ) -> Result: ...
 @overload
 def sharpen(
     hs: Sources,
-    pan: Source | None = None,
+    pan: Sources | None = None,
     *,
     output: None = None,
     **options: Unpack[SharpenOptions],
@@ -34,7 +34,7 @@ def sharpen(
 @takes(SharpenOptions)
 def sharpen(
     hs: Sources,
-    pan: Source | None = None,
+    pan: Sources | None = None,
     *,
     output: PathLike | None = None,
     **options: Unpack[SharpenOptions],
@@ -44,7 +44,8 @@ def sharpen(
     Args:
         hs: The hyperspectral cube: a path, a list of paths in band order, or an array of the
             shape (bands, rows, columns). Masked values and NaN are nodata.
-        pan: The panchromatic image: a path or a 2-D array. Default: the one that `hs` holds.
+        pan: The guide: a PAN, or sharp bands such as Sentinel-2's or an RGB photo's. It is a path,
+            an array, or a list of them. Default: the one that `hs` holds.
         output: The file to write: .tif, .hdr or .img (ENVI), or .mat. Default: none.
 
     Returns:

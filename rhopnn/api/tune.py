@@ -10,7 +10,7 @@ from rhopnn.pipeline.choices import PathLike
 from rhopnn.pipeline.job import Job
 from rhopnn.pipeline.request import Request
 from rhopnn.pipeline.run import run
-from rhopnn_runtime.io.inputs import Source, Sources
+from rhopnn_runtime.io.inputs import Sources
 from rhopnn_runtime.network.bundle import Bundle
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 @takes(TuneOptions)
 def tune(
     hs: Sources,
-    pan: Source | None = None,
+    pan: Sources | None = None,
     *,
     output: PathLike | None = None,
     **options: Unpack[TuneOptions],
@@ -30,7 +30,8 @@ def tune(
     Args:
         hs: The hyperspectral cube: a path, a list of paths in band order, or an array of the
             shape (bands, rows, columns). Masked values and NaN are nodata.
-        pan: The panchromatic image: a path or a 2-D array. Default: the one that `hs` holds.
+        pan: The guide: a PAN, or sharp bands such as Sentinel-2's or an RGB photo's. It is a path,
+            an array, or a list of them. Default: the one that `hs` holds.
         output: The bundle file to write. Default: none.
 
     Returns:

@@ -68,14 +68,19 @@ bundle_precision = one_of(
 
 inputs = group(
     click.argument("hs", nargs=-1, required=True),
-    click.option("--pan", metavar="FILE", help="The panchromatic image, where HS holds none."),
+    click.option(
+        "--pan",
+        metavar="FILE",
+        multiple=True,
+        help="The guide, where HS holds none: a PAN, or sharp bands. May be repeated.",
+    ),
 )
 scene = group(
     click.option("--bands", metavar="1-40,55", help="Only these bands, counted from 1."),
     click.option("--wavelengths", metavar="400-1000", help="Only these wavelengths, in nm."),
     click.option("--bounds", metavar="L B R T", help="Only this area, in the PAN's map units."),
     click.option("--src-nodata", metavar="VALUE|none", help="The inputs' nodata, if they omit it."),
-    one_of("--register", ("auto", "off"), "Measure and model the shift between HS and PAN."),
+    one_of("--register", ("auto", "off"), "Measure and model how HS is displaced against PAN."),
     click.option(
         "--mtf-gain",
         metavar="GAIN|auto",

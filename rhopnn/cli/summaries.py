@@ -9,6 +9,8 @@ import click
 from rhopnn.cli.console import Outcome
 from rhopnn_runtime.text import one_line
 
+_FOR_JSON_ONLY = ("bands", "fingerprint", "field")
+
 
 def cell(value: Any) -> str:
     if isinstance(value, float):
@@ -35,6 +37,7 @@ def result(outcome: Outcome) -> None:
     bands, seconds = outcome["bands"], outcome["seconds"]["total"]
     click.echo(f"Wrote {cell(outcome['output'])}: {len(bands)} bands in {seconds:.1f} s")
     losses = [band["spatial_loss"] for band in bands if band["spatial_loss"] is not None]
+    field = outcome["field"]
     runner = [outcome[key] for key in ("backend", "device", "precision") if outcome["backend"]]
     table(
         [
@@ -43,7 +46,13 @@ def result(outcome: Outcome) -> None:
             ("  worst e_b", outcome["e_max"]),
             ("  spatial loss", sum(losses) / len(losses) if losses else None),
             ("  shift", "{:g} down, {:g} right, in PAN pixels".format(*outcome["shift"])),
+            *(
+                (f"  shift of bands {one['bands']}", "{:g} down, {:g} right".format(*one["shift"]))
+                for one in outcome["spectrometers"]
+            ),
+            ("  local displacement", field and f"{field['rms']:.2g} PAN pixels RMS"),
             ("  MTF gain", outcome["mtf_gain"]),
+            ("  guide fit", outcome["guide_fit"]),
         ]
     )
 
@@ -54,7 +63,7 @@ def demo(outcome: Outcome) -> None:
 
 
 def info(outcome: Outcome) -> None:
-    rows = {key: value for key, value in outcome.items() if key not in ("bands", "fingerprint")}
+    rows = {key: value for key, value in outcome.items() if key not in _FOR_JSON_ONLY}
     if "components" in rows:
         rows["components"] = len(rows["components"]) or "all: band by band"
     if known := [band["wavelength"] for band in outcome["bands"] if band["wavelength"]]:

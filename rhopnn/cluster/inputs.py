@@ -23,7 +23,7 @@ _LARGEST_MANIFEST = 16 << 20
 
 class Pair(NamedTuple):
     hs: Path
-    pan: Path | None = None
+    pans: tuple[Path, ...] = ()  # the files of its guide
 
 
 def find_scenes(inputs: Sequence[PathLike], folder: Path) -> dict[Path, Pair]:
@@ -36,7 +36,9 @@ def find_scenes(inputs: Sequence[PathLike], folder: Path) -> dict[Path, Pair]:
     uses, scenes = Counter(map(name, pairs)), {}
     for pair in pairs:
         # From the paths and not from their order, so that a rerun finds the same names.
-        mark = hashlib.sha256(os.fsencode(f"{pair.hs}|{pair.pan}")).hexdigest()[:8]
+        mark = hashlib.sha256(
+            os.fsencode("|".join(map(str, (pair.hs, *(pair.pans or [None])))))
+        ).hexdigest()[:8]
         scenes[
             folder
             / (f"{pair.hs.stem}.tif" if uses[name(pair)] == 1 else f"{pair.hs.stem}-{mark}.tif")
@@ -73,7 +75,8 @@ def _expand(item: PathLike) -> Iterator[Pair]:
 
 
 def read_manifest(path: Path) -> list[Pair]:
-    """A table with the columns `hs` and `pan`. Relative paths start at the manifest's folder."""
+    """A table with a column `hs`, and a column `pan` for each file of the guide. Relative paths
+    start at the manifest's folder."""
     if not path.is_file() or path.stat().st_size > _LARGEST_MANIFEST:
         raise InputError(f"{path}: no such manifest, or larger than 16 MiB")
     rows, columns = _table(path, decode(path.read_bytes()).replace("\0", ""))
@@ -84,7 +87,8 @@ def read_manifest(path: Path) -> list[Pair]:
         row = dict(zip(columns, cells, strict=False))
         if any(cells[len(columns) :]) or not row.get("hs"):
             raise InputError(f"{path}, line {line}: expected {', '.join(columns)}; quote odd paths")
-        pairs.append(Pair(*(_locate(path, row[key]) for key in ("hs", "pan") if row.get(key))))
+        pans = (cell for name, cell in zip(columns, cells, strict=False) if name == "pan" and cell)
+        pairs.append(Pair(_locate(path, row["hs"]), tuple(_locate(path, pan) for pan in pans)))
     if not pairs:
         raise InputError(f"{path}: lists no scenes")
     return pairs
@@ -106,8 +110,8 @@ def _table(path: Path, text: str) -> tuple[list[tuple[int, list[str]]], list[str
     if not readings:
         raise InputError(f"{path}: a manifest needs a header line with the columns hs and pan")
     rows, columns = max(readings, key=lambda reading: len(reading[1]))
-    if columns.count("hs") > 1 or columns.count("pan") > 1:
-        raise InputError(f"{path}: the header names a column twice")
+    if columns.count("hs") > 1:
+        raise InputError(f"{path}: the header names the column hs twice")
     return rows, columns
 
 

@@ -18,7 +18,9 @@ _ONE_AT_A_TIME = threading.Lock()  # holds even on a worker with many threads
 
 
 def summary_line(pair: Pair, output: Path, **outcome: Any) -> dict[str, Any]:
-    line = {"input": str(pair.hs), "pan": pair.pan and str(pair.pan), "output": str(output)}
+    pans = list(map(str, pair.pans))
+    pan = pans if len(pans) > 1 else next(iter(pans), None)
+    line = {"input": str(pair.hs), "pan": pan, "output": str(output)}
     return (
         line
         | {"status": "failed", "seconds": None, "e_max": None, "error": None, "warnings": []}
@@ -49,7 +51,7 @@ def _sharpen(
 ) -> dict[str, Any]:
     # A retry continues where a killed worker stopped.
     request = Request(options | {"resume": True, "progress": False})
-    job = Job(request, pair.hs, pair.pan, output, as_bundle(bundle) if bundle else None)
+    job = Job(request, pair.hs, pair.pans, output, as_bundle(bundle) if bundle else None)
     if job.is_finished():
         discard_workspace(output)
         return {"status": "skipped"}

@@ -1,6 +1,6 @@
 """Makes the output bands in turn. One thread reads the next band, and another writes the last."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from itertools import starmap
 from pathlib import Path
@@ -42,15 +42,16 @@ def make_bands(
         ThreadPoolExecutor(usable_threads()) as pool,
     ):
         with stopwatch("prepare"):
-            model = _model(job, scene, components, backend, HostArrays(pool, scratch))
-        source = _drafts(job, model, components, bundle, backend)
-        sharpener = Sharpener(model, output.encoding, job.bound, stopwatch)
+            models = _models(job, scene, components, backend, HostArrays(pool, scratch))
+        sources = _sources(job, scene, models, components, bundle, backend)
+        sharpeners = [Sharpener(model, output.encoding, job.bound, stopwatch) for model in models]
         bands = _ahead(starmap(Standardised.of, scene.read_bands(done)), reader)
         writing: Future[None] = writer.submit(lambda: None)
         for position in track(range(done, total), "Sharpening", total, job.request.progress, done):
             with stopwatch("read"):
                 band = next(bands)
-            finished = sharpener.sharpen(source.draft(position, band))
+            part = scene.part_of(position)
+            finished = sharpeners[part].sharpen(sources[part].draft(position, band))
             with stopwatch("write"):
                 writing.result()
             writing = writer.submit(output.add, *finished)
@@ -58,32 +59,35 @@ def make_bands(
             writing.result()
 
 
-def _model(
+def _models(
     job: Job, scene: Scene, components: Components | None, backend: Backend | None, host: HostArrays
-) -> Model:
+) -> list[Model]:
+    """One for each spectrometer."""
     images = components.basis.count if components and job.by_components else 1
-    arrays = backend.arrays(scene.sampling, images, host) if backend else host
-    return Model(scene, job.scaling, arrays, components.context(scene) if components else ())
+    images += scene.pan.count + 2 * len(scene.parts) - 3 + 2 * (scene.pan.count > 1)
+    arrays = backend.arrays(scene.sampling, images + bool(scene.trust), host) if backend else host
+    context = components.context(scene) if components else ()
+    return Model.of_parts(scene, job.scaling, arrays, context)
 
 
-def _drafts(
+def _sources(
     job: Job,
-    model: Model,
+    scene: Scene,
+    models: list[Model],
     components: Components | None,
     bundle: Bundle | None,
     backend: Backend | None,
-) -> Mixer | BandByBand:
+) -> Sequence[Mixer | BandByBand]:
     weights = matched_weights(bundle, job.positions) if bundle else lambda position: None
     if not (components and job.by_components):
         noise = components.noise.tolist() if components else [0.0] * len(job.positions)
-        return BandByBand(model, backend, weights, noise, job.stopwatch)
-    mixer, count = (
-        Mixer(model, components, job.settings.gamma, job.stopwatch),
-        components.basis.count,
-    )
-    numbers = track(range(count), "Components", count, job.request.progress)
-    mixer.sharpen_components(backend, weights, numbers)
-    return mixer
+        return [BandByBand(model, backend, weights, noise, job.stopwatch) for model in models]
+    mixers = [Mixer(model, components, job.settings.gamma, job.stopwatch) for model in models]
+    wanted, basis = set(map(scene.part_of, range(len(scene.indexes)))), components.basis
+    for number in track(range(basis.count), "Components", basis.count, job.request.progress):
+        if basis.parts[number] in wanted:
+            mixers[basis.parts[number]].sharpen_component(number, backend, weights(number))
+    return mixers
 
 
 def _ahead(items: Iterator[T], thread: Executor) -> Iterator[T]:

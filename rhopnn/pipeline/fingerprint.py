@@ -35,6 +35,9 @@ def fingerprint(
         pan.transform and list(pan.transform)[:6],
         pan.crs and (pan.crs.to_authority(100) or pan.crs.to_proj4()),
         scene.hs.declared_nodata,
+        scene.placement and scene.warped_sampling.centres[:, ::8, ::8].round(2).tolist(),
+        [[point.row, point.col, point.x, point.y] for point in pan.gcps],
+        pan.rpcs and pan.rpcs.to_gdal(),
     ]
     return {
         "version": VERSION,

@@ -13,11 +13,12 @@ from rhopnn.version import VERSION
 from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.io.atomic import check_outputs
-from rhopnn_runtime.io.inputs import Source, Sources, open_raster
+from rhopnn_runtime.io.inputs import Sources, open_raster
 from rhopnn_runtime.io.provenance import provenance
 from rhopnn_runtime.network.bundle import Bundle
 from rhopnn_runtime.network.matching import match_bands
 from rhopnn_runtime.network.scaling import Scaling
+from rhopnn_runtime.registration.record import record_geometry
 from rhopnn_runtime.scene.opening import Survey, survey
 from rhopnn_runtime.scene.pair import Scene
 from rhopnn_runtime.stopwatch import Stopwatch
@@ -35,7 +36,7 @@ class Job:
         self,
         request: Request,
         hs: Sources,
-        pan: Source | None,
+        pan: Sources | None,
         output: Path | None = None,
         bundle: Bundle | None = None,
         sharpen: bool = True,
@@ -119,14 +120,14 @@ class Job:
 
     def layout(self, registered: Scene) -> Raster:
         """Describes the output, with the record of how it was made."""
+        geometry, long_tags = record_geometry(registered)
         made = {
             "software": f"rhopnn {VERSION}",
             "method": self.request.method,
-            "shift": registered.shift,
-            "mtf_gain": registered.mtf_gain,
+            **geometry,
             "input_bands": ranges(index + 1 for index in registered.indexes),
             "settings": asdict(self.settings),
             "fingerprint": digest(self.fingerprint),
         }
         tags = {"RHOPNN_VERSION": VERSION, "RHOPNN": json.dumps(made, separators=(",", ":"))}
-        return output_layout(registered, self.request.dtype, self.survey.has_gaps, tags)
+        return output_layout(registered, self.request.dtype, self.survey.has_gaps, tags | long_tags)

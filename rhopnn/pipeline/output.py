@@ -90,7 +90,9 @@ class FileOutput:
         self.qualities: list[BandQuality] = []
         self._path, self._layout, self._checksums = path, layout, list[int]()
         kind = writer_type(path)
-        kind(path, layout, options)  # so that a refusal names the path that the user gave
+        # Made for the final path first, so that a refusal names the path that the user gave.
+        for lost in kind(path, layout, options).lost:
+            warn(f"{path}: this format cannot hold the guide's {lost}; a .tif output can")
         self._staged = workspace / "output" / path.name
         self._writer = kind(self._staged, layout, options)
         self._journal = workspace / PROGRESS / "bands.jsonl"

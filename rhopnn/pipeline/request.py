@@ -18,7 +18,7 @@ from rhopnn.pipeline.choices import (
     PathLike,
 )
 from rhopnn_runtime.errors import InputError, require
-from rhopnn_runtime.io.inputs import Source, Sources
+from rhopnn_runtime.io.inputs import Sources
 from rhopnn_runtime.network.bundle import Bundle
 from rhopnn_runtime.network.matching import tuned_subset
 from rhopnn_runtime.scene.opening import open_scene
@@ -114,7 +114,7 @@ class Request:
         return make_settings(values)
 
     def scene(
-        self, hs: Sources, pan: Source | None, settings: Settings, bundle: Bundle | None = None
+        self, hs: Sources, pan: Sources | None, settings: Settings, bundle: Bundle | None = None
     ) -> Scene:
         selection = {name: self._given.get(name) for name in _SELECTION}
         scene = open_scene(hs, pan, phase=settings.phase, **selection)

@@ -1,6 +1,7 @@
 """What `sharpen` and `apply` report about a file that they wrote."""
 
-from dataclasses import asdict, dataclass, field
+import dataclasses
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -39,12 +40,19 @@ class Result:
     device: str
     precision: str
     ratio: float
-    shift: tuple[float, float]  # of the HS against the PAN: PAN pixels down and to the right
+    shift: tuple[
+        float, float
+    ]  # the mean, of the HS against the PAN: PAN pixels down and to the right
     mtf_gain: float
     settings: Settings
     seconds: dict[str, float]
     bands: list[BandResult]
-    components: list[ComponentResult] = field(default_factory=list)  # none if band by band
+    components: list[ComponentResult] = dataclasses.field(default_factory=list)
+    guide_bands: int = 1
+    guide_gamma: float = 1.0
+    guide_fit: float | None = None
+    spectrometers: list[dict[str, Any]] = dataclasses.field(default_factory=list)
+    field: dict[str, Any] | None = None
 
     @property
     def e_max(self) -> float | None:

@@ -21,8 +21,10 @@ from rhopnn_runtime.fusion.sharpener import FLAG_REASONS
 from rhopnn_runtime.io.atomic import check_free_space
 from rhopnn_runtime.network.bundle import Bundle
 from rhopnn_runtime.network.bundle_file import write_bundle
+from rhopnn_runtime.registration.guide_fit import POOR_FIT
+from rhopnn_runtime.registration.record import describe_field, describe_spectrometers
+from rhopnn_runtime.registration.stages import register
 from rhopnn_runtime.scene.pair import Scene
-from rhopnn_runtime.scene.registration import register
 from rhopnn_runtime.text import ranges
 
 
@@ -43,6 +45,7 @@ def run(job: Job) -> Outcome:
         folder = _lock_workspace(job, resources)
         with job.stopwatch("register"):
             scene = register(job.scene, job.settings)
+        _warn_of_a_poor_guide(job, scene)
         output = _open_output(job, scene, folder, bool(tuning), resources)
         components = _components(job, scene)
         bundle = _weights(job, tuning, scene, components, folder)
@@ -75,6 +78,15 @@ def _lock_workspace(job: Job, resources: ExitStack) -> Path | None:
     folder = resources.enter_context(workspace(job.target, identity, job.request.resume))
     job.check()  # another run may have finished meanwhile
     return folder
+
+
+def _warn_of_a_poor_guide(job: Job, scene: Scene) -> None:
+    if job.request.method != "exp" and scene.guide_fit is not None and scene.guide_fit < POOR_FIT:
+        warn(
+            f"{scene.pan.name} explains only {scene.guide_fit:.0%} of the detail in "
+            f"{scene.hs.name}, so it can add little; check that both show the same ground in the "
+            "same season, and that their georeferencing is right"
+        )
 
 
 def _open_output(
@@ -157,6 +169,11 @@ def _result(
         components=_component_results(components, bundle)
         if components and job.by_components
         else [],
+        guide_bands=scene.pan.count,
+        guide_gamma=scene.guide_gamma,
+        guide_fit=scene.guide_fit,
+        spectrometers=describe_spectrometers(scene),
+        field=describe_field(scene),
     )
 
 

@@ -8,16 +8,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from rhopnn_runtime.image.resampling import grid
 from rhopnn_runtime.network.bundle import BandRecord
 from rhopnn_runtime.quality.evaluation import BandEvaluation
+from rhopnn_runtime.scene.pair import Scene
 from rhopnn_runtime.settings import Settings
 
 _BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9730d", "#6b7280"
 _MOST_LINES = 8
 
 
-def _canvas(panels: int = 1) -> tuple[Figure, list[Axes]]:
-    figure = Figure((10, 2.8), layout="constrained")
+def _canvas(panels: int = 1, height: float = 2.8) -> tuple[Figure, list[Axes]]:
+    figure = Figure((10, height), layout="constrained")
     axes = list(figure.subplots(1, panels, squeeze=False)[0])
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
@@ -80,6 +82,30 @@ def components(bands: Sequence[BandEvaluation], mixing: np.ndarray) -> bytes:
             x[order], column[order] / (abs(column).max() or 1), linewidth=1, label=str(number)
         )
     axes.set_ylabel("Weight in the band")
+    return _svg(figure)
+
+
+def geometry(scene: Scene) -> bytes:
+    """Maps of the displacement field and of the trust in the guide, whichever the scene has."""
+    figure, panels = _canvas(bool(scene.field) + bool(scene.trust), 4.2)
+    rows, columns = scene.hs_window
+    extent = (columns.start - 0.5, columns.stop - 0.5, rows.stop - 0.5, rows.start - 0.5)
+    coarse, fine = (
+        grid(*(np.linspace(s.start, s.stop - 1, count) for s in scene.hs_window))
+        for count in (18, 200)
+    )
+    if scene.field:
+        sizes = panels[0].imshow(np.hypot(*scene.field.at(fine)), "Blues", vmin=0, extent=extent)
+        figure.colorbar(sizes, label="Local displacement, PAN pixels")
+        arrows = np.tensordot(
+            np.linalg.inv(scene.warped_sampling.placement.matrix), scene.field.at(coarse), 1
+        )
+        panels[0].quiver(*coarse[::-1], *arrows[::-1], angles="xy", color=_ORANGE)
+    if scene.trust:
+        trust = panels[-1].imshow(scene.trust.at(fine)[0], "gray", vmin=0, vmax=1, extent=extent)
+        figure.colorbar(trust, label="Share of the guide's detail that is used")
+    for panel in panels:
+        panel.set(xlabel="HS column", ylabel="HS row")
     return _svg(figure)
 
 

@@ -19,11 +19,13 @@ from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.fusion.components import Components
 from rhopnn_runtime.fusion.sharpener import FLAG_REASONS
 from rhopnn_runtime.image.raster import Raster
+from rhopnn_runtime.image.resampling import pixel_grid
 from rhopnn_runtime.image.windows import Window
 from rhopnn_runtime.io.atomic import write_atomically
 from rhopnn_runtime.io.provenance import provenance
 from rhopnn_runtime.network.bundle import BandRecord
 from rhopnn_runtime.quality.evaluation import Evaluation
+from rhopnn_runtime.registration.record import describe_field, describe_spectrometers
 from rhopnn_runtime.scene.pair import Scene
 from rhopnn_runtime.settings import Settings, make_settings
 from rhopnn_runtime.text import ranges
@@ -59,6 +61,8 @@ def write_report(
         "errors": charts.errors(bands, limits),
         "spectra": charts.spectra(bands, _spectra(scene, fused, close_up)),
     }
+    if scene.field or scene.trust:
+        figures["geometry"] = charts.geometry(scene)
     if components and components.basis.count:
         figures["components"] = charts.components(bands, components.mixing)
     if any(record.on for record in records):
@@ -84,6 +88,9 @@ def write_report(
         close_up=close_up,
         evaluation=evaluation,
         result=result,
+        field=describe_field(scene),
+        spectrometers=describe_spectrometers(scene),
+        guide_fit=scene.guide_fit or provenance(fused).get("guide_fit", scene.guide_fit),
         gamma=limits.gamma,
         settings=settings and asdict(settings),
         flagged=_flagged(evaluation, result, limits.gamma),
@@ -137,17 +144,15 @@ def _spectra(
     scene: Scene, fused: Raster, window: Window
 ) -> list[tuple[str, np.ndarray, np.ndarray]]:
     """For a dark, a middle and a bright pixel: its HS pixel's spectrum, and its own."""
-    (pan,), (valid,) = scene.pan.read([0], window)
+    (pan,), (valid,) = scene.intensity.read([0], window)
     places = np.argwhere(valid)[np.argsort(pan[valid], kind="stable")] + [
         span.start for span in window
     ]
     samples = []
     for label, share in _SPECTRA if len(places) else ():
         row, column = places[int(share * len(places))].tolist()
-        low = [
-            span.start + axis.starts[at]
-            for span, axis, at in zip(scene.hs_window, scene.nearest, (row, column), strict=True)
-        ]
+        pixel = slice(row, row + 1), slice(column, column + 1)
+        low = [int(scene.nearest_on_pan(at, pixel)[0, 0]) for at in pixel_grid(scene.hs_window)]
         before = _spectrum(scene, scene.hs.select(scene.indexes), *low)
         samples.append(
             (

@@ -53,12 +53,8 @@ def compare(
         dark, bright = np.percentile(seen, (1, 99)) if seen.size else (0, 1)
         margin = 0.15 * (bright - dark)  # sharpening widens the range
         limits = dark - margin, bright + margin
-        rows, columns = (
-            axis.starts[span] for axis, span in zip(scene.nearest, window, strict=True)
-        )
-        before.append(
-            _channel(_stretch(low, low_valid, *limits)[np.ix_(rows, columns)] * valid, factor)
-        )
+        blocks = scene.nearest_on_pan(_stretch(low, low_valid, *limits), window)
+        before.append(_channel(blocks * valid, factor))
         after.append(_channel(_stretch(high, valid, *limits), factor))
     return Comparison(title, Image.merge("RGB", before), Image.merge("RGB", after))
 

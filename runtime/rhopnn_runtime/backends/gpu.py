@@ -20,6 +20,7 @@ from rhopnn_runtime.scene.sampling import Sampling
 DEFAULT_TILE = 512
 # Six float32 images and three of output pixels, of up to 8 bytes; and some thirty at HS size.
 _BYTES_PER_PAN_PIXEL, _BYTES_PER_HS_PIXEL = 48, 128
+_BYTES_PER_LATTICE_POINT = 64
 _USABLE_SHARE = 0.8
 
 log = logging.getLogger("rhopnn")
@@ -28,7 +29,11 @@ log = logging.getLogger("rhopnn")
 def resident_bytes(sampling: Sampling, images: int) -> int:
     """An upper bound on the device memory that a scene takes, besides the network's."""
     pan, hs = (height * width for height, width in (sampling.pan_shape, sampling.hs_shape))
-    return (_BYTES_PER_PAN_PIXEL + 4 * images) * pan + (_BYTES_PER_HS_PIXEL + 16 * images) * hs
+    rows, columns = sampling.lattice
+    warp = _BYTES_PER_LATTICE_POINT * rows.hs_size * columns.hs_size if sampling.from_lattice else 0
+    return (
+        (_BYTES_PER_PAN_PIXEL + 4 * images) * pan + (_BYTES_PER_HS_PIXEL + 16 * images) * hs + warp
+    )
 
 
 class GpuBackend(Backend):

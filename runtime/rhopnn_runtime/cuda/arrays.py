@@ -10,6 +10,7 @@ from rhopnn_runtime.cuda.image import NO_IMAGE, DeviceImage, launch_over
 from rhopnn_runtime.fusion.arrays import Rendered, Rendering
 from rhopnn_runtime.image.filters import AxisFilter, Filter
 from rhopnn_runtime.image.raster import MAX_SIDE
+from rhopnn_runtime.image.resampling import Gather
 from rhopnn_runtime.image.windows import Shape, Window, shape_of, whole
 
 _IMAGES_AT_ONCE = 8  # as WEIGHTED_IMAGES in raster.cu
@@ -23,11 +24,13 @@ class DeviceArrays:
         gpu.compile()
         self._gpu = gpu
         self._filters: dict[AxisFilter, tuple[DeviceImage, DeviceImage]] = {}
+        self._positions: dict[Gather, DeviceImage] = {}
         # Pinned host memory for two bands: one is written to disk while the next comes down.
         self._outputs: list[np.ndarray | None] = [None, None]
 
     def close(self) -> None:
         self._filters.clear()
+        self._positions.clear()
         self._outputs = [None, None]
 
     def _send(self, array: np.ndarray) -> DeviceImage:
@@ -37,6 +40,10 @@ class DeviceArrays:
 
     def upload(self, array: np.ndarray) -> DeviceImage:
         return self._send(array.astype(np.float32, copy=False))
+
+    def download(self, image: DeviceImage) -> np.ndarray:
+        plain = image if image.pitch == image.shape[1] else image + 0
+        return self._gpu.download(plain.pointer, plain.shape)
 
     def zeros(self, shape: Shape) -> DeviceImage:
         image = DeviceImage(self._gpu, shape)
@@ -85,6 +92,14 @@ class DeviceArrays:
             self._filters[axis] = self._send(axis.starts[:, None]), self._send(axis.weights)
         starts, weights = (table[span, slice(None)].address for table in self._filters[axis])
         return starts, weights, np.int32(axis.weights.shape[1])
+
+    def gather(self, by: Gather, image: DeviceImage) -> DeviceImage:
+        if by not in self._positions:
+            self._positions[by] = self._send(by.positions.reshape(-1, by.shape[1]))
+        out = DeviceImage(self._gpu, by.shape)
+        arguments = *image.arguments, *image.extent, self._positions[by].address, out.address
+        launch_over(self._gpu, out.size, "gather", *arguments, *out.extent)
+        return out
 
     def mix(self, weights: Sequence[float], images: Sequence[DeviceImage]) -> DeviceImage:
         terms, out = self._few(weights, images), DeviceImage(self._gpu, images[0].shape)

@@ -54,6 +54,31 @@ extern "C" __global__ void filter_axis(const float* in, int in_pitch, const int*
   out[at.y * width + at.x] = times ? sum * times[at.y * times_pitch + at.x] : sum;
 }
 
+// The weight of a sample in a cubic B-spline, at a distance of up to 2.
+__device__ inline float spline_weight(float distance) {
+  const float outer = 2 - fabsf(distance), inner = fmaxf(outer - 1, 0);
+  return (outer * outer * outer - 4 * inner * inner * inner) / 6;
+}
+
+// As Gather in image/resampling.py. `positions` holds the rows, and below them the columns.
+extern "C" __global__ void gather(const float* in, int in_pitch, int in_height, int in_width,
+                                  const float* positions, float* out, int height, int width) {
+  const Place at(width);
+  if (at.y >= height) return;
+  const float row = fminf(fmaxf(positions[at.y * width + at.x], -2), in_height + 1);
+  const float column = fminf(fmaxf(positions[(at.y + height) * width + at.x], -2), in_width + 1);
+  const int top = static_cast<int>(floorf(row)) - 1, left = static_cast<int>(floorf(column)) - 1;
+  float sum = 0;
+  for (int y = top; y < top + 4; y++) {
+    const float* line = in + static_cast<long long>(min(max(y, 0), in_height - 1)) * in_pitch;
+    float along = 0;
+    for (int x = left; x < left + 4; x++)
+      along += spline_weight(column - x) * line[min(max(x, 0), in_width - 1)];
+    sum += spline_weight(row - y) * along;
+  }
+  out[at.y * width + at.x] = sum;
+}
+
 // Up to eight weighted images without padding between their rows. A null image is left out.
 #define WEIGHTED_IMAGES                                                                            \
   const float *i0, float w0, const float *i1, float w1, const float *i2, float w2, const float *i3, \

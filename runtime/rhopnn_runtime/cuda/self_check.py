@@ -11,6 +11,7 @@ from rhopnn_runtime.fusion.host import HostArrays
 from rhopnn_runtime.image.correlation import NO_FLOORS, local_correlation
 from rhopnn_runtime.image.encoding import Encoding
 from rhopnn_runtime.image.filters import blur
+from rhopnn_runtime.image.resampling import Gather, pixel_grid
 from rhopnn_runtime.image.windows import whole
 from rhopnn_runtime.scene.sampling import Axis, Sampling
 
@@ -80,6 +81,7 @@ def _raster(arrays: Arrays, image: np.ndarray, valid: np.ndarray) -> list[np.nda
         arrays.upload(valid * 1.0),
     )
     detail = arrays.filter(blur(_SHAPE, 1), values, times=values)
+    detail = arrays.gather(Gather(pixel_grid(whole(_SHAPE)) * 1.3 - 2), detail)
     detail = abs(arrays.mix([1, -2], [detail, values])) / (values * values + 1) - (values >= 1)
     smooth, encoding = arrays.filter(sampling.down, values), Encoding(np.dtype(np.int16), -9999)
     made = arrays.render(

@@ -9,9 +9,10 @@ import numpy as np
 from rhopnn_runtime.image.correlation import Floors
 from rhopnn_runtime.image.encoding import Encoding
 from rhopnn_runtime.image.filters import Filter
+from rhopnn_runtime.image.resampling import Gather
 from rhopnn_runtime.image.windows import Shape, Window
 from rhopnn_runtime.network.architecture import Weights
-from rhopnn_runtime.scene.sampling import Sampling
+from rhopnn_runtime.scene.sampling import Sampling, Steps
 
 # A 2-D float32 array in the memory of the `Arrays` in use. It has the operators + - * / >= and
 # abs, and its windows can be read and assigned.
@@ -34,7 +35,7 @@ class Rendering:
     """Describes one output band: `level + scale * (up(smooth) + the weighted sum of details)`."""
 
     sampling: Sampling
-    smooth: Image  # at HS resolution
+    smooth: Image  # on the sampling's lattice
     details: Sequence[Image]  # at PAN resolution
     weights: Sequence[float]
     level: float
@@ -50,7 +51,7 @@ class Rendered(NamedTuple):
     """The stored pixels, and what was measured on them, in the units of `smooth`."""
 
     pixels: np.ndarray
-    reduced: Image  # the band as the HS sensor would see it, with 0 for missing pixels
+    reduced: Image  # `down` of the band, with 0 for missing pixels
     correlation: Image  # its total is the sum of |local correlation| over the band
     clipped: Image  # its total is the number of pixels beyond the type's range
 
@@ -59,6 +60,8 @@ class Arrays(Protocol):
     tile_shape: Shape  # the size of window that suits the work around the network
 
     def upload(self, array: np.ndarray) -> Image: ...
+
+    def download(self, image: Image) -> np.ndarray: ...
 
     def zeros(self, shape: Shape) -> Image: ...
 
@@ -69,6 +72,9 @@ class Arrays(Protocol):
         self, by: Filter, image: Image, window: Window | None = None, times: Image | None = None
     ) -> Image:
         """Does what calling the filter does."""
+
+    def gather(self, by: Gather, image: Image) -> Image:
+        """Does what calling `by` does."""
 
     def mix(self, weights: Sequence[float], images: Sequence[Image]) -> Image:
         """The weighted sum of one or more images."""
@@ -86,3 +92,21 @@ class Arrays(Protocol):
 
     def keep(self, pixels: np.ndarray) -> np.ndarray:
         """Spares rendered pixels from being overwritten, until this is next called."""
+
+
+def through(arrays: Arrays, steps: Steps, image: Image) -> Image:
+    for step in steps:
+        image = (
+            arrays.gather(step, image) if isinstance(step, Gather) else arrays.filter(step, image)
+        )
+    return image
+
+
+def on_lattice(arrays: Arrays, sampling: Sampling, low: Image) -> Image:
+    """An image on the HS grid, made ready for `sampling.up`."""
+    return through(arrays, sampling.to_lattice, low)
+
+
+def sensed(arrays: Arrays, sampling: Sampling, image: Image) -> Image:
+    """An image on the PAN's grid, as the HS sensor would see it."""
+    return through(arrays, (sampling.down, *sampling.from_lattice), image)

@@ -14,6 +14,7 @@ from rhopnn_runtime.scene.pair import Scene
 from rhopnn_runtime.scene.regions import representative_regions
 
 MOST_COMPONENTS = 8  # that `auto` takes
+_MORE_PER_SPECTROMETER = 4
 _DETAIL_REACH = 2.0  # HS pixels
 _FEWEST_BANDS_FOR_NOISE = 16  # with fewer, what the others cannot predict is mostly signal
 _NOISE_FLOOR = 0.05  # of a band's detail; without it the cleanest bands would take every component
@@ -32,6 +33,7 @@ class Basis:
     noise: np.ndarray  # each member's, as a standard deviation
     covariance: np.ndarray  # of the components
     shares: np.ndarray  # each component's share of the detail's variance, in `units`
+    parts: tuple[int, ...] = ()  # for each component, the part of the scene that it is made of
 
     @property
     def count(self) -> int:
@@ -59,22 +61,37 @@ def find_basis(scene: Scene, count: int | None = None) -> Basis:
     means, samples = values.mean(axis=1), values.shape[1]
     gram = details @ details.T / samples
     gram[np.diag_indices(len(gram))] += 1e-12 * values.var(axis=1) + 1e-300
+    members = tuple(good[position] for position in chosen)
+    owners = np.array(list(map(replace(scene, indexes=members).part_of, range(len(members)))))
     noise, sizes = _noise(gram, samples), np.sqrt(np.diag(gram))
     units = np.hypot(noise, _NOISE_FLOOR * sizes) if noise.any() else sizes
-    variances, axes = (x[..., ::-1] for x in np.linalg.eigh(gram / np.outer(units, units)))
+    variances, axes, parts_of_axes = _directions(gram / np.outer(units, units), owners)
     rank = int((variances > 1e-9 * variances[0]).sum())
-    count = min(count or _useful_count(variances, samples, bool(noise.any())), rank)
+    most = MOST_COMPONENTS + _MORE_PER_SPECTROMETER * (len(scene.parts) - 1)
+    count = min(count or min(_useful_count(variances, samples, bool(noise.any())), most), rank)
     axes = axes[:, :count] * np.where(axes[:, :count].sum(axis=0) < 0, -1, 1)
     components = (axes.T / units) @ (values - means[:, None])
     return Basis(
-        tuple(good[position] for position in chosen),
+        members,
         means,
         units,
         axes,
         noise,
         components @ components.T / samples,
         variances[:count] / variances.sum(),
+        tuple(parts_of_axes[:count].tolist()),
     )
+
+
+def _directions(gram: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Eigenvalues from the largest down, with their vectors and owners. Bands that are shifted
+    against each other must not be added up, so no vector spans two spectrometers."""
+    variances, axes = np.empty(len(gram)), np.zeros_like(gram)
+    for owner in np.unique(owners):
+        own = np.flatnonzero(owners == owner)
+        variances[own], axes[np.ix_(own, own)] = np.linalg.eigh(gram[np.ix_(own, own)])
+    order = np.argsort(-variances, kind="stable")
+    return variances[order], axes[:, order], owners[order]
 
 
 def _members(parts: list[tuple[np.ndarray, np.ndarray]]) -> list[int]:
@@ -126,4 +143,4 @@ def _useful_count(variances: np.ndarray, samples: int, noise_is_known: bool) -> 
     # Noise alone gives variances up to this edge (Marchenko and Pastur 1967).
     edge = (1 + np.sqrt(len(variances) / samples)) ** 2 if noise_is_known else 0
     useful = variances > max(2 * edge, _SMALLEST_SHARE * variances[0])
-    return int(np.clip(useful.sum(), 1, MOST_COMPONENTS))
+    return max(int(useful.sum()), 1)

@@ -11,7 +11,6 @@ from rhopnn_runtime.image.raster import Band, from_array
 from rhopnn_runtime.image.statistics import standardise
 from rhopnn_runtime.image.windows import Window, grown, spans
 from rhopnn_runtime.scene.pair import Scene
-from rhopnn_runtime.scene.sampling import Axis
 
 _CONTEXT_IMAGES = 5
 _CONTEXT_LIMIT = 4  # standard deviations; a cloud or a glint must not get an extreme gain
@@ -38,9 +37,14 @@ class Components:
         """Images that describe each pixel's spectrum, on the HS grid of a crop of the scene."""
         if self.scene is None:
             return []
-        crop = self.scene.cropped_like(part)
+        rows, columns = (
+            slice(span.start + theirs - ours, span.stop + theirs - ours)
+            for span, theirs, ours in zip(
+                part.hs_window, part.hs_corner, self.scene.hs_corner, strict=True
+            )
+        )
         indexes = range(min(self.basis.count, _CONTEXT_IMAGES))
-        return [describe_spectra(*band) for band in crop.hs.read_bands(indexes, crop.hs_window)]
+        return [describe_spectra(*x) for x in self.scene.hs.read_bands(indexes, (rows, columns))]
 
 
 def describe_spectra(component: np.ndarray, valid: np.ndarray) -> np.ndarray:
@@ -64,14 +68,21 @@ def find_components(scene: Scene, count: int | None = None) -> Components:
             noise[position] = basis.noise[rows[index]]
         elif scene.hs.bands[index].good:
             (values,), (band_valid,) = scene.hs.read([index], window)
-            mixing[position] = _regress(values, band_valid & valid, images)
+            own = np.equal(basis.parts, scene.part_of(position))
+            mixing[position, own] = _regress(values, band_valid & valid, images[own])
     cube = np.ma.MaskedArray(images, np.broadcast_to(~valid, images.shape))
     raster = from_array(cube, f"the components of {scene.hs.name}", (Band(),) * basis.count)
-    first, second = map(Axis.crop_hs, scene.axes, window)
-    indexes = tuple(range(basis.count))
-    return Components(
-        basis, replace(scene, hs=raster, axes=(first, second), indexes=indexes), mixing, noise
+    spectrometers = tuple(
+        one._replace(bands=tuple(np.flatnonzero(np.equal(basis.parts, part)).tolist()))
+        for part, one in enumerate(scene.spectrometers)
     )
+    rotated = replace(
+        scene.crop_hs(window),
+        hs=raster,
+        indexes=tuple(range(basis.count)),
+        spectrometers=spectrometers,
+    )
+    return Components(basis, rotated, mixing, noise)
 
 
 def _project(scene: Scene, basis: Basis, window: Window) -> tuple[np.ndarray, np.ndarray]:
@@ -112,7 +123,7 @@ def _complete(images: np.ndarray, places: np.ndarray, present: np.ndarray, basis
 def _regress(values: np.ndarray, valid: np.ndarray, images: np.ndarray) -> np.ndarray:
     """The mix of components that best fits a band which has too many gaps to be a member."""
     band, _, deviation = standardise(values, valid)
-    if not deviation:
+    if not (deviation and len(images)):
         return np.zeros(len(images))
     smooth = blur(valid.shape, 1.0)
     weights = smooth(valid.astype(np.float32))[valid]

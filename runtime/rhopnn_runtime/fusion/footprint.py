@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rhopnn_runtime.fusion.arrays import Arrays, Image
+from rhopnn_runtime.fusion.arrays import Arrays, Image, sensed, through
 from rhopnn_runtime.image.windows import Shape, Window, tiles
 from rhopnn_runtime.scene.pair import Scene
 
@@ -25,17 +25,22 @@ class Footprint:
     ) -> None:
         self.hs_valid, self._pan_valid = hs_valid, pan_valid
         self._scene, self._arrays = scene, arrays
+        self._on_lattice = scene.nearest_on_lattice(hs_valid)
         self.tiles = self.tiles_of(arrays.tile_shape)
-        self.present = low = arrays.upload(hs_valid.astype(np.float32))
+        self.present, low = arrays.upload(hs_valid.astype(np.float32)), self._on_lattice
+        low = self.present if low is hs_valid else arrays.upload(low.astype(np.float32))
         self.valid = arrays.zeros(scene.pan.shape)
 
         def mark(tile: Window) -> None:
             self.valid[tile] = arrays.filter(scene.nearest, low, tile, uploaded_pan_valid[tile])
 
         arrays.each(mark, self.tiles)
-        coverage = arrays.filter(scene.sampling.down, self.valid)
+        coverage, on_pan = sensed(arrays, scene.sampling, self.valid), scene.sampling.on_pan
+        seen = (
+            self.present if on_pan is True else arrays.upload((hs_valid & on_pan) * np.float32(1))
+        )
         for least in _COVERAGE_STEPS:
-            self.trusted = (coverage >= least) * low
+            self.trusted = (coverage >= least) * seen
             self.pixels, self.samples = arrays.totals(self.valid, self.trusted)
             if self.samples:
                 break
@@ -49,7 +54,9 @@ class Footprint:
             for rows, columns in tiles(scene.pan.shape, size)
             if scene.covered[0][rows].any()
             and scene.covered[1][columns].any()
-            and self.hs_valid[nearest.rows.block(rows)[1], nearest.columns.block(columns)[1]].any()
+            and self._on_lattice[
+                nearest.rows.block(rows)[1], nearest.columns.block(columns)[1]
+            ].any()
             and self._pan_valid[rows, columns].any()
         ]
 
@@ -59,6 +66,7 @@ class Footprint:
         return [total / self.samples for total in totals]
 
     def residual(self, low: Image, reduced: Image) -> Image:
-        """A band minus the reduction of its output, which had 0 for missing pixels. The result is
-        0 where the HS pixel is not trusted."""
+        """A band minus what the sensor would see of its output. `reduced` is `down` of that
+        output, with 0 for missing pixels. The result is 0 where the HS pixel is not trusted."""
+        reduced = through(self._arrays, self._scene.sampling.from_lattice, reduced)
         return low * self.trusted - reduced * self._weights

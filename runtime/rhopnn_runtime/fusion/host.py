@@ -15,6 +15,7 @@ from rhopnn_runtime import native
 from rhopnn_runtime.fusion.arrays import Rendered, Rendering
 from rhopnn_runtime.fusion.rendering import render_tile
 from rhopnn_runtime.image.filters import Filter
+from rhopnn_runtime.image.resampling import Gather
 from rhopnn_runtime.image.windows import Shape, Window, tiles
 
 T = TypeVar("T")
@@ -40,6 +41,9 @@ class HostArrays:
 
     def upload(self, array: np.ndarray) -> np.ndarray:
         return array if array.dtype == bool else array.astype(np.float32, copy=False)
+
+    def download(self, image: np.ndarray) -> np.ndarray:
+        return image
 
     def zeros(self, shape: Shape) -> np.ndarray:
         return np.zeros(shape, np.float32)
@@ -68,6 +72,11 @@ class HostArrays:
             return by(image, window, times)
         out = np.empty(by.shape, np.float32)
         self.each(lambda strip: by(image, strip, out=out[strip]), _strips(by.shape))
+        return out
+
+    def gather(self, by: Gather, image: np.ndarray) -> np.ndarray:
+        out = np.empty(by.shape, np.float32)
+        self.each(lambda strip: by(image, strip, out[strip]), _strips(by.shape))
         return out
 
     def mix(self, weights: Sequence[float], images: Sequence[np.ndarray]) -> np.ndarray:

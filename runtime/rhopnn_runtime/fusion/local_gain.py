@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 from rhopnn_runtime.fusion.arrays import Arrays, Image
 from rhopnn_runtime.fusion.footprint import Footprint
-from rhopnn_runtime.fusion.guide import Guide
+from rhopnn_runtime.fusion.own_pan import Pans, finest_detail
 from rhopnn_runtime.fusion.recipes import INSIDE_HALO, NetworkRecipe, Terms
+from rhopnn_runtime.fusion.regression import LocalRegression
 from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.image.windows import Window
 
@@ -17,6 +18,7 @@ _DENOISING = 0.6  # about twice the share of white noise's variance that the fin
 @dataclass(frozen=True, kw_only=True)
 class GainTerms(Terms):
     low: Image  # what the result must give back when it is reduced
+    pan_blurred: Image  # on the lattice
     overall_gain: float
     amplitude: float  # scales the PAN's detail to the size of the network's first input
 
@@ -30,41 +32,41 @@ class LocalGain(NetworkRecipe):
     nearly no correction, and neither the units nor the sign of either input matter.
     """
 
-    def __init__(self, guide: Guide, arrays: Arrays, pan: Image, context: Sequence[Image]) -> None:
-        super().__init__(guide, arrays, pan)
-        self._context, self._blur = context, blur(guide.sampling.hs_shape, _CONTEXT_REACH)
-        self._pan_low, self._pan_smooth, self._pan_blurred = map(
-            arrays.upload, (guide.low, guide.sampling.inverse(guide.low), self._blur(guide.low))
-        )
+    def __init__(self, pans: Pans, arrays: Arrays, context: Sequence[Image]) -> None:
+        super().__init__(pans, arrays)
+        self._context, self._blur = context, blur(pans.sampling.hs_shape, _CONTEXT_REACH)
 
     def terms(self, low: Image, footprint: Footprint, noise: float = 0) -> GainTerms:
-        arrays, inverse, regression = self._arrays, self._sampling.inverse, self.regression
-        detail = regression.detail(low)
-        gain, overall = regression.spectral_gain(detail, footprint, self._context)
+        arrays, inverse = self._arrays, self._sampling.inverse
+        pan, detail = self._pans.best_for(low, footprint), finest_detail(arrays, low)
+        gain, overall = LocalRegression(pan, arrays).spectral_gain(detail, footprint, self._context)
         if noise:  # undoing the blur would amplify it, so a Wiener filter takes it out first
-            unexplained = detail - regression.pan_detail * overall
+            unexplained = detail - pan.detail * overall
             (energy,) = footprint.means(unexplained * unexplained)
             low = low - unexplained * min(_DENOISING * noise**2 / (energy + 1e-30), 1.25)
-        own = low - self._pan_low * overall
-        blurred = arrays.filter(self._blur, own)
-        own_detail, pan_detail = own - blurred, self._pan_low - self._pan_blurred
+        own = low - pan.low * overall
+        blurred, pan_blurred = (arrays.filter(self._blur, image) for image in (own, pan.low))
+        own_detail, pan_detail = own - blurred, pan.low - pan_blurred
         own_energy, pan_energy = footprint.means(own_detail * own_detail, pan_detail * pan_detail)
         return GainTerms(
+            pan,
             arrays.filter(inverse, low),
-            arrays.filter(inverse, own) - blurred,
-            gain,
+            self._on_lattice(arrays.filter(inverse, own) - blurred),
+            self._on_lattice(gain),
+            pan.smooth(),
             low=low,
+            pan_blurred=self._on_lattice(pan_blurred),
             overall_gain=overall,
             amplitude=(own_energy / (pan_energy + 1e-10)) ** 0.5,
         )
 
     def expand(self, terms: Terms, window: Window) -> tuple[Image, tuple[Image, Image]]:
         assert isinstance(terms, GainTerms)
-        pan = self._padded(self._pan, window)
-        pan_detail = pan - self._up(self._pan_smooth, window)
+        pan = self._padded(terms.pan.image, window)
+        pan_detail = pan - self._up(terms.pan_smooth, window)
         detail = self._up(terms.gain, window, pan_detail)
         own = self._up(terms.feature, window) + detail - pan_detail * terms.overall_gain
-        guide = (pan - self._up(self._pan_blurred, window)) * terms.amplitude
+        guide = (pan - self._up(terms.pan_blurred, window)) * terms.amplitude
         return detail[INSIDE_HALO], (own, guide)
 
     def _smooth(self, terms: Terms, reduced_detail: Image) -> Image:

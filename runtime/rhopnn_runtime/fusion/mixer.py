@@ -1,21 +1,24 @@
 """Drafts each band as a mix of sharpened components, plus the interpolation of what they leave."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
-from rhopnn_runtime.fusion.arrays import Image, Network
-from rhopnn_runtime.fusion.band_by_band import WeightSource, fuse_image
+from rhopnn_runtime.fusion.arrays import Image, Network, sensed
+from rhopnn_runtime.fusion.band_by_band import fuse_image
 from rhopnn_runtime.fusion.components import Components
 from rhopnn_runtime.fusion.footprint import Footprint
 from rhopnn_runtime.fusion.model import SMALLEST_EXP_ERROR, Model, PreparedBand, Standardised
 from rhopnn_runtime.fusion.recipes import Parts
 from rhopnn_runtime.fusion.sharpener import MARGIN, Draft
+from rhopnn_runtime.network.architecture import Weights
 from rhopnn_runtime.stopwatch import Stopwatch
 
 # The remainder is sharpened by adding a multiple of what the sensor's blur takes from it. These
 # are the multiples that are tried; the last is used where the remainder holds no noise.
 _BOOSTS = (0.0, 0.5, 1.0, 1.5)
+# Where the remainder's detail exceeds this many standard deviations of the noise, it is a rare
+# material that no component holds, and is sharpened in full.
+_RARE = 8.0
+_KERNEL_REACH = 12  # HS pixels
 
 
 class Mixer:
@@ -32,32 +35,28 @@ class Mixer:
         self._scales = np.zeros(components.basis.count)  # 0 for a component that is left out
         self._flag: str | None = None
         self._means: tuple[Footprint, np.ndarray] | None = None
-        self._noise_in_loss = _noise_in_loss(model)
+        self._noise_lost, self._noise_regained = _noise_in_round_trip(model)
 
-    def sharpen_components(
-        self, network: Network | None, weights: WeightSource, numbers: Iterable[int]
+    def sharpen_component(
+        self, number: int, network: Network | None, weights: Weights | None
     ) -> None:
-        """`numbers` counts through the components from 0, and may show progress."""
+        """Call this for each component that the bands are made of, in order, counting from 0."""
         model, arrays, scene = self._model, self._arrays, self._components.scene
-        noise = self._components.basis.component_noise
-        for number in numbers:
-            assert scene
-            with self._stopwatch("prepare"):
-                band = model.prepare(Standardised.of(*scene.read_band(number)))
-            if band.flag:
-                continue
-            with self._stopwatch("infer"):
-                detail = arrays.lasting(scene.pan.shape)
-                smooth, flag = fuse_image(
-                    model, band, noise[number], network, weights(number), detail
-                )
-                self._reduced.append(
-                    arrays.filter(model.sampling.round_trip, smooth)
-                    + arrays.filter(model.sampling.down, detail)
-                )
-            self._details.append(detail)
-            self._smooth.append(smooth)
-            self._scales[number], self._flag = band.scale, self._flag or flag
+        assert scene
+        with self._stopwatch("prepare"):
+            band = model.prepare(Standardised.of(*scene.read_band(number)))
+        if band.flag:
+            return
+        with self._stopwatch("infer"):
+            detail, noise = arrays.lasting(scene.pan.shape), self._components.basis.component_noise
+            smooth, flag = fuse_image(model, band, noise[number], network, weights, detail)
+            self._reduced.append(
+                arrays.filter(model.sampling.round_trip, smooth)
+                + sensed(arrays, model.sampling, detail)
+            )
+        self._details.append(detail)
+        self._smooth.append(smooth)
+        self._scales[number], self._flag = band.scale, self._flag or flag
 
     def draft(self, position: int, given: Standardised) -> Draft:
         with self._stopwatch("prepare"):
@@ -84,8 +83,12 @@ class Mixer:
             *(abs(arrays.mix([1, -boost], [lost, regained])) for boost in _BOOSTS),
         )
         exp_error = max(exp_error, SMALLEST_EXP_ERROR)
-        noise = self._components.noise[position] / given.deviation * self._noise_in_loss
-        boost, first_error = self._boost(np.array(misfits) / exp_error, noise / exp_error)
+        noise = self._components.noise[position] / given.deviation
+        noise_error = noise * self._noise_lost / exp_error
+        boost, first_error = self._boost(np.array(misfits) / exp_error, noise_error)
+        if noise and boost < _BOOSTS[-1]:
+            rare = _standing_out(regained / (_RARE * noise * self._noise_regained))
+            lost, boost = lost * (rare * (_BOOSTS[-1] - boost) + boost), 1
         smooth = arrays.mix([*weights, 1, boost], [*self._smooth, remainder, lost]) - level
         band = PreparedBand(low, given.mean, given.deviation, 1, exp_error, footprint)
         return Draft(band, Parts(smooth, self._details, weights.tolist()), self._flag, first_error)
@@ -110,12 +113,24 @@ class Mixer:
         return self._means[1]
 
 
-def _noise_in_loss(model: Model) -> float:
-    """The mean size of what interpolating and reducing takes from white noise of deviation 1."""
-    middle = [
-        (axis.matrix[[axis.outputs // 2]].toarray()[0], axis.outputs // 2)
-        for axis in model.sampling.round_trip
-    ]
-    centre = np.prod([row[at] for row, at in middle])
-    energy = np.prod([row @ row for row, _ in middle])
-    return float(np.sqrt(max(1 - 2 * centre + energy, 0) * 2 / np.pi))
+def _standing_out(image: Image) -> Image:
+    """Rises from 0 to 1 as the size of a value passes 1."""
+    power = image * image
+    power = power * power
+    return power / (power + 1)
+
+
+def _noise_in_round_trip(model: Model) -> tuple[float, float]:
+    """For white noise of deviation 1: the mean size of what interpolating and reducing takes from
+    it, and the deviation of that loss when it is interpolated and reduced in turn."""
+    once, twice = [], []
+    for axis in model.sampling.round_trip:
+        middle = axis.outputs // 2
+        near = slice(max(middle - _KERNEL_REACH, 0), middle + _KERNEL_REACH + 1)
+        row = axis.matrix[[middle]]
+        once.append(row.toarray()[0, near])
+        twice.append((row @ axis.matrix).toarray()[0, near])
+    lost = -np.outer(*once)
+    lost[tuple(min(axis.outputs // 2, _KERNEL_REACH) for axis in model.sampling.round_trip)] += 1
+    regained = np.outer(*once) - np.outer(*twice)
+    return float(np.linalg.norm(lost) * np.sqrt(2 / np.pi)), float(np.linalg.norm(regained)) + 1e-9

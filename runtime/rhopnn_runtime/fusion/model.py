@@ -10,6 +10,7 @@ from rhopnn_runtime.fusion.arrays import Arrays, Image
 from rhopnn_runtime.fusion.footprint import Footprint
 from rhopnn_runtime.fusion.guide import Guide
 from rhopnn_runtime.fusion.local_gain import LocalGain
+from rhopnn_runtime.fusion.own_pan import Pans
 from rhopnn_runtime.fusion.recipes import FirstFast, GlpFs, Interpolation, Paper
 from rhopnn_runtime.image.correlation import Floors
 from rhopnn_runtime.image.statistics import standardise
@@ -46,26 +47,39 @@ class PreparedBand:
 
 
 class Model:
-    """`context` holds a few HS-sized images that describe each pixel's spectrum."""
+    """`scene` is one spectrometer's part of a scene. `context` holds a few HS-sized images that
+    describe each pixel's spectrum. The parts of a scene may share their `guide`."""
 
     def __init__(
-        self, scene: Scene, scaling: Scaling, arrays: Arrays, context: Sequence[np.ndarray] = ()
+        self,
+        scene: Scene,
+        scaling: Scaling,
+        arrays: Arrays,
+        context: Sequence[np.ndarray] = (),
+        guide: Guide | None = None,
     ) -> None:
         self.scene, self.arrays, self.sampling = scene, arrays, scene.sampling
-        self.guide = guide = Guide(scene)
-        self.pan, self._pan_valid = arrays.upload(guide.pan), arrays.upload(guide.valid)
+        self.guide = guide or Guide(scene, arrays, wary=scaling.uses_components)
+        self._pans = Pans(self.guide, self.sampling, arrays)
         self.recipe = self._recipe(scaling, context)
         self._footprint: Footprint | None = None
 
+    @classmethod
+    def of_parts(
+        cls, scene: Scene, scaling: Scaling, arrays: Arrays, context: Sequence[np.ndarray] = ()
+    ) -> list["Model"]:
+        first, *others = scene.parts
+        model = cls(first, scaling, arrays, context)
+        return [model, *(cls(part, scaling, arrays, context, model.guide) for part in others)]
+
     def _recipe(self, scaling: Scaling, context: Sequence[np.ndarray]) -> Interpolation:
-        shared = self.guide, self.arrays, self.pan
+        shared = self._pans, self.arrays
         if scaling.rule == "pan-residual":
             return LocalGain(*shared, list(map(self.arrays.upload, context)))
         if scaling.rule == "full-scale":
             return Paper(*shared, scaling.hs_scale, scaling.pan_scale)
-        return {"local-gain": FirstFast, "glp-fs": GlpFs, "exp": Interpolation}[scaling.rule](
-            *shared
-        )
+        others = {"local-gain": FirstFast, "glp-fs": GlpFs, "exp": Interpolation}
+        return others[scaling.rule](*shared)
 
     def prepare(
         self, band: Standardised, good: bool = True, shown: np.ndarray | None = None
@@ -80,7 +94,7 @@ class Model:
             return PreparedBand(
                 self.arrays.zeros(band.valid.shape), band.mean, 1, 0, 0, footprint, flag
             )
-        low = self.arrays.upload(self.guide.fill(band.image, band.valid))
+        low = self.arrays.upload(self._pans.fill(band.image, band.valid))
         (exp_error,) = footprint.means(abs(self.arrays.filter(self.sampling.round_trip, low) - low))
         exp_error = max(exp_error, SMALLEST_EXP_ERROR) * band.deviation
         level, scale = self.recipe.units(band.mean, exp_error)
@@ -98,6 +112,6 @@ class Model:
         if self._footprint is None or not np.array_equal(valid, self._footprint.hs_valid):
             self._footprint = None  # frees a PAN-sized array before the next is made
             self._footprint = Footprint(
-                self.scene, self.arrays, valid, self.guide.valid, self._pan_valid
+                self.scene, self.arrays, valid, self.guide.valid, self.guide.uploaded_valid
             )
         return self._footprint

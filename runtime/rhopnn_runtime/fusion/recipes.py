@@ -12,13 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rhopnn_runtime.fusion.arrays import Arrays, Image, Network
+from rhopnn_runtime.fusion.arrays import Arrays, Image, Network, on_lattice, sensed
 from rhopnn_runtime.fusion.footprint import Footprint
-from rhopnn_runtime.fusion.guide import Guide
+from rhopnn_runtime.fusion.own_pan import Pan, Pans, finest_detail
 from rhopnn_runtime.fusion.regression import LocalRegression
 from rhopnn_runtime.image.filters import padding
 from rhopnn_runtime.image.windows import Window, padded, tiles
 from rhopnn_runtime.network.architecture import HALO
+from rhopnn_runtime.scene.sampling import run_steps
 
 INSIDE_HALO = np.s_[HALO:-HALO, HALO:-HALO]
 
@@ -33,18 +34,21 @@ class Parts(NamedTuple):
 
 @dataclass(frozen=True)
 class Terms:
-    """The HS-sized images from which a method with a network makes its tiles."""
+    """The images from which a method with a network makes its tiles. `smooth` is on the HS
+    grid, and the others are on the sampling's lattice."""
 
+    pan: Pan
     smooth: Image
     feature: Image  # its interpolation is the network's first input, or a part of it
     gain: Image | None = None  # the local gain on the PAN's detail
+    pan_smooth: Image | None = None
 
 
 class Interpolation:
     """EXP: plain interpolation, and the base of every other method."""
 
-    def __init__(self, guide: Guide, arrays: Arrays, pan: Image) -> None:
-        self._guide, self._arrays, self._pan, self._sampling = guide, arrays, pan, guide.sampling
+    def __init__(self, pans: Pans, arrays: Arrays) -> None:
+        self._pans, self._arrays, self._sampling = pans, arrays, pans.sampling
 
     def units(self, mean: float, exp_error: float) -> tuple[float, float]:
         """The level and scale of an image's working values, `(value - level) / scale`."""
@@ -55,30 +59,43 @@ class Interpolation:
 
 
 class GlpFs(Interpolation):
-    """MTF-GLP-FS (Vivone, Restaino and Chanussot 2018): one gain a band, fitted at full scale."""
+    """MTF-GLP-FS (Vivone, Restaino and Chanussot 2018): one gain a band, fitted at full scale.
+    With a guide of several bands there is a gain for each, and they are fitted together."""
 
-    def __init__(self, guide: Guide, arrays: Arrays, pan: Image) -> None:
-        super().__init__(guide, arrays, pan)
-        up, self._low = guide.sampling.up, arrays.upload(guide.low)
-        self._detail = pan - arrays.filter(up, self._low)
-        # The transpose of `up` turns a covariance with the PAN into a sum over the HS grid.
-        rows, columns = (axis.matrix.T.astype(np.float32) for axis in up)
-        self._weights = arrays.upload((columns @ (rows @ (guide.pan * guide.valid)).T).T)
+    def __init__(self, pans: Pans, arrays: Arrays) -> None:
+        super().__init__(pans, arrays)
+        self._weights = [self._covariance_weights(band) for band in pans.bands]
+        self._fitted: tuple[Footprint, np.ndarray] | None = None
+
+    def _covariance_weights(self, pan: Pan) -> Image:
+        """Turns a covariance with the PAN into a sum over the HS grid."""
+        sampling = self._sampling
+        rows, columns = (axis.matrix.T.astype(np.float32) for axis in sampling.up)
+        transposed = np.ascontiguousarray(
+            (columns @ (rows @ (pan.image * self._pans.guide.valid)).T).T
+        )
+        return run_steps(sampling.from_lattice, transposed)
+
+    def _covariances(self, low: Image, footprint: Footprint) -> list[float]:
+        centred = low - footprint.means(low)[0]
+        return footprint.means(*(centred * weights for weights in self._weights))
 
     def parts(self, low: Image, footprint: Footprint) -> Parts:
-        images = low, self._low
-        centred = (x - mean for x, mean in zip(images, footprint.means(*images), strict=True))
-        band, pan = footprint.means(*(image * self._weights for image in centred))
-        return Parts(low, [self._detail], [band / pan if pan else 0])
+        bands = self._pans.bands
+        if self._fitted is None or self._fitted[0] is not footprint:
+            matrix = np.transpose([self._covariances(band.low, footprint) for band in bands])
+            self._fitted = footprint, np.linalg.pinv(matrix, 1e-4)
+        gains = (self._fitted[1] @ self._covariances(low, footprint)).tolist()
+        smooth = low - self._arrays.mix(gains, [band.low for band in bands])
+        return Parts(smooth, [band.image for band in bands], gains)
 
 
 class NetworkRecipe(Interpolation, ABC):
     """A method whose estimate the network can correct."""
 
-    def __init__(self, guide: Guide, arrays: Arrays, pan: Image) -> None:
-        super().__init__(guide, arrays, pan)
-        self.regression = LocalRegression(guide, arrays)
-        self._padding = padding(guide.sampling.pan_shape, HALO)
+    def __init__(self, pans: Pans, arrays: Arrays) -> None:
+        super().__init__(pans, arrays)
+        self._padding = padding(pans.sampling.pan_shape, HALO)
 
     @abstractmethod
     def terms(self, low: Image, footprint: Footprint, noise: float = 0) -> Terms:
@@ -108,11 +125,14 @@ class NetworkRecipe(Interpolation, ABC):
             detail[tile] = values
 
         arrays.each(fill, tiles(shape, size), not network or network.parallel)
-        reduced = arrays.filter(self._sampling.down, detail)
+        reduced = sensed(arrays, self._sampling, detail)
         return self._smooth(terms, reduced) if np.isfinite(arrays.totals(reduced)[0]) else None
 
     def _smooth(self, terms: Terms, reduced_detail: Image) -> Image:
         return terms.smooth
+
+    def _on_lattice(self, low: Image) -> Image:
+        return on_lattice(self._arrays, self._sampling, low)
 
     def _up(self, low: Image, window: Window, times: Image | None = None) -> Image:
         """The interpolation on a window and its halo."""
@@ -126,21 +146,16 @@ class FirstFast(NetworkRecipe):
     """The `fast` preset of version 1 bundles. The network sees the PAN's detail times the local
     gain, and the part of the band's detail that this leaves unexplained."""
 
-    def __init__(self, guide: Guide, arrays: Arrays, pan: Image) -> None:
-        super().__init__(guide, arrays, pan)
-        self._pan_smooth = arrays.upload(guide.sampling.inverse(guide.low))
-
     def terms(self, low: Image, footprint: Footprint, noise: float = 0) -> Terms:
-        detail = self.regression.detail(low)
-        gain = self.regression.gain(detail, footprint)
-        unexplained = detail - gain * self.regression.pan_detail
-        smooth, feature = (
-            self._arrays.filter(self._sampling.inverse, x) for x in (low, unexplained)
-        )
-        return Terms(smooth, feature, gain)
+        arrays, pan = self._arrays, self._pans.best_for(low, footprint)
+        detail = finest_detail(arrays, low)
+        gain = LocalRegression(pan, arrays).gain(detail, footprint)
+        unexplained = detail - gain * pan.detail
+        smooth, feature = (arrays.filter(self._sampling.inverse, x) for x in (low, unexplained))
+        return Terms(pan, smooth, self._on_lattice(feature), self._on_lattice(gain), pan.smooth())
 
     def expand(self, terms: Terms, window: Window) -> tuple[Image, tuple[Image, Image]]:
-        pan_detail = self._padded(self._pan, window) - self._up(self._pan_smooth, window)
+        pan_detail = self._padded(terms.pan.image, window) - self._up(terms.pan_smooth, window)
         detail = self._up(terms.gain, window, pan_detail)
         return detail[INSIDE_HALO], (self._up(terms.feature, window), detail)
 
@@ -148,19 +163,19 @@ class FirstFast(NetworkRecipe):
 class Paper(NetworkRecipe):
     """The network sees the interpolated band and the PAN, each divided by its full scale."""
 
-    def __init__(
-        self, guide: Guide, arrays: Arrays, pan: Image, hs_scale: float, pan_scale: float
-    ) -> None:
-        super().__init__(guide, arrays, pan)
+    def __init__(self, pans: Pans, arrays: Arrays, hs_scale: float, pan_scale: float) -> None:
+        super().__init__(pans, arrays)
         self._hs_scale, self._pan_scale = hs_scale, pan_scale
 
     def units(self, mean: float, exp_error: float) -> tuple[float, float]:
         return 0.0, self._hs_scale
 
     def terms(self, low: Image, footprint: Footprint, noise: float = 0) -> Terms:
-        return Terms(low, low)
+        return Terms(self._pans.best_for(low, footprint), low, self._on_lattice(low))
 
     def expand(self, terms: Terms, window: Window) -> tuple[Image, tuple[Image, Image]]:
-        guide, band = self._guide, self._up(terms.feature, window)
-        pan = (self._padded(self._pan, window) * guide.deviation + guide.mean) / self._pan_scale
+        guide, band = self._pans.guide, self._up(terms.feature, window)
+        pan = (
+            self._padded(terms.pan.image, window) * guide.deviation + guide.mean
+        ) / self._pan_scale
         return band[INSIDE_HALO] * 0, (band, pan)

@@ -6,7 +6,7 @@ import numpy as np
 
 from rhopnn_runtime.fusion.arrays import Arrays, Image
 from rhopnn_runtime.fusion.footprint import Footprint
-from rhopnn_runtime.fusion.guide import Guide
+from rhopnn_runtime.fusion.own_pan import Pan
 from rhopnn_runtime.image.filters import blur
 
 _REACH = 1.0  # the standard deviation, in HS pixels, of the window that a local gain is fitted in
@@ -17,14 +17,9 @@ _RIDGE, _RIDGE_SAMPLES = 0.05, 60  # damp the spectral model, and more so on sma
 
 
 class LocalRegression:
-    def __init__(self, guide: Guide, arrays: Arrays) -> None:
-        self._arrays, self._blur = arrays, guide.blur
-        self._window = blur(guide.sampling.hs_shape, _REACH)
-        self.pan_detail = arrays.upload(guide.low_detail)
-
-    def detail(self, low: Image) -> Image:
-        """The finest detail that the HS grid holds."""
-        return low - self._arrays.filter(self._blur, low)
+    def __init__(self, pan: Pan, arrays: Arrays) -> None:
+        self._arrays, self.pan_detail = arrays, pan.detail
+        self._window = blur(pan.low.shape, _REACH)
 
     def moment(self, a: Image, b: Image, footprint: Footprint) -> Image:
         """The local mean of a product, pulled towards its mean over the whole image."""

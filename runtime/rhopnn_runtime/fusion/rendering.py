@@ -12,7 +12,7 @@ from rhopnn_runtime.image.windows import Window, grown, moved, shape_of, whole
 
 
 class TileMeasures(NamedTuple):
-    reached: Window  # the HS pixels that see the tile
+    reached: Window  # the lattice points that see the tile
     reduced: np.ndarray  # the tile's contribution to them
     correlation: float  # the sum of |local correlation|
     clipped: float

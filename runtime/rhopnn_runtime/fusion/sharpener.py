@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rhopnn_runtime.fusion.arrays import Image, Rendered, Rendering
+from rhopnn_runtime.fusion.arrays import Image, Rendered, Rendering, on_lattice
 from rhopnn_runtime.fusion.model import Model, PreparedBand
 from rhopnn_runtime.fusion.recipes import Parts
 from rhopnn_runtime.image.encoding import Encoding
@@ -79,13 +79,15 @@ class Sharpener:
         rendered = self._arrays.render(
             Rendering(
                 model.sampling,
-                *parts,
+                on_lattice(self._arrays, model.sampling, parts.smooth),
+                parts.details,
+                parts.weights,
                 level=band.level,
                 scale=band.scale,
                 encoding=self._encoding,
                 valid=footprint.valid,
                 tiles=footprint.tiles,
-                pan=model.pan,
+                pan=model.guide.pan,
                 floors=model.correlation_floors(band),
             )
         )

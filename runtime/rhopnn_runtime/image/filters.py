@@ -1,6 +1,8 @@
 """Separable linear filters, held as one banded matrix per axis."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -86,9 +88,13 @@ class AxisFilter:
         return result.T
 
 
-class Filter(NamedTuple):
+@dataclass(frozen=True)
+class Filter:
     rows: AxisFilter
     columns: AxisFilter
+
+    def __iter__(self) -> Iterator[AxisFilter]:
+        return iter((self.rows, self.columns))
 
     def __call__(
         self,
@@ -125,12 +131,6 @@ class Filter(NamedTuple):
             out[...] = result
         return result
 
-    def where_valid(self, values: np.ndarray, valid: np.ndarray) -> np.ndarray:
-        """A weighted mean of the valid pixels, and NaN where they hold under 90% of the weight."""
-        coverage = self(valid.astype(np.float32))
-        means = self(np.where(valid, values, 0).astype(float)) / np.maximum(coverage, 1e-6)
-        return np.where(coverage > 0.9, means, np.nan)
-
     @property
     def shape(self) -> Shape:
         """That of the output."""
@@ -151,7 +151,12 @@ def gaussian(centres: np.ndarray, sigma: float, inputs: int) -> AxisFilter:
 
 
 def blur(shape: tuple[int, ...], sigma: float) -> Filter:
-    return Filter(*(gaussian(np.arange(size), sigma, size) for size in shape))
+    return Filter(*(_blur_axis(size, sigma) for size in shape))
+
+
+@lru_cache(32)
+def _blur_axis(size: int, sigma: float) -> AxisFilter:
+    return gaussian(np.arange(size), sigma, size)
 
 
 def padding(shape: Shape, margin: int) -> Filter:
@@ -167,3 +172,9 @@ def lanczos_taps(positions: np.ndarray, lobes: int = 8) -> tuple[np.ndarray, np.
     distance = positions[:, None] - taps
     weights = np.sinc(distance) * np.sinc(distance / lobes)
     return taps, weights / weights.sum(axis=1, keepdims=True)
+
+
+def lanczos(positions: np.ndarray, inputs: int) -> AxisFilter:
+    """Interpolates at real positions, with the image mirrored at its edges."""
+    taps, weights = lanczos_taps(positions)
+    return AxisFilter.from_taps(mirrored(taps, inputs), weights, inputs)

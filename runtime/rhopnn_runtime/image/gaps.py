@@ -1,5 +1,7 @@
 """Continues an image smoothly into its gaps, so that no filter meets an edge there."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy  # its submodules load on first use, which `info` never reaches
 
@@ -19,3 +21,13 @@ def fill_gaps(image: np.ndarray, valid: np.ndarray) -> np.ndarray:
     far = scipy.ndimage.uniform_filter(coarse.repeat(2, axis=0).repeat(2, axis=1), 3)
     filled = (near_values + 0.01 * far) / (near_weights + 0.01)
     return np.where(valid, image, filled[:height, :width])
+
+
+def mean_of_valid(
+    average: Callable[[np.ndarray], np.ndarray], values: np.ndarray, valid: np.ndarray
+) -> np.ndarray:
+    """Applies an averaging filter to the valid pixels. The result is NaN where those hold under
+    90% of its weight."""
+    coverage = average(valid.astype(np.float32))
+    means = average(np.where(valid, values, 0).astype(float)) / np.maximum(coverage, 1e-6)
+    return np.where(coverage > 0.9, means, np.nan)

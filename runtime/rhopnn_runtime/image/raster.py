@@ -8,6 +8,7 @@ import numpy as np
 from rasterio import Affine
 from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
+from rasterio.rpc import RPC
 
 from rhopnn_runtime.errors import InputError, reading
 from rhopnn_runtime.image.windows import Shape, Window, moved, shape_of, whole
@@ -66,6 +67,7 @@ class Raster:
     crs: CRS | None = None
     transform: Affine | None = None
     gcps: tuple[GroundControlPoint, ...] = ()
+    rpcs: RPC | None = None
     geolocation: "Raster | None" = None  # longitude and latitude of each pixel of a swath
     files: tuple[Path, ...] = ()
     tags: Mapping[str, str] = field(default_factory=dict)
@@ -113,7 +115,10 @@ class Raster:
             shape=shape_of(window),
             reader=lambda indexes, inner: self.reader(indexes, moved(inner, window)),
             transform=self.transform and compose(self.transform, Affine.translation(left, top)),
-            gcps=tuple(GroundControlPoint(p.row - top, p.col - left, p.x, p.y) for p in self.gcps),
+            gcps=tuple(
+                GroundControlPoint(p.row - top, p.col - left, p.x, p.y, p.z) for p in self.gcps
+            ),
+            rpcs=self.rpcs and _moved_rpcs(self.rpcs, top, left),
             geolocation=self.geolocation and self.geolocation.crop(window),
         )
 
@@ -140,6 +145,11 @@ class Product:
     phase: str = "auto"  # see alignment.align
 
 
+def _moved_rpcs(rpcs: RPC, top: int, left: int) -> RPC:
+    offsets = {"line_off": rpcs.line_off - top, "samp_off": rpcs.samp_off - left}
+    return RPC(**rpcs.to_dict() | offsets)
+
+
 def compose(outer: Affine, inner: Affine) -> Affine:
     """`outer` after `inner`. Releases of affine disagree on the operator for this."""
     return Affine(*(np.reshape(tuple(outer), (3, 3)) @ np.reshape(tuple(inner), (3, 3))).flat[:6])
@@ -157,4 +167,21 @@ def from_array(cube: np.ndarray, name: str, bands: Sequence[Band] | None = None)
         dtype,
         (Band(),) * len(cube) if bands is None else tuple(bands),
         lambda indexes, window: cube[(list(indexes), *window)].astype(dtype, copy=False),
+    )
+
+
+def computed(
+    name: str,
+    shape: Sequence[int],
+    bands: Sequence[Band],
+    window_of: Callable[[int, Window], np.ndarray],
+    dtype: type = np.float64,
+) -> Raster:
+    """A raster whose pixels a function makes on demand, band by band, with NaN for nodata."""
+    return Raster(
+        name,
+        (shape[0], shape[1]),
+        np.dtype(dtype),
+        tuple(bands),
+        lambda indexes, window: np.stack([window_of(i, window) for i in indexes], dtype=dtype),
     )

@@ -1,7 +1,10 @@
 """Statistics of an image's valid pixels."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.image.windows import spans
 
 _STRIP_PIXELS = 1 << 15  # the float64 copies then stay in the cache
@@ -31,3 +34,15 @@ def standardise(values: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, floa
         for rows in strips:
             np.multiply(centred(rows, mean), 1 / deviation, out=image[rows], casting="same_kind")
     return image, float(mean), float(deviation)
+
+
+def equalising_weights(details: Sequence[np.ndarray], usable: np.ndarray) -> np.ndarray:
+    """Weights that keep places with unusually strong detail from ruling a fit.
+
+    Each item of `details` is a stack of high-pass images from one sensor.
+    """
+    smooth, total = blur(usable.shape, 1.5), np.ones(usable.shape, np.float32)
+    for stack in details:
+        energy = smooth(np.einsum("kij,kij->ij", stack, stack).astype(np.float32) * usable)
+        total += energy / (np.median(energy[usable]) + 1e-3 * energy[usable].mean() + 1e-30)
+    return usable / total

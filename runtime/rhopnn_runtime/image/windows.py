@@ -23,6 +23,10 @@ def shape_of(window: Window) -> Shape:
     return window[0].stop - window[0].start, window[1].stop - window[1].start
 
 
+def corner_of(window: Window) -> tuple[int, int]:
+    return window[0].start, window[1].start
+
+
 def padded(window: Window, margin: int) -> Window:
     """The window with its margin, on a copy of the image that was padded by that margin."""
     rows, columns = (slice(span.start, span.stop + 2 * margin) for span in window)

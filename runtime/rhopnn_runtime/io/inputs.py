@@ -11,15 +11,16 @@ import numpy as np
 from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.image.raster import Product, Raster, from_array
 from rhopnn_runtime.image.windows import Shape, Window
-from rhopnn_runtime.io.readers.envi import find_header, open_envi
+from rhopnn_runtime.io.envi_header import find_header
+from rhopnn_runtime.io.readers.envi import open_envi
 from rhopnn_runtime.io.readers.gdal import open_gdal
-from rhopnn_runtime.io.readers.matlab import FUSED, open_mat_product, open_mat_raster
+from rhopnn_runtime.io.readers.matlab import FUSED, PAN, open_mat_product, open_mat_raster
 from rhopnn_runtime.io.readers.npy import open_npy
 from rhopnn_runtime.io.readers.prisma import is_prisma, open_prisma
 
 PathLike = str | os.PathLike[str]
 Source = PathLike | np.ndarray
-Sources = Source | Sequence[PathLike]
+Sources = Source | Sequence[Source]
 
 _GDAL_NAME = re.compile(r"/vsi|[A-Z][A-Z0-9_]+:")  # as in NETCDF:"scene.nc":reflectance
 
@@ -52,20 +53,34 @@ def open_raster(
     if path.suffix.lower() == ".mat":
         return open_mat_raster(path, variable, pan_shape)
     if path.suffix.lower() == ".npy":
-        return open_npy(path, pan_shape)
+        return open_npy(path, pan_shape, variable == PAN)
     if is_prisma(path):
         raise InputError(f"{path}: a PRISMA product can only be the HS input; it holds its own PAN")
     header = find_header(path)
     return open_envi(path, header) if header else open_gdal(str(path))
 
 
+def _listed(sources: Sources) -> list[Source]:
+    if not isinstance(sources, Sequence) or isinstance(sources, str):
+        return [sources]
+    return list(sources)
+
+
+def open_guide(sources: Sources | None) -> list[Raster]:
+    """The sharp images: one or more, each with any number of bands."""
+    listed = [] if sources is None else _listed(sources)
+    return [open_raster(_bands_first(source), "PAN", PAN) for source in listed]
+
+
+def _bands_first(source: Source) -> Source:
+    """A picture in memory usually has its colours last."""
+    last = isinstance(source, np.ndarray) and source.ndim == 3 and source.shape[2] < len(source)
+    return source.transpose(2, 0, 1) if last and isinstance(source, np.ndarray) else source
+
+
 def open_product(sources: Sources, pan_shape: Shape | None = None) -> Product:
     """The HS input, with the PAN and the truth that it may hold."""
-    listed = (
-        list(sources)
-        if isinstance(sources, Sequence) and not isinstance(sources, str)
-        else [sources]
-    )
+    listed = _listed(sources)
     if not listed:
         raise InputError("no HS input was given")
     if len(listed) > 1:

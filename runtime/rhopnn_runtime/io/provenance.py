@@ -6,6 +6,9 @@ from typing import Any
 
 from rhopnn_runtime.image.raster import Raster
 
+FIELD_TAG = "RHOPNN_FIELD"  # the displacement field, which is too long for the main tag
+FIELD_DOMAIN = "RHOPNN"  # holds that tag in a GeoTIFF, so that gdalinfo does not print it
+
 
 def provenance(raster: Raster) -> dict[str, Any]:
     """What rhopnn recorded in a file that it wrote. Empty for any other file."""

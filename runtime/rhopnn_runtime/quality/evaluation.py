@@ -100,7 +100,7 @@ def score(
     return Evaluation(
         *with_truth,
         d_lambda=d_lambda,
-        d_s=d_s(_physical(fused), scene.pan, live),
+        d_s=d_s(_physical(fused), scene.intensity, live),
         d_rho=_mean([scores[i].d_rho for i in live]),
         e_max=max(errors, default=None),
         spatial_loss=_mean([scores[i].spatial_loss for i in live]),

@@ -1,9 +1,13 @@
 """The toolbox's 41 x 41 MTF kernel. It sums to less than 1, so only D_λ uses it."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
 from rhopnn_runtime.image.filters import AxisFilter, Filter, lanczos_taps
 from rhopnn_runtime.scene.sampling import Axis, Sampling
+from rhopnn_runtime.scene.warping import WarpedSampling
 from rhopnn_runtime.settings import NOMINAL_MTF_GAIN
 
 _RADIUS = 20
@@ -20,11 +24,20 @@ def published_kernel(ratio: float) -> np.ndarray:
 
 
 class PublishedReduction:
-    """The kernel at the HS pixels, with edge replication, as a short sum of separable filters."""
+    """The kernel at the HS pixels, with edge replication, as a short sum of separable filters.
+
+    On a warped pair it is the Gaussian that the kernel approximates.
+    """
 
     def __init__(self, sampling: Sampling) -> None:
         kernel = published_kernel(sampling.ratio)
         self.gain = float(kernel.sum())
+        if isinstance(sampling, WarpedSampling):
+            nominal = replace(sampling, mtf_gain=NOMINAL_MTF_GAIN)
+            self._terms: list[Callable[[np.ndarray], np.ndarray]] = [
+                lambda image: nominal.reduce(image) * self.gain
+            ]
+            return
         left, strengths, right = np.linalg.svd(kernel)
         self._terms = [
             Filter(

@@ -32,8 +32,8 @@ class BandScorer:
 
     def __init__(self, fused: Raster, scene: Scene, pool: ThreadPoolExecutor) -> None:
         self._fused, self._scene = fused, scene
-        self._pool, self._model = pool, Model(scene, Scaling("exp"), HostArrays(pool))
-        self._reduce = PublishedReduction(scene.sampling)
+        self._pool, self._models = pool, Model.of_parts(scene, Scaling("exp"), HostArrays(pool))
+        self._reductions = [PublishedReduction(model.sampling) for model in self._models]
         self._scratch = tempfile.TemporaryFile()  # noqa: SIM115 (closed by `close`)
 
     def close(self) -> None:
@@ -48,7 +48,9 @@ class BandScorer:
             fused.read_bands(range(fused.count)),
             strict=True,
         )
-        for given, made, low, (values, shown) in bands:
+        for position, (given, made, low, (values, shown)) in enumerate(bands):
+            part = scene.part_of(position)
+            self._model, self._reduce = self._models[part], self._reductions[part]
             band = self._model.prepare(Standardised.of(*low), given.good, shown)
             footprint = band.footprint
             # To the HS's stored units, and on to working values.
@@ -67,7 +69,7 @@ class BandScorer:
             if not band.deviation:
                 yield BandScore(None, None, None, band.flag, footprint.pixels)
                 continue
-            reduced = self._model.arrays.filter(scene.sampling.down, image)
+            reduced = self._model.arrays.filter(self._model.sampling.down, image)
             (misfit,) = footprint.means(abs(footprint.residual(band.low, reduced)))
             losses = self._spatial_loss(band, image), self._d_rho(band, image)
             yield BandScore(misfit / band.exp_error, *losses, band.flag, footprint.pixels)
@@ -99,7 +101,7 @@ class BandScorer:
 
         def total(tile: Window) -> float:
             return float(
-                of(correlation_on(tile, image, model.pan, valid, size, floors, zeros)).sum()
+                of(correlation_on(tile, image, model.guide.pan, valid, size, floors, zeros)).sum()
             )
 
         return sum(self._pool.map(total, band.footprint.tiles)) / band.footprint.pixels

@@ -6,22 +6,25 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from rasterio.transform import AffineTransformer
 
 from rhopnn_runtime.errors import InputError, warn
 from rhopnn_runtime.image.raster import Raster
-from rhopnn_runtime.image.windows import grown
-from rhopnn_runtime.io.inputs import Source, Sources, open_product, open_raster
+from rhopnn_runtime.image.windows import grown, whole
+from rhopnn_runtime.io.inputs import Sources, open_guide, open_product
 from rhopnn_runtime.io.readers.borders import mask_undeclared_border
-from rhopnn_runtime.io.readers.matlab import PAN
-from rhopnn_runtime.io.readers.spectral import number
-from rhopnn_runtime.scene.alignment import align
+from rhopnn_runtime.io.spectral import number
+from rhopnn_runtime.scene.alignment import align, guide_axes, no_overlap
+from rhopnn_runtime.scene.guides import joined, without_repeats
 from rhopnn_runtime.scene.pair import Scene
 from rhopnn_runtime.scene.selection import bounds_window, choose_bands
+
+_MOSTLY_EMPTY, _LARGE_GUIDE = 0.3, 4_000_000  # a share of the guide, and its pixels
 
 
 def open_scene(
     hs: Sources,
-    pan: Source | None = None,
+    pan: Sources | None = None,
     *,
     bands: str | Sequence[int] | None = None,
     wavelengths: str | Sequence[float] | None = None,
@@ -29,40 +32,74 @@ def open_scene(
     src_nodata: float | str | None = None,
     phase: float | str = "auto",
 ) -> Scene:
-    given = None if pan is None else open_raster(pan, "PAN", PAN)
-    product = open_product(hs, given.shape if given else None)
-    cube, image = product.hs, given or product.pan
-    if image is None:
+    files = open_guide(pan)
+    finest = min(files, key=_pixel_size, default=None)
+    product = open_product(hs, finest.shape if finest else None)
+    cube, finest = product.hs, finest or product.pan
+    if finest is None:
         raise InputError(f"{cube.name}: holds no panchromatic image; give one with --pan")
-    axes, image = align(cube, image, product.phase if phase == "auto" else phase)
+    others = [(file, guide_axes(file, finest)) for file in files if file is not finest]
+    axes, placement, image = align(cube, finest, product.phase if phase == "auto" else phase)
     indexes = choose_bands(cube, bands, wavelengths)
-    image = _single_band(image)
-    if src_nodata is None:
-        cube, image = mask_undeclared_border(cube), mask_undeclared_border(image)
-    elif str(src_nodata).lower() != "none":
-        value = number("--src-nodata", "the option", src_nodata)
-        cube = replace(cube, nodata=value)
-        image = replace(image, nodata=value) if image.declared_nodata is None else image
     truth = product.truth if product.truth and product.truth.shape == image.shape else None
-    scene = Scene(cube, image, axes, indexes, truth=truth)
-    if bounds is not None:
-        scene = scene.crop(bounds_window(image, bounds))
-        if not all(covered.any() for covered in scene.covered):
-            raise InputError(f"--bounds: {bounds!r} lies outside {cube.name}")
-    return scene
+    scene = Scene(
+        _with_nodata(cube, src_nodata, True),
+        _with_nodata(without_repeats(image), src_nodata),
+        axes,
+        indexes,
+        truth=truth,
+        placement=placement,
+    )
+    window = whole(image.shape) if bounds is None else bounds_window(image, bounds)
+    scene = scene if bounds is None else scene.crop(window)
+    if not _overlaps(scene):
+        if bounds is None:
+            raise no_overlap(cube, image)
+        raise InputError(f"--bounds: {bounds!r} lies outside {cube.name}")
+    others = [
+        (
+            _with_nodata(without_repeats(file), src_nodata),
+            (rows.crop_pan(window[0]), columns.crop_pan(window[1])),
+        )
+        for file, (rows, columns) in others
+    ]
+    _suggest_bounds(scene)
+    return replace(scene, pan=joined(scene.pan, others))
 
 
-def _single_band(pan: Raster) -> Raster:
-    """A grey image that was saved as RGB is still one band."""
-    if pan.count > 1:
-        bands = (values for values, _ in pan.read_bands(range(pan.count)))
-        first = next(bands)
-        if not all(np.array_equal(first, other, equal_nan=True) for other in bands):
-            raise InputError(
-                f"{pan.name}: has {pan.count} different bands, but the PAN must have one; "
-                "pick it out, for instance with gdal_translate -b 1"
-            )
-    return pan.select([0])
+def _pixel_size(raster: Raster) -> float:
+    """Orders the files of a guide, from the finest."""
+    if raster.transform:
+        return float(f"{abs(raster.transform.determinant):.6g}")
+    return 1 / (raster.shape[0] * raster.shape[1])
+
+
+def _with_nodata(raster: Raster, src_nodata: float | str | None, overrides: bool = False) -> Raster:
+    if src_nodata is None:
+        return mask_undeclared_border(raster)
+    if str(src_nodata).lower() == "none":
+        return raster
+    value = number("--src-nodata", "the option", src_nodata)
+    return replace(raster, nodata=value) if overrides or raster.declared_nodata is None else raster
+
+
+def _overlaps(scene: Scene) -> bool:
+    if not all(covered.any() for covered in scene.covered):
+        return False
+    return not scene.placement or bool(scene.warped_sampling.on_pan.any())
+
+
+def _suggest_bounds(scene: Scene) -> None:
+    """The output has the guide's grid, and a Sentinel-2 tile is far larger than most cubes."""
+    share = np.prod([covered.mean() for covered in scene.covered])
+    if share < _MOSTLY_EMPTY and np.prod(scene.pan.shape) > _LARGE_GUIDE and scene.pan.transform:
+        rows, columns = (np.flatnonzero(covered)[[0, -1]] + (0, 1) for covered in scene.covered)
+        xs, ys = AffineTransformer(scene.pan.transform).xy(rows, columns, offset="ul")
+        edges = " ".join(f"{value:.10g}" for value in (min(xs), min(ys), max(xs), max(ys)))
+        warn(
+            f"{scene.hs.name} covers only {share:.0%} of {scene.pan.name}, so the output will be "
+            f"mostly nodata; --bounds {edges} keeps it small"
+        )
 
 
 class Survey(NamedTuple):
@@ -77,23 +114,32 @@ def survey(scene: Scene, whole_cube: bool = False) -> Survey:
     """
     digest = hashlib.sha1(usedforsecurity=False)
     has_gaps = not all(covered.all() for covered in scene.covered)
+    if scene.placement:
+        ones = np.ones(scene.sampling.hs_shape, bool)
+        has_gaps |= not scene.nearest_on_pan(ones, whole(scene.pan.shape)).all()
     reach = grown(scene.hs_window, 3, scene.hs.shape)  # a measured shift may bring these in
-    sources = scene.pan.read_bands([0]), scene.hs.read_bands(scene.indexes, reach)
+    sources = (
+        scene.pan.read_bands(range(scene.pan.count)),
+        scene.hs.read_bands(scene.indexes, reach),
+    )
     for raster, bands in zip((scene.pan, scene.hs), sources, strict=True):
-        has_data = False
+        has_data, varies = False, raster is scene.hs
         for values, valid in bands:
             digest.update(np.ascontiguousarray(values).data)
             digest.update(np.packbits(valid).data)
             has_gaps |= not valid.all()
             has_data |= bool(valid.any())
-            if (
-                raster is scene.pan
-                and valid.any()
-                and (values[valid] == values.flat[valid.argmax()]).all()
-            ):
-                warn(f"{raster.name} is constant, so it has no detail to add")
+            if raster is scene.pan:
+                if not valid.any():
+                    raise InputError(
+                        f"{raster.name}: has no valid pixels where the inputs overlap"
+                        + (", in one of its bands; leave that band out" if raster.count > 1 else "")
+                    )
+                varies |= bool(((values != values.flat[valid.argmax()]) & valid).any())
         if not has_data:
             raise InputError(f"{raster.name}: has no valid pixels where the inputs overlap")
+        if not varies:
+            warn(f"{raster.name} is constant, so it has no detail to add")
     others = sorted(set(range(scene.hs.count)) - set(scene.indexes)) if whole_cube else []
     for values, valid in scene.hs.read_bands(others, reach):
         digest.update(np.where(valid, values, 0).data)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rhopnn_runtime.image.windows import Window
+from rhopnn_runtime.image.windows import Window, shape_of
 from rhopnn_runtime.scene.pair import Scene
 
 _COUNT = 4
@@ -20,9 +20,9 @@ def _candidate_spans(covered: np.ndarray, size: int) -> list[slice]:
 
 def representative_regions(scene: Scene) -> list[Scene]:
     """The scene itself if small, else four well-filled parts that span its range of texture."""
-    if np.prod(scene.sampling.hs_shape) <= _COUNT * _SIDE**2:
+    if np.prod(shape_of(scene.hs_window)) <= _COUNT * _SIDE**2:
         return [scene.crop(_covered_window(scene))]
-    size = round(_SIDE * scene.sampling.ratio)
+    size = round(_SIDE * scene.ratio)
     row_spans, column_spans = (_candidate_spans(covered, size) for covered in scene.covered)
     probe = scene.indexes[:: max(len(scene.indexes) // 3, 1)]
     regions = [scene.crop((rows, columns)) for rows in row_spans for columns in column_spans]
@@ -40,7 +40,7 @@ def _covered_window(scene: Scene) -> Window:
 
 
 def _describe(region: Scene, probe: tuple[int, ...]) -> tuple[float, float]:
-    (pan,), (valid,) = region.pan.read([0])
+    (pan,), (valid,) = region.intensity.read([0])
     pan, valid = pan[::3], valid[::3]
     pairs = valid[:, 1:] & valid[:, :-1]
     if not pairs.any():

@@ -16,11 +16,13 @@ from rhopnn_runtime.image.filters import (
     AxisFilter,
     Filter,
     gaussian,
-    lanczos_taps,
-    mirrored,
+    lanczos,
     reflected,
 )
+from rhopnn_runtime.image.resampling import Gather
 from rhopnn_runtime.image.windows import Shape
+
+Steps = tuple[Filter | Gather, ...]
 
 _TOLERANCE = 1e-3  # PAN pixels
 # Each term restores more of what the MTF took, and the count caps the gain on noise.
@@ -38,6 +40,11 @@ class Axis:
     offset: float
     hs_size: int
     pan_size: int
+
+    @classmethod
+    def nested(cls, ratio: float, hs_size: int) -> "Axis":
+        """Under a PAN that covers the same ground."""
+        return cls(ratio, (ratio - 1) / 2, hs_size, math.ceil(ratio * hs_size - _TOLERANCE))
 
     def centres(self) -> np.ndarray:
         """Where each HS pixel lies on the PAN grid."""
@@ -68,8 +75,7 @@ class Axis:
         return replace(self.shifted(-span.start), pan_size=span.stop - span.start)
 
     def expansion(self) -> AxisFilter:
-        taps, weights = lanczos_taps(self.positions())
-        return AxisFilter.from_taps(mirrored(taps, self.hs_size), weights, self.hs_size)
+        return lanczos(self.positions(), self.hs_size)
 
     def reduction(self, gain: float) -> AxisFilter:
         return gaussian(self.centres(), mtf_sigma(self.ratio, gain), self.pan_size)
@@ -92,6 +98,10 @@ def _inverse(round_trip: AxisFilter) -> AxisFilter:
 
 @dataclass(frozen=True)
 class Sampling:
+    """`up` and `down` work between the PAN and a lattice whose rows and columns run along the
+    PAN's. Here that is the HS grid itself. In warping.py it is a grid of its own, which
+    `to_lattice` and `from_lattice` lead to and from."""
+
     rows: Axis
     columns: Axis
     mtf_gain: float
@@ -117,10 +127,35 @@ class Sampling:
         """The ratio, rounded up to even; a ratio a hair over 6 still gives 6."""
         return 2 * math.ceil(self.ratio / 2 - 0.05)
 
+    @property
+    def lattice(self) -> tuple[Axis, Axis]:
+        return self.axes
+
+    @property
+    def to_lattice(self) -> Steps:
+        return ()
+
+    @property
+    def from_lattice(self) -> Steps:
+        return ()
+
+    @property
+    def on_pan(self) -> np.ndarray | bool:
+        """Which HS pixels have their centre on the PAN."""
+        return True
+
+    def expand(self, low: np.ndarray) -> np.ndarray:
+        """Plain interpolation (EXP) from the HS grid to the PAN's."""
+        return run_steps((*self.to_lattice, self.up), low)
+
+    def reduce(self, image: np.ndarray) -> np.ndarray:
+        """An image on the PAN's grid, as the HS sensor would see it."""
+        return run_steps((self.down, *self.from_lattice), image)
+
     @cached_property
     def up(self) -> Filter:
-        """Plain interpolation, EXP."""
-        return Filter(*(axis.expansion() for axis in self.axes))
+        """Interpolation from the lattice."""
+        return Filter(*(axis.expansion() for axis in self.lattice))
 
     def up_padded(self, margin: int) -> Filter:
         """`up`, onto the PAN grid with a margin of reflected pixels around it."""
@@ -135,16 +170,22 @@ class Sampling:
 
     @cached_property
     def down(self) -> Filter:
-        """The sensor: MTF blur, evaluated only at the HS pixels."""
+        """The sensor's blur, evaluated only on the lattice."""
         return Filter(*(axis.reduction(self.mtf_gain) for axis in self.axes))
 
     @cached_property
     def round_trip(self) -> Filter:
-        """`down` after `up`."""
+        """`reduce` after `expand`, as one filter on the HS grid."""
         pairs = zip(self.down, self.up, strict=True)
         return Filter(*(AxisFilter(down.matrix @ up.matrix) for down, up in pairs))
 
     @cached_property
     def inverse(self) -> Filter:
-        """Solves `down(up(s)) = residual` for s."""
+        """Solves `reduce(expand(s)) = residual` for s."""
         return Filter(*map(_inverse, self.round_trip))
+
+
+def run_steps(steps: Steps, image: np.ndarray) -> np.ndarray:
+    for step in steps:
+        image = step(image)
+    return image

@@ -146,7 +146,7 @@ def test_manifests_as_people_save_them(data, tmp_path):
     (here / "d/é 1.tif").touch()
     (here / "m.csv").write_bytes(data)
     assert read_manifest(Path("lists/m.csv")) == [
-        Pair(here / "d/é 1.tif", here / "p.tif"),
+        Pair(here / "d/é 1.tif", (here / "p.tif",)),
         Pair(here / "b.he5"),
     ]
 

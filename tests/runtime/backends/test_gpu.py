@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from rasterio import Affine
 
 import rhopnn
 import simulation
@@ -19,7 +20,7 @@ from rhopnn_runtime.image.encoding import Encoding
 from rhopnn_runtime.network.architecture import random_weights
 from rhopnn_runtime.scene.opening import open_scene
 from rhopnn_runtime.scene.sampling import Axis, Sampling
-from samples import ROOT, files_here, read, rmse
+from samples import ROOT, files_here, grid, read, rmse, write_tif
 
 
 def start_and_stop(precision="float32"):
@@ -54,15 +55,23 @@ def test_gpu_backends_match_the_cpu(any_gpu, scene, bundle, pair, backend, preci
 @pytest.mark.filterwarnings("ignore::rhopnn.RhopnnWarning")
 def test_masks_dead_bands_and_back_projection_match_the_cpu(any_gpu, bundle):
     pair = simulation.pair((13, 12))
+    pair.hs //= 50  # so that rounding alone breaks the bound
     hs = np.ma.MaskedArray(
         pair.hs, np.broadcast_to(~simulation.swath((13, 12), 0.8), pair.hs.shape).copy()
     )
     hs[1], hs[2, :, 9:] = np.ma.masked, np.ma.masked
     result = assert_matches_cpu(
-        bundle, hs, pair.pan, backend="tensorrt", precision="fp32", gamma=0.05
+        bundle, hs, pair.pan, backend="tensorrt", precision="fp32", gamma=0.01
     )
     assert [band.flag for band in result.bands] == [None, "dead", None]
-    assert result.bands[2].e_network > 0.05 >= result.e_max
+    assert result.bands[2].e < result.bands[2].e_network
+
+
+def test_a_rotated_pair_with_a_guide_of_three_bands_stays_on_the_device(any_gpu, bundle, pair):
+    hs = write_tif("hs.tif", pair.hs, grid(30) * Affine.rotation(3), pair.wavelengths)
+    guide = write_tif("guide.tif", pair.truth, grid(5))
+    assert_matches_cpu(bundle, hs, guide, backend="tensorrt", precision="fp32")
+    assert any_gpu is None or any_gpu.launches.count("gather") > 9
 
 
 @pytest.mark.parametrize("dtype", ["u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8"])
@@ -114,11 +123,9 @@ def test_one_build_serves_every_band_and_every_later_run(machine, monkeypatch, b
     monkeypatch.setitem(sys.modules, "tensorrt", trt.module(machine, version))
     pair = simulation.pair((4, 5))
     for _ in range(2):
-        assert (
-            rhopnn.apply(bundle, pair.hs, pair.pan, output="a.tif", overwrite=True).backend
-            == "tensorrt"
-        )
-    assert (machine.builds, machine.refits) == (1, 2 * (2 + 3))
+        result = rhopnn.apply(bundle, pair.hs, pair.pan, output="a.tif", overwrite=True)
+    assert (result.backend, machine.builds) == ("tensorrt", 1)
+    assert machine.refits == 2 * (2 + len(result.components))  # two are the self-check's
     assert not machine.engines
 
 

@@ -164,7 +164,8 @@ def test_nvcc_compiles_without_warnings_or_spills(architecture):
     log = subprocess.run(
         ["nvcc", *flags, "all.cu"], capture_output=True, text=True, check=True
     ).stderr
-    assert re.findall(r"(\d+) bytes spill", log) == ["0"] * 12
+    kernels = Path("all.cu").read_text().count("__global__")
+    assert re.findall(r"(\d+) bytes spill", log) == ["0"] * 2 * kernels
     assert "warning" not in log
 
 

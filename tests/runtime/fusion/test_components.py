@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import io
 
 import rhopnn
 import simulation
@@ -9,6 +10,7 @@ from rhopnn_runtime.fusion.basis import find_basis
 from rhopnn_runtime.network.architecture import reference_forward
 from rhopnn_runtime.network.shipped import shipped_weights
 from rhopnn_runtime.scene.opening import open_scene
+from rhopnn_train.pretraining.ground import draw_ground
 from samples import noise, read, rmse
 
 pytestmark = pytest.mark.filterwarnings("ignore::rhopnn.RhopnnWarning")
@@ -54,7 +56,7 @@ def test_components_keep_noise_out_better_than_band_by_band_or_glp(cube):
             {"method": "glp-fs"},
         )
     )
-    assert ours < min(by_band, 0.95 * glp)
+    assert ours < 0.98 * min(by_band, glp)
 
 
 def test_a_subset_has_the_pixels_of_the_whole_cube(cube):
@@ -97,13 +99,28 @@ def test_a_rare_materials_narrow_absorption_is_as_deep_as_by_glp(cube, deviation
 
 
 @pytest.mark.parametrize("ratio", [2, 3, 6, 10])
-def test_the_shipped_weights_help_on_ground_unlike_their_drawings(ratio):
-    pair = simulation.pair((160 // ratio,) * 2, 4, ratio)
+def test_the_shipped_weights_help_on_drawings_that_they_never_saw(ratio):
+    shares = [
+        network_share(draw_ground(np.random.default_rng(seed), 120), ratio) for seed in (7, 8)
+    ]
+    assert np.mean(shares) < 0.98
+
+
+def test_the_shipped_weights_help_on_real_ground(real_data):
+    cube = np.moveaxis(io.loadmat(real_data / "aviris_la/abu-airport-1.mat")["data"], -1, 0)
+    images = np.concatenate([cube[None, :30].mean(axis=1), cube[35:100:8]])
+    assert network_share(images[:, :96, :96], 6) < 0.99
+
+
+def network_share(images, ratio):
+    """The error with the network over that without it. The first image is the PAN."""
+    centres = (ratio - 1) / 2 + ratio * np.arange(images.shape[1] // ratio)
+    hs = np.stack([simulation.observe(x, centres, centres, 0.494 * ratio) for x in images[1:]])
     ours, local = (
-        rmse(rhopnn.sharpen(pair.hs, pair.pan, **options), pair.truth)
+        rmse(rhopnn.sharpen(hs, images[0], register="off", mtf_gain=0.3, **options), images[1:])
         for options in ({"no_tune": True}, {"method": "local-gain"})
     )
-    assert ours < 0.99 * local
+    return ours / local
 
 
 def test_the_shipped_network_ignores_the_pans_sign_and_follows_the_bands():

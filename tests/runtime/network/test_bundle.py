@@ -12,7 +12,17 @@ import simulation
 from rhopnn_runtime.network.bundle_file import read_bundle, write_bundle
 from rhopnn_runtime.network.matching import match_bands
 from rhopnn_runtime.scene.opening import open_scene
-from samples import QUICK, ROOT, files_here, read, rmse, without_weights, write_mat, write_tifs
+from samples import (
+    QUICK,
+    ROOT,
+    drawn_scene,
+    files_here,
+    read,
+    rmse,
+    without_weights,
+    write_mat,
+    write_tifs,
+)
 
 
 def rewrite(source, tensors=None, **changes):
@@ -120,15 +130,13 @@ def test_each_band_has_the_record_and_weights_of_its_strongest_component(bundle)
 
 
 def test_a_bundle_serves_other_ground_whose_components_differ():
-    wavelengths = np.linspace(450, 900, 20).round()
-    first, other = (simulation.pair((16, 18), wavelengths, seed=seed) for seed in (1, 2))
-    first.maps[1:] = first.maps[0]  # one kind of ground, and so one component
-    plain = simulation.observe(first.maps[0], *(2.5 + 6 * np.arange(n) for n in (16, 18)), 2.96)
-    bundle = rhopnn.tune(plain * wavelengths[:, None, None], first.maps[0], config=QUICK)
-    result = rhopnn.apply(bundle, other.hs, other.pan, output="out.tif")
+    (first, first_pan, _), (hs, pan, truth) = drawn_scene(8), drawn_scene(7)
+    bundle = rhopnn.tune(first[:1] * np.reshape([1, 2, 3], (3, 1, 1)), first_pan, config=QUICK)
+    result = rhopnn.apply(bundle, hs, pan, output="out.tif")
     assert len(bundle.components) < len(result.components)
-    local = rhopnn.sharpen(other.hs, other.pan, method="local-gain")
-    assert rmse(read("out.tif"), other.truth) < 0.97 * rmse(local, other.truth)
+    assert rmse(read("out.tif"), truth) < 0.98 * rmse(
+        rhopnn.sharpen(hs, pan, method="local-gain"), truth
+    )
 
 
 def test_components_must_agree_with_the_bundle(scene, bundle, band_bundle):

@@ -13,9 +13,9 @@ import rhopnn
 import simulation
 from rhopnn_runtime.backends.fft import FftBackend
 from rhopnn_runtime.image.raster import from_array
+from rhopnn_runtime.registration.shift import measure_shift
 from rhopnn_runtime.scene.alignment import align
 from rhopnn_runtime.scene.opening import open_scene
-from rhopnn_runtime.scene.registration import measure
 from samples import QUICK, grid, read, rmse, write_tif, write_tifs
 
 pytestmark = pytest.mark.filterwarnings("ignore::rhopnn.RhopnnWarning")
@@ -71,7 +71,7 @@ def test_axes_agree_with_the_map_coordinates(ratio, right, down, pixel):
         transform=grid(pixel * ratio, right * pixel, down * pixel),
     )
     pan = replace(from_array(np.ones((40, 50)), "pan"), transform=grid(pixel))
-    (rows, columns), _ = align(hs, pan, "auto")
+    (rows, columns), *_ = align(hs, pan, "auto")
     at = rasterio.transform.xy(pan.transform, rows.centres()[7], columns.centres()[3])
     assert at == pytest.approx(rasterio.transform.xy(hs.transform, 7, 3), abs=1e-3 * pixel)
 
@@ -157,7 +157,7 @@ def test_a_shift_added_to_real_cubes_is_found(real_data, shift):
     )
     rows, columns = (2.5 + s + 6 * np.arange(16) for s in shift)
     hs = np.stack([simulation.observe(band, rows, columns, 2.96) for band in cube])
-    assert measure(open_scene(hs, cube[:30].mean(axis=0)), True)[0] == pytest.approx(
+    assert measure_shift(open_scene(hs, cube[:30].mean(axis=0)), True)[0] == pytest.approx(
         shift, abs=0.15
     )
 
@@ -180,14 +180,14 @@ def test_without_evidence_the_geometry_is_left_alone(seed):
         (pair.hs * 0 + 7, pair.pan),
         (random.random(pair.hs.shape), pair.pan),
     ):
-        assert measure(open_scene(hs, pan), True) == ((0, 0), 0.3)
+        assert measure_shift(open_scene(hs, pan), True)[:2] == ((0, 0), 0.3)
 
 
 def test_stripes_give_a_shift_across_them_only():
     pair = simulation.pair((20, 40), 4, offset=(2.5, 4.5))
     pan = pair.pan[:1].repeat(120, axis=0) * 1.0
     hs = simulation.observe(pan, 6.0 * np.arange(20), 4.5 + 6 * np.arange(40), 2.96)
-    assert measure(open_scene(hs, pan), False)[0] == pytest.approx((0, 2), abs=0.05)
+    assert measure_shift(open_scene(hs, pan), False)[0] == pytest.approx((0, 2), abs=0.05)
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,9 @@ from torch import Tensor
 from rhopnn_runtime.fusion.components import Components
 from rhopnn_runtime.fusion.host import HostArrays
 from rhopnn_runtime.fusion.model import Model, PreparedBand, Standardised
+from rhopnn_runtime.fusion.own_pan import finest_detail
 from rhopnn_runtime.fusion.recipes import NetworkRecipe, Terms
+from rhopnn_runtime.fusion.regression import LocalRegression
 from rhopnn_runtime.image.filters import AxisFilter, Filter
 from rhopnn_runtime.image.windows import Shape, Window
 from rhopnn_runtime.network.scaling import Scaling
@@ -53,19 +55,16 @@ class Regions:
         components: Components | None = None,
         reduce: bool = False,
     ) -> None:
-        self.scene, self.scaling, self._regions, arrays = scene, scaling, [], HostArrays()
-        for part in representative_regions(scene):
-            context = components.context(part) if components else []
-            reduced = reduce_once_more(part, context) if reduce else None
-            self._regions.append(
-                _Region(
-                    Model(part, scaling, arrays, context),
-                    Model(reduced.scene, scaling, arrays, reduced.context) if reduced else None,
-                    reduced.down if reduced else None,
-                )
-            )
+        self.scene, self.scaling = scene, scaling
+        crops = representative_regions(scene)
+        # For each spectrometer, its regions.
+        self._parts = [
+            [_region(part.straightened(), scaling, components, reduce) for part in parts]
+            for parts in zip(*(crop.parts for crop in crops), strict=True)
+        ]
         self.kind = "component" if components and scene is components.scene else "band"
-        self.area = sum(int(region.model.guide.valid.sum()) for region in self._regions)
+        self.area = sum(int(region.model.guide.valid.sum()) for region in self._parts[0])
+        self.hs_area = self.area / scene.ratio**2
         self._noise = components.noise_of(scene) if components else np.zeros(len(scene.indexes))
 
     def samples(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -78,14 +77,24 @@ class Regions:
         """The patches at the scene's own scale, and at the reduced one."""
         for position, parts in enumerate(self._read(first), first):
             own, reduced = [], []
-            for region, part in zip(self._regions, parts, strict=True):
+            for region, part in zip(self._parts[self.scene.part_of(position)], parts, strict=True):
                 if source := _source(region.model, *part, self._noise[position]):
                     own.append(source)
                     reduced.append(_reduced_source(region, position, source))
             yield BandPatches(own), BandPatches([source for source in reduced if source])
 
     def _read(self, first: int) -> Iterator[Sequence[tuple[np.ndarray, np.ndarray]]]:
-        return zip(*(region.model.scene.read_bands(first) for region in self._regions), strict=True)
+        return zip(
+            *(region.model.scene.read_bands(first) for region in self._parts[0]), strict=True
+        )
+
+
+def _region(scene: Scene, scaling: Scaling, components: Components | None, reduce: bool) -> _Region:
+    context, arrays = components.context(scene) if components else [], HostArrays()
+    model = Model(scene, scaling, arrays, context)
+    if reduce and (reduced := reduce_once_more(scene, context)):
+        return _Region(model, Model(reduced.scene, scaling, arrays, reduced.context), reduced.down)
+    return _Region(model, None, None)
 
 
 def _source(model: Model, values: np.ndarray, valid: np.ndarray, noise: float) -> _Source | None:
@@ -93,11 +102,9 @@ def _source(model: Model, values: np.ndarray, valid: np.ndarray, noise: float) -
     if band.flag:
         return None
     assert isinstance(recipe, NetworkRecipe)
-    footprint, regression = band.footprint, recipe.regression
-    terms, detail = (
-        recipe.terms(band.low, footprint, noise / band.scale),
-        regression.detail(band.low),
-    )
+    footprint, detail = band.footprint, finest_detail(model.arrays, band.low)
+    terms = recipe.terms(band.low, footprint, noise / band.scale)
+    regression = LocalRegression(terms.pan, model.arrays)
     slope = regression.gain(detail, footprint)
     energy, pan_energy = (
         regression.moment(x, x, footprint) for x in (detail, regression.pan_detail)
@@ -185,7 +192,7 @@ def _cut(source: _Source, window: Window, border: int) -> tuple[np.ndarray, ...]
     return (
         np.stack(inputs),
         up(source.terms.smooth, window) + detail,
-        model.pan[window],
+        source.terms.pan.image[window],
         band.footprint.valid[window],
         up(source.gain, window),
         up(source.sign, window).clip(-1, 1),

@@ -14,8 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rhopnn_runtime.image.filters import Filter, gaussian
-from rhopnn_runtime.image.raster import Raster, from_array
-from rhopnn_runtime.image.windows import Shape, Window
+from rhopnn_runtime.image.gaps import mean_of_valid
+from rhopnn_runtime.image.raster import Raster, computed
+from rhopnn_runtime.image.windows import Shape, Window, corner_of
 from rhopnn_runtime.scene.pair import Scene
 from rhopnn_runtime.scene.sampling import Axis, mtf_sigma
 
@@ -50,12 +51,16 @@ def reduce_once_more(scene: Scene, context: Sequence[np.ndarray]) -> Reduced | N
     # The HS's blur has doubled, and the PAN's own halving has done a part of it.
     left = math.sqrt(4 * sigma**2 - pan_blur**2) / 2
     hs = scene.hs.select(scene.indexes).crop(scene.hs_window)
+    top, left_edge = corner_of(scene.hs_window)
+    trust = scene.trust and scene.trust.moved((top + 0.5, left_edge + 0.5))
     reduced = Scene(
         _halved(hs, halve_hs),
-        _halved(scene.pan, halve_pan),
+        _halved(scene.guide, halve_pan),
         (rows, columns),
         tuple(range(hs.count)),
         mtf_gain=math.exp(-((left * math.pi / sampling.ratio) ** 2) / 2),
+        trust=trust
+        and replace(trust, start=(trust.start[0] / 2, trust.start[1] / 2), step=trust.step / 2),
     )
     to_hs = max(math.sqrt(sigma**2 - pan_blur**2) / 2, 0.3)
     down = Filter(
@@ -75,10 +80,8 @@ def _halving(shape: Shape, phases: Sequence[float], sigma: float) -> Filter:
 
 
 def _halved(raster: Raster, halve: Filter) -> Raster:
-    def read(indexes: Sequence[int], window: Window) -> np.ndarray:
-        return np.stack([halve.where_valid(*band)[window] for band in raster.read_bands(indexes)])
+    def window_of(index: int, window: Window) -> np.ndarray:
+        (values,), (valid,) = raster.read([index])
+        return mean_of_valid(halve, values, valid)[window]
 
-    blank = from_array(
-        np.broadcast_to(0.0, (raster.count, *halve.shape)), raster.name, raster.bands
-    )
-    return replace(blank, reader=read)
+    return computed(raster.name, halve.shape, raster.bands, window_of)

@@ -26,6 +26,9 @@ from rhopnn_train.tuning.schedule import (
 )
 
 _TRIAL_STEPS = 2
+# A scene with fewer HS pixels than this would be learned by heart, so it moves the shipped weights
+# only in proportion to its size.
+_ENOUGH_PIXELS = 1200
 
 
 @dataclass
@@ -113,7 +116,7 @@ class Tuner:
         if not (warm or self._started):
             self._tune_from_scratch(partial(patches.draw, random), trace)
         self._started = True
-        first_band_steps = len(trace.on)
+        first_band_steps, start = len(trace.on), self._learner.weights()
 
         size = settings.batch_size, settings.patch_size, settings.border
         draw: Callable[[], Batch] = partial(patches.draw, random, *size)
@@ -131,6 +134,8 @@ class Tuner:
         beta, kept_step, kept = self._follow(
             schedule, draw, settings.beta, trace, True, draw_reduced
         )
+        if self._shipped and (share := self._regions.hs_area / _ENOUGH_PIXELS) < 1:
+            kept = {name: value + share * (kept[name] - value) for name, value in start.items()}
         record = replace(
             record,
             tuned=True,

@@ -1,67 +1,32 @@
 """GeoTIFF, VRT and whatever else GDAL opens."""
 
-import logging
 import re
-import threading
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import rasterio
+from rasterio.crs import CRS
 from rasterio.enums import ColorInterp, MaskFlags
-from rasterio.errors import NotGeoreferencedWarning
 from rasterio.windows import Window as GdalWindow
 
 from rhopnn_runtime.errors import InputError, reading
 from rhopnn_runtime.image.raster import Band, Raster, check_size, is_nodata
 from rhopnn_runtime.image.windows import Window
-from rhopnn_runtime.io.readers.spectral import in_nanometres, number
+from rhopnn_runtime.io.gdal_access import gdal, open_dataset, strictly
+from rhopnn_runtime.io.provenance import FIELD_DOMAIN
+from rhopnn_runtime.io.readers.geolocation import open_geolocation
+from rhopnn_runtime.io.spectral import in_nanometres, number
 
-_LOCK = threading.RLock()
-_CACHE_BYTES = 32 << 20
 _IN_DESCRIPTION = re.compile(r"(\d+(?:\.\d+)?)\s*(nanometers?|micrometers?|nm|[uµ]m)\b", re.I)
 
 
-@contextmanager
-def gdal() -> Iterator[None]:
-    """Surrounds all GDAL calls. Its block cache is shared between threads, and by default would
-    grow to a twentieth of the machine's memory."""
-    with _LOCK, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
-        yield
-
-
-def open_dataset(path: str | Path, mode: str = "r", **options: object) -> rasterio.DatasetReader:
-    with _LOCK, warnings.catch_warnings():
-        warnings.simplefilter("ignore", NotGeoreferencedWarning)
-        return rasterio.open(path, mode, **options)
-
-
-@contextmanager
-def _strictly() -> Iterator[None]:
-    """Of a TIFF that was cut within its tags, GDAL only warns, and drops the georeferencing."""
-    damage: list[str] = []
-
-    def watch(record: logging.LogRecord) -> bool:
-        if "IO error" in record.getMessage():
-            damage.append(record.getMessage())
-        return True
-
-    log = logging.getLogger("rasterio._env")
-    log.addFilter(watch)
-    try:
-        yield
-    finally:
-        log.removeFilter(watch)
-    if damage:
-        raise OSError(damage[0])
-
-
-def open_gdal(name: str) -> Raster:
+def open_gdal(name: str, located: bool = True) -> Raster:
+    """Unless `located`, geolocation arrays are not looked for."""
     # An absolute path, so that GDAL takes no file name for a URL or a driver's prefix.
     where = str(Path(name).absolute()) if Path(name).exists() else name
-    with reading(name, "an image"), gdal(), _strictly(), open_dataset(where) as source:
+    with reading(name, "an image"), gdal(), strictly(), open_dataset(where) as source:
         if not source.count and source.subdatasets:
             raise InputError(
                 f"{name}: holds several images; name one, as in {source.subdatasets[0]}"
@@ -69,7 +34,8 @@ def open_gdal(name: str) -> Raster:
         check_size(name, source.count, source.shape)
         alphas = [i for i, kind in enumerate(source.colorinterp, 1) if kind == ColorInterp.alpha]
         # GDAL calls the fourth of four 8-bit bands alpha by default, though it is often infrared.
-        alpha = alphas[0] if alphas and _is_two_valued(source, alphas[0]) else None
+        opaque = _opaque_value(source, alphas[0]) if alphas else None
+        alpha = None if opaque is None else alphas[0]
         numbers = [i for i in source.indexes if i != alpha]
         dtype = np.result_type(*(source.dtypes[i - 1] for i in numbers))
         nodatas = [source.nodatavals[i - 1] for i in numbers]
@@ -99,9 +65,11 @@ def open_gdal(name: str) -> Raster:
                     if has_mask[numbers[index] - 1]:
                         gaps |= dataset.read_masks(numbers[index], window=area) == 0
                 if alpha:
-                    missing |= dataset.read(alpha, window=area) == 0
+                    missing |= dataset.read(alpha, window=area) < opaque
             return np.ma.MaskedArray(values, missing)
 
+        swath = source.tags(ns="GEOLOCATION") if located and source.transform.is_identity else {}
+        geolocation = open_geolocation(name, swath, source.shape, partial(open_gdal, located=False))
         return Raster(
             name,
             source.shape,
@@ -109,19 +77,26 @@ def open_gdal(name: str) -> Raster:
             _bands(name, source, numbers),
             read,
             fill=next((value for value in nodatas if value is not None), None),
-            crs=source.crs or gcp_crs,
+            crs=CRS.from_user_input(swath["SRS"])
+            if geolocation and swath.get("SRS") and not gcps
+            else source.crs or gcp_crs,
             transform=None if source.transform.is_identity else source.transform,
             gcps=tuple(gcps),
-            files=tuple(map(Path, source.files)),
-            tags=source.tags(),
+            rpcs=source.rpcs,
+            geolocation=geolocation,
+            files=(*map(Path, source.files), *(geolocation.files if geolocation else ())),
+            tags=source.tags() | source.tags(ns=FIELD_DOMAIN),
         )
 
 
-def _is_two_valued(source: rasterio.DatasetReader, band: int) -> bool:
-    return (
-        len(np.unique(source.read(band, out_shape=tuple(min(size, 512) for size in source.shape))))
-        <= 2
-    )
+def _opaque_value(source: rasterio.DatasetReader, band: int) -> float | None:
+    """The value of full opacity, or None if the band holds a picture and not a mask."""
+    sample = source.read(band, out_shape=tuple(min(size, 512) for size in source.shape))
+    values, counts = np.unique(sample, return_counts=True)
+    is_default = (source.count, band, source.dtypes[0]) == (4, 4, "uint8")
+    if is_default and len(values) > 2 and counts[values % 255 == 0].sum() < 0.6 * sample.size:
+        return None
+    return float(values[-1]) or 1.0
 
 
 def _bands(name: str, source: rasterio.DatasetReader, numbers: list[int]) -> tuple[Band, ...]:

@@ -16,7 +16,8 @@ from rhopnn_runtime.errors import InputError, reading
 from rhopnn_runtime.image.raster import Band, Product, Raster, check_size
 from rhopnn_runtime.image.sizes import fitting_band_axes
 from rhopnn_runtime.image.windows import Shape, Window
-from rhopnn_runtime.io.readers.spectral import in_nanometres
+from rhopnn_runtime.io.provenance import FIELD_TAG
+from rhopnn_runtime.io.spectral import in_nanometres
 
 HS, PAN, TRUTH, FUSED = "I_MS_LR", "I_PAN", "I_GT", "I_MS"
 _WAVELENGTHS = re.compile(r"wave|^wv?l|lambda", re.I)
@@ -177,5 +178,5 @@ def open_mat_raster(path: Path, name: str, pan_shape: Shape | None) -> Raster:
         file.described(raster),
         transform=Affine.from_gdal(*transform) if transform else None,
         crs=CRS.from_wkt(crs) if crs else None,
-        tags={"RHOPNN": file.text("rhopnn")} if file.text("rhopnn") else {},
+        tags={tag: text for tag in ("RHOPNN", FIELD_TAG) if (text := file.text(tag.lower()))},
     )

@@ -11,7 +11,7 @@ from rhopnn_runtime.image.sizes import fitting_band_axes
 from rhopnn_runtime.image.windows import Shape
 
 
-def open_npy(path: Path, pan_shape: Shape | None) -> Raster:
+def open_npy(path: Path, pan_shape: Shape | None, is_guide: bool = False) -> Raster:
     def mapped() -> np.ndarray:
         # Mapped anew for each read, so that the pages of past bands do not pile up.
         return np.load(path, mmap_mode="r", allow_pickle=False)
@@ -26,7 +26,7 @@ def open_npy(path: Path, pan_shape: Shape | None) -> Raster:
                 f"{path}: in the shape {shape} the bands could be first or last; save it as a "
                 "GeoTIFF or .mat, or pass the array to Python with the bands first"
             )
-        axis = axes[0] if axes else 2 * (shape[2] == 1)
+        axis = axes[0] if axes else 2 * (shape[2] == 1 or (is_guide and shape[2] < shape[0]))
 
     def cube() -> np.ndarray:
         return np.moveaxis(mapped(), axis, 0) if len(shape) != 2 else mapped()[None]

@@ -19,6 +19,7 @@ class Writer(ABC):
 
     def __init__(self, path: Path, layout: Raster, options: dict[str, str]) -> None:
         self.path, self.layout, self.options = path, layout, options
+        self.lost: list[str] = []  # the georeferencing that this format cannot hold
         if options and not self.takes_options:
             raise InputError(f"{path}: --co applies to GeoTIFF outputs only")
 

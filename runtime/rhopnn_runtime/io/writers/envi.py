@@ -1,30 +1,18 @@
 """ENVI, band sequential."""
 
-from collections.abc import Iterable
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from urllib.parse import quote
 
 import numpy as np
 
 from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.image.raster import Raster
-from rhopnn_runtime.io.readers.envi import DATA_TYPES, GEO_FIELDS, parse_header
-from rhopnn_runtime.io.readers.gdal import gdal, open_dataset
+from rhopnn_runtime.io.envi_georeferencing import georeferencing_fields
+from rhopnn_runtime.io.envi_header import DATA_TYPES, listed, plain
 from rhopnn_runtime.io.writers.base import RawWriter
-from rhopnn_runtime.text import decode, one_line
 
 _CODES = {np.dtype(name): code for code, name in DATA_TYPES.items()}
-_SYNTAX = str.maketrans("{},=", "()  ")
-
-
-def _listed(values: Iterable[object]) -> str:
-    """One value a line, since GDAL cuts long lines."""
-    return (
-        "{\n "
-        + ",\n ".join(one_line(str(value).translate(_SYNTAX)).lstrip("; ") for value in values)
-        + "}"
-    )
+_LONGEST_LINE = 4000  # GDAL stops reading a header at a longer line than 10,000 characters
 
 
 class EnviWriter(RawWriter):
@@ -34,6 +22,7 @@ class EnviWriter(RawWriter):
         super().__init__(path, layout, options)
         if layout.dtype not in _CODES:
             raise InputError(f"{path}: ENVI has no {layout.dtype} type; use --dtype int16")
+        self._located, self.lost = georeferencing_fields(layout)
 
     @classmethod
     def files(cls, path: Path) -> list[Path]:
@@ -59,7 +48,7 @@ class EnviWriter(RawWriter):
             "data type": _CODES[layout.dtype],
             "interleave": "bsq",
             "byte order": 0,
-            **self._georeferencing(),
+            **self._located,
         }
         if layout.nodata is not None:
             fields["data ignore value"] = layout.nodata
@@ -73,25 +62,14 @@ class EnviWriter(RawWriter):
             ("bbl", [int(band.good) for band in bands], 1),
         ):
             if any(value != default for value in values):
-                fields[key] = _listed(values)
+                fields[key] = listed(values)
         if any(band.name for band in bands):
-            fields["band names"] = _listed(b.name or f"Band {n}" for n, b in enumerate(bands, 1))
+            fields["band names"] = listed(b.name or f"Band {n}" for n, b in enumerate(bands, 1))
         if len({band.unit for band in bands}) == 1 and bands[0].unit:
-            fields["data units"] = one_line(bands[0].unit.translate(_SYNTAX))
+            fields["data units"] = plain(bands[0].unit)
         for key, text in layout.tags.items():
-            fields[key.lower().replace("_", " ")] = quote(text, safe='":[]')
+            quoted = quote(text, safe='":[]/+')
+            lines = [quoted[at : at + _LONGEST_LINE] for at in range(0, len(quoted), _LONGEST_LINE)]
+            folded = "{" + "\n".join(lines) + "}"
+            fields[key.lower().replace("_", " ")] = folded if len(lines) > 1 else quoted
         return fields
-
-    def _georeferencing(self) -> dict[str, str]:
-        layout = self.layout
-        if layout.transform is None:
-            points = [n for p in layout.gcps for n in (p.col + 1, p.row + 1, p.y, p.x)]
-            geographic = points and layout.crs and layout.crs.is_geographic
-            return {"geo points": _listed(points)} if geographic else {}
-        # GDAL knows how ENVI spells each projection.
-        profile = {"driver": "ENVI", "width": 2, "height": 1, "count": 1, "dtype": "uint8"}
-        with TemporaryDirectory() as folder, gdal():
-            stub = Path(folder, "stub.img")
-            open_dataset(stub, "w", crs=layout.crs, transform=layout.transform, **profile).close()
-            fields = parse_header(stub, decode(stub.with_suffix(".hdr").read_bytes()))
-        return {key: f"{{{fields[key]}}}" for key in GEO_FIELDS if key in fields}

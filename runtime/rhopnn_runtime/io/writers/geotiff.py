@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 import rasterio.shutil
+from rasterio.crs import CRS
 from rasterio.io import DatasetWriter, MemoryFile
 
 from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.image.raster import Raster
-from rhopnn_runtime.io.readers.gdal import gdal, open_dataset
+from rhopnn_runtime.io.gdal_access import gdal, open_dataset
+from rhopnn_runtime.io.provenance import FIELD_DOMAIN, FIELD_TAG
 from rhopnn_runtime.io.writers.base import Writer
 from rhopnn_runtime.text import one_line
 
@@ -90,7 +92,8 @@ class GeoTiffWriter(Writer):
             "count": layout.count,
             "dtype": layout.dtype,
             "nodata": layout.nodata,
-            "crs": layout.crs,
+            "crs": layout.crs or (CRS() if layout.gcps else None),
+            "rpcs": layout.rpcs,
             **(
                 {"transform": layout.transform} if layout.transform else {"gcps": list(layout.gcps)}
             ),
@@ -102,7 +105,8 @@ class GeoTiffWriter(Writer):
 
     def _describe(self, dataset: DatasetWriter) -> None:
         bands = self.layout.bands
-        dataset.update_tags(**self.layout.tags)
+        for name, text in self.layout.tags.items():
+            dataset.update_tags(ns=FIELD_DOMAIN if name == FIELD_TAG else None, **{name: text})
         dataset.scales, dataset.offsets = [b.scale for b in bands], [b.offset for b in bands]
         dataset.units = [one_line(band.unit) for band in bands]
         for number, band in enumerate(bands, 1):
@@ -125,7 +129,7 @@ class GeoTiffWriter(Writer):
             arrays = geolocation_path(self.path).name
             dataset.update_tags(
                 ns="GEOLOCATION",
-                SRS=self.layout.crs and self.layout.crs.wkt,
+                SRS=(self.layout.crs or CRS.from_epsg(4326)).wkt,
                 GEOREFERENCING_CONVENTION="PIXEL_CENTER",
                 **dict.fromkeys(("X_DATASET", "Y_DATASET"), arrays),
                 **dict.fromkeys(

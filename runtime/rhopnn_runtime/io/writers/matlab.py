@@ -42,6 +42,8 @@ class MatWriter(RawWriter):
 
     def __init__(self, path: Path, layout: Raster, options: dict[str, str]) -> None:
         super().__init__(path, layout, options)
+        held = {"control points": layout.gcps and not layout.transform, "RPCs": layout.rpcs}
+        self.lost = [name for name, present in held.items() if present]
         size = self.disk_bytes()
         check_variable_size(path, size)
         array_class, data_type = _CODES[layout.dtype.str[1:]]

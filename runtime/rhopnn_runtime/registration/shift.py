@@ -1,22 +1,21 @@
-"""Measures the shift between HS and PAN, and the HS's MTF gain, from the pixels.
+"""Measures one shift for the whole scene, the HS's MTF gain, and the gamma of an 8-bit guide.
 
-Under the right shift and gain, the reduced PAN's fine detail is a linear mix of the bands' fine
-detail. The fit finds the shift and gain that leave the least of it unexplained.
+The PAN is reduced to the HS grid, and its fine detail is regressed on the bands' fine detail. The
+share that this regression cannot explain is the misfit. It is smallest under the right geometry.
 """
 
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from rhopnn_runtime.errors import warn
 from rhopnn_runtime.image.filters import AxisFilter, Filter, blur
-from rhopnn_runtime.image.statistics import standardise
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.image.statistics import equalising_weights, standardise
+from rhopnn_runtime.scene.pair import Scene, Shift
 from rhopnn_runtime.scene.regions import representative_regions
-from rhopnn_runtime.settings import NOMINAL_MTF_GAIN, Settings
 
 _REACH = 2.5  # HS pixels searched each way
 _PROBE_BANDS = 32
@@ -25,6 +24,8 @@ _WORST_MISFIT = 0.6  # above this share of unexplained detail, the images say no
 _SMALLEST_SHIFT = 0.05  # PAN pixels
 _GAIN_RANGE = (0.03, 0.7)
 _GAIN_EVIDENCE = 0.75  # a measured gain must cut the misfit to this share
+_SUSPECT_MISFIT, _CLOUD_EVIDENCE = 0.15, 0.7
+_GAMMAS, _GAMMA_EVIDENCE = (1.0, 1.5, 1.8, 2.2), 0.9
 
 
 class _Part(NamedTuple):
@@ -33,37 +34,60 @@ class _Part(NamedTuple):
     usable: np.ndarray
     blur: Filter
     band_details: np.ndarray
+    weights: np.ndarray | float
 
 
-def register(scene: Scene, settings: Settings) -> Scene:
-    """The scene with the shift and gain that the settings give, or let the pixels decide."""
-    fit_gain = isinstance(settings.mtf_gain, str)
-    scene = replace(scene, mtf_gain=NOMINAL_MTF_GAIN if fit_gain else float(settings.mtf_gain))
-    if settings.register == "off" and not fit_gain:
-        return scene
-    shift, gain = measure(scene, fit_gain)
-    return replace(scene, shift=shift if settings.register == "auto" else (0.0, 0.0), mtf_gain=gain)
+class Measured(NamedTuple):
+    shift: Shift
+    gain: float
+    misfit: float
 
 
-def measure(scene: Scene, fit_gain: bool) -> tuple[tuple[float, float], float]:
-    """The shift in PAN pixels and the gain. Each keeps its stated value without clear evidence."""
-    from scipy.optimize import least_squares  # slow to import
-
-    no_evidence = (0.0, 0.0), scene.mtf_gain
-    # All bands take part, so that a subset of them gets the same geometry.
-    regions = representative_regions(replace(scene, indexes=_probe_bands(scene)))
-    misfit = _Misfit([part for part in map(_prepare, regions) if part.usable.any()])
+def measure_gamma(scene: Scene) -> float:
+    """The exponent under which an 8-bit colour guide is closest to a linear mix of the bands."""
+    if scene.pan.dtype != np.uint8 or scene.pan.count < 3:
+        return 1.0
+    misfit = _misfit_of(replace(scene, guide_gamma=_GAMMAS[1]))
     if misfit.samples < _FEWEST_SAMPLES:
-        return no_evidence
+        return 1.0
+    guess = *_fit_shift(misfit, scene).x, scene.mtf_gain
+    costs = [np.square(_misfit_of(replace(scene, guide_gamma=g))(guess)).sum() for g in _GAMMAS]
+    return _GAMMAS[np.argmin(costs)] if min(costs) < _GAMMA_EVIDENCE * costs[0] else 1.0
+
+
+def _misfit_of(scene: Scene, equalised: bool = False) -> "_Misfit":
+    # All bands take part, so that a subset of them gets the same geometry.
+    regions = representative_regions(replace(scene, indexes=probe_bands(scene)))
+    parts = (_prepare(region.straightened(), equalised) for region in regions)
+    return _Misfit([part for part in parts if part.usable.any()])
+
+
+def _fit_shift(misfit: "_Misfit", scene: Scene) -> Any:
     ratios = np.array([axis.ratio for axis in scene.axes])
     start = misfit.coarse_shift(ratios, scene.mtf_gain)
-    fit = least_squares(
-        lambda shift: misfit((*shift, scene.mtf_gain)), start, x_scale=ratios, max_nfev=20
-    )
+    return _least_squares(lambda shift: misfit((*shift, scene.mtf_gain)), start, x_scale=ratios)
+
+
+def _least_squares(*arguments: Any, **options: Any) -> Any:
+    from scipy.optimize import least_squares  # slow to import
+
+    return least_squares(*arguments, max_nfev=20, **options)
+
+
+def measure_shift(scene: Scene, fit_gain: bool) -> Measured:
+    """The shift and the gain. Each keeps its stated value without clear evidence."""
+    no_evidence, misfit = Measured((0.0, 0.0), scene.mtf_gain, 1.0), _misfit_of(scene)
+    if misfit.samples < _FEWEST_SAMPLES:
+        return no_evidence
+    ratios, fit = np.array([axis.ratio for axis in scene.axes]), _fit_shift(misfit, scene)
+    if 2 * fit.cost > _SUSPECT_MISFIT:  # a few clouds can hold most of an image's detail
+        equalised = _misfit_of(scene, equalised=True)
+        if (other := _fit_shift(equalised, scene)).cost < _CLOUD_EVIDENCE * fit.cost:
+            misfit, fit, fit_gain = equalised, other, False
     gain = scene.mtf_gain
     if fit_gain:
         bounds = [-np.inf, -np.inf, _GAIN_RANGE[0]], [np.inf, np.inf, _GAIN_RANGE[1]]
-        joint = least_squares(misfit, [*fit.x, gain], bounds=bounds, max_nfev=20)
+        joint = _least_squares(misfit, [*fit.x, gain], bounds=bounds)
         if joint.cost < _GAIN_EVIDENCE * fit.cost and abs(joint.x[2] - gain) > 0.02:
             fit, gain = joint, round(float(joint.x[2]), 3)
     if 2 * fit.cost > _WORST_MISFIT:
@@ -76,12 +100,16 @@ def measure(scene: Scene, fit_gain: bool) -> tuple[tuple[float, float], float]:
     if (clear & (abs(shift) > _REACH * ratios)).any():
         warn(f"HS and PAN seem more than {_REACH} HS pixels apart; register them before sharpening")
         return no_evidence
-    down, right = np.where(clear, shift, 0).round(3).tolist()
-    return (down, right), gain
+    shift = np.where(clear, shift, 0)
+    if scene.placement:  # it was measured along the HS's rows and columns
+        shift = scene.placement.matrix @ (shift / ratios)
+    down, right = shift.round(3).tolist()
+    return Measured((down, right), gain, 2 * fit.cost)
 
 
-def _probe_bands(scene: Scene) -> tuple[int, ...]:
-    good = [index for index, band in enumerate(scene.hs.bands) if band.good] or [0]
+def probe_bands(scene: Scene) -> tuple[int, ...]:
+    """A sample of the bands, with extra ones in the range that a PAN usually covers."""
+    good = [index for index in scene.own_bands if scene.hs.bands[index].good] or [0]
     visible = [i for i in good if (scene.hs.bands[i].wavelength or 0) < 900][: len(good) // 2 + 1]
     chosen = {
         group[round(position)]
@@ -91,8 +119,9 @@ def _probe_bands(scene: Scene) -> tuple[int, ...]:
     return tuple(sorted(chosen))
 
 
-def _prepare(region: Scene) -> _Part:
-    (pan,), (pan_valid,) = region.pan.read([0])
+def _prepare(region: Scene, equalised: bool) -> _Part:
+    """If `equalised`, ground with strong detail in either image weighs no more than the rest."""
+    (pan,), (pan_valid,) = region.intensity.read([0])
     values, valid = region.hs.read(region.indexes, region.hs_window)
     filled = valid.mean(axis=(1, 2))
     keep = filled >= 0.9 * filled.max()
@@ -104,8 +133,14 @@ def _prepare(region: Scene) -> _Part:
     usable[:frame] = usable[-frame:] = usable[:, :frame] = usable[:, -frame:] = False
     smooth = blur(usable.shape, 1.0)
     bands = (standardise(*band)[0].astype(float) for band in zip(values, valid, strict=True))
-    details = np.stack([(band - smooth(band))[usable] for band in bands], axis=1)
-    return _Part(region, standardise(pan, pan_valid)[0].astype(float), usable, smooth, details)
+    details, pan = np.array([band - smooth(band) for band in bands]), standardise(pan, pan_valid)[0]
+    weights: np.ndarray | float = 1.0
+    if equalised and usable.any():
+        low = region.sampling.down(pan)
+        weights = np.sqrt(equalising_weights([details, (low - smooth(low))[None]], usable)[usable])
+    return _Part(
+        region, pan.astype(float), usable, smooth, (details[:, usable] * weights).T, weights
+    )
 
 
 class _Misfit:
@@ -163,4 +198,4 @@ def _reduce_rows(parts: list[_Part], shift: float, gain: float) -> list[np.ndarr
 
 
 def _detail(part: _Part, low: np.ndarray) -> np.ndarray:
-    return (low - part.blur(low))[part.usable]
+    return (low - part.blur(low))[part.usable] * part.weights

@@ -1,0 +1,129 @@
+"""ENVI's text header. GDAL rejects or misreads many headers as people save them."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from rhopnn_runtime.errors import InputError, warn
+from rhopnn_runtime.image.raster import Band
+from rhopnn_runtime.io.spectral import in_nanometres, number
+from rhopnn_runtime.text import decode, one_line
+
+DATA_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
+_LARGEST_HEADER = 16 << 20
+_FIELD = re.compile(r"^([^=\n]+)=[^\S\n]*(?:\s*\{([^}]*)(\}?)|([^\n]*))", re.M)
+_SYNTAX = str.maketrans("{},=", "()  ")
+
+
+def plain(value: object) -> str:
+    """Text that a header cannot take for its own syntax."""
+    return one_line(str(value).translate(_SYNTAX)).lstrip("; ")
+
+
+def listed(values: Iterable[object]) -> str:
+    """One value a line, since GDAL cuts long lines."""
+    return "{\n " + ",\n ".join(map(plain, values)) + "}"
+
+
+def either_case(path: Path, suffix: str) -> list[Path]:
+    return [path.with_name(path.name + ending) for ending in (suffix, suffix.upper())]
+
+
+def find_header(path: Path) -> Path | None:
+    """The ENVI header that a path names or belongs to."""
+    if path.suffix.lower() == ".hdr":
+        return path
+    with path.open("rb") as file:
+        if (
+            file.read(4) in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+            and "tif" in path.suffix.lower()
+        ):
+            return None  # ENVI leaves headers beside TIFFs too
+    candidates = either_case(path, ".hdr")
+    if path.suffix.lower() not in (".vrt", ".jp2", ".png", ".jpg", ".nc"):
+        candidates += either_case(path.with_suffix(""), ".hdr")
+    for header in filter(Path.is_file, candidates):
+        with header.open("rb") as file:
+            if re.search(r"^\s*ENVI", decode(file.read(1024)), re.I | re.M):
+                return header
+    return None
+
+
+def parse_header(name: object, text: str) -> dict[str, str]:
+    """Fields by lower-case name, without their braces."""
+    text = re.sub(r"^[^\S\n]*;.*$", "", text, flags=re.M)
+    text = re.sub("[\u200b-\u200f\ufeff]", "", text)  # invisible, and left by pasting
+    if stray := re.search(r"^[^\S\n]*(\w[\w ]*?)[ :]*\{", _FIELD.sub("", text), re.M):
+        raise InputError(f"{name}: the field {stray[1]!r} lacks its equals sign")
+    fields: dict[str, str] = {}
+    for match in _FIELD.finditer(text):
+        key = " ".join(match[1].lower().replace("_", " ").split())
+        if not key.isprintable():
+            raise InputError(f"{name}: the field name {key!r} holds control characters")
+        if match[2] is not None and (not match[3] or re.search(r"\n[\w ]+=\s*\{", match[2])):
+            raise InputError(f"{name}: the braces of {key!r} are never closed")
+        value = one_line(match[4].split(" ;")[0] if match[2] is None else match[2])
+        if fields.setdefault(key, value) != value and key != "description":
+            raise InputError(f"{name}: {key!r} is given twice, with different values")
+    return fields
+
+
+class Header:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        if path.stat().st_size > _LARGEST_HEADER:
+            raise InputError(f"{path}: is too large for an ENVI header")
+        self.fields = parse_header(path, decode(path.read_bytes()))
+
+    def whole(self, key: str, default: int | None = None) -> int:
+        if key not in self.fields and default is not None:
+            return default
+        if key not in self.fields:
+            raise InputError(f"{self.path}: the ENVI header has no {key!r} field")
+        value = number(self.path, key, self.fields[key])
+        if not (value >= 0 and value.is_integer()):
+            raise InputError(f"{self.path}: {key} is {self.fields[key]}, not a whole number")
+        return int(value)
+
+    def items(self, key: str) -> list[str]:
+        text = self.fields.get(key, "").strip(", ")
+        return [item.strip() for item in text.split(",")] if text else []
+
+    def numbers(self, key: str, count: int) -> list[float] | None:
+        items = self.items(key)
+        items = items[0].split() if len(items) == 1 else items
+        if items and len(items) != count:
+            raise InputError(
+                f"{self.path}: {key} lists {len(items)} values for {count} bands; separate them "
+                "with commas, and write decimals with a point"
+            )
+        return [number(self.path, key, item) for item in items] or None
+
+    def bands(self, count: int) -> tuple[Band, ...]:
+        blank, ones = [None] * count, [1.0] * count
+        wavelengths, fwhms = in_nanometres(
+            self.path,
+            self.numbers("wavelength", count) or blank,
+            self.numbers("fwhm", count) or blank,
+            self.fields.get("wavelength units") or self.fields.get("wavelength unit"),
+        )
+        scales = self.numbers("data gain values", count)
+        if not scales and (factor := self.numbers("reflectance scale factor", 1)) and factor[0]:
+            scales = [1 / factor[0]] * count
+        offsets = self.numbers("data offset values", count) or [0.0] * count
+        names = names if len(names := self.items("band names")) == count else [""] * count
+        good = [flag != 0 for flag in self.numbers("bbl", count) or ones]
+        units = [self.fields.get("data units", "")] * count
+        return tuple(map(Band, wavelengths, fwhms, scales or ones, offsets, names, units, good))
+
+    def dtype(self) -> np.dtype:
+        code = self.whole("data type")
+        if code not in DATA_TYPES:
+            raise InputError(f"{self.path}: data type {code} is not an integer or a real type")
+        if "byte order" not in self.fields and code != 1:
+            warn(f"{self.path} gives no byte order; assuming little-endian")
+        if (order := self.whole("byte order", 0)) > 1:
+            raise InputError(f"{self.path}: byte order is {order}, not 0 or 1")
+        return np.dtype("<>"[order] + DATA_TYPES[code])

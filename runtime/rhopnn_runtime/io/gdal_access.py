@@ -1,0 +1,48 @@
+"""Calls into GDAL safely: from one thread at a time, with a small cache, and no silent damage."""
+
+import logging
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import rasterio
+from rasterio.errors import NotGeoreferencedWarning
+
+_LOCK = threading.RLock()
+_CACHE_BYTES = 32 << 20
+
+
+@contextmanager
+def gdal() -> Iterator[None]:
+    """Surrounds all GDAL calls. Its block cache is shared between threads, and by default would
+    grow to a twentieth of the machine's memory."""
+    with _LOCK, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
+        yield
+
+
+def open_dataset(path: str | Path, mode: str = "r", **options: object) -> rasterio.DatasetReader:
+    with _LOCK, warnings.catch_warnings():
+        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+        return rasterio.open(path, mode, **options)
+
+
+@contextmanager
+def strictly() -> Iterator[None]:
+    """Of a TIFF that was cut within its tags, GDAL only warns, and drops the georeferencing."""
+    damage: list[str] = []
+
+    def watch(record: logging.LogRecord) -> bool:
+        if "IO error" in record.getMessage():
+            damage.append(record.getMessage())
+        return True
+
+    log = logging.getLogger("rasterio._env")
+    log.addFilter(watch)
+    try:
+        yield
+    finally:
+        log.removeFilter(watch)
+    if damage:
+        raise OSError(damage[0])

@@ -1,0 +1,148 @@
+"""Makes one guide on one grid from the sharp images that the user gives."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from rhopnn_runtime.image.filters import blur
+from rhopnn_runtime.image.gaps import fill_gaps
+from rhopnn_runtime.image.raster import Band, Raster, computed
+from rhopnn_runtime.image.statistics import standardise
+from rhopnn_runtime.image.windows import Window, shape_of, whole
+from rhopnn_runtime.scene.sampling import Axis, Sampling
+from rhopnn_runtime.settings import NOMINAL_MTF_GAIN
+
+_COARSER = 1.2  # a band whose pixels are this much larger than the finest is sharpened first
+_RIDGE = 1e-3
+_PROBE_SIDE = 256
+
+
+def without_repeats(pan: Raster) -> Raster:
+    """A grey image that was saved as RGB is still one band."""
+    if pan.count == 1:
+        return pan
+    rows, columns = (slice(n // 2, min(n // 2 + _PROBE_SIDE, n)) for n in pan.shape)
+    for window in ((rows, columns), None):  # a small window tells most colour images at once
+        bands = (values for values, _ in pan.read_bands(range(pan.count), window))
+        first = next(bands)
+        if not all(np.array_equal(first, other, equal_nan=True) for other in bands):
+            return pan
+    return pan.select([0])
+
+
+def decoded(pan: Raster, gamma: float) -> Raster:
+    """Undoes the gamma curve of an 8-bit picture."""
+    if gamma == 1:
+        return pan
+    table = (255 * np.linspace(0, 1, 256) ** gamma).astype(np.float32)
+
+    def window_of(index: int, window: Window) -> np.ndarray:
+        (values,), (valid,) = pan.read([index], window)
+        return np.where(valid, table[values], np.float32(np.nan))
+
+    return computed(pan.name, pan.shape, pan.bands, window_of, np.float32)
+
+
+def mean_band(pan: Raster) -> Raster:
+    """The mean of the bands, where all are valid."""
+    if pan.count == 1:
+        return pan
+
+    def window_of(_: int, window: Window) -> np.ndarray:
+        total = np.zeros(shape_of(window), np.float32)
+        for values, valid in pan.read_bands(range(pan.count), window):
+            np.add(total, values, out=total, where=valid, casting="unsafe")
+            total[~valid] = np.nan
+        total /= pan.count
+        return total
+
+    return computed(pan.name, pan.shape, [Band()], window_of, np.float32)
+
+
+def joined(finest: Raster, others: Sequence[tuple[Raster, tuple[Axis, Axis]]]) -> Raster:
+    """All bands on the grid of `finest`. Each of `others` comes with its axes on that grid."""
+    if not others:
+        return finest
+    sharp, coarse = [finest], []
+    for raster, axes in others:
+        if raster.shape == finest.shape and all((a.ratio, a.offset) == (1, 0) for a in axes):
+            sharp.append(raster)
+        elif max(axis.ratio for axis in axes) < _COARSER:
+            sharp.append(_refined(raster, axes, None))
+        else:
+            coarse.append((raster, axes))
+    fine = _stacked(sharp)
+    return _stacked([fine, *(_refined(raster, axes, fine) for raster, axes in coarse)])
+
+
+def _stacked(parts: Sequence[Raster]) -> Raster:
+    first, dtype = parts[0], np.result_type(*(part.dtype for part in parts))
+    places = [(part, index) for part in parts for index in range(part.count)]
+
+    def read(indexes: Sequence[int], window: Window) -> np.ndarray:
+        bands = (part.read([index], window) for part, index in map(places.__getitem__, indexes))
+        return np.ma.concatenate([np.ma.MaskedArray(v.astype(dtype), ~valid) for v, valid in bands])
+
+    return replace(
+        first,
+        dtype=dtype,
+        bands=tuple(band for part in parts for band in part.bands),
+        reader=read,
+        nodata=None,
+        files=tuple(file for part in parts for file in part.files),
+    )
+
+
+def _refined(raster: Raster, axes: tuple[Axis, Axis], fine: Raster | None) -> Raster:
+    """Interpolates a raster onto the finest grid, and adds the detail of the mix of `fine` bands
+    that predicts it best (hypersharpening: Selva et al. 2015)."""
+    rows, columns = (axis.hs_span() for axis in axes)
+    raster = raster.crop((rows, columns))
+    sampling = Sampling(axes[0].crop_hs(rows), axes[1].crop_hs(columns), NOMINAL_MTF_GAIN)
+    nearest = [axis.nearest(axis.covered()) for axis in sampling.axes]
+    smooth = blur(sampling.hs_shape, 1.0)
+
+    @cache
+    def reduced() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The fine bands as the coarse sensor would see them, their means, and where all are."""
+        assert fine
+        lows, levels, shared = [], [], np.ones(sampling.hs_shape, bool)
+        for values, valid in fine.read_bands(range(fine.count)):
+            image, level, deviation = standardise(values, valid)
+            coverage = sampling.down(valid.astype(np.float32))
+            low = sampling.down(image) / np.maximum(coverage, 1e-3) * deviation
+            lows.append(fill_gaps(low, coverage > 0.2))
+            levels.append(level)
+            shared &= coverage > 0.98
+        return np.array(lows), np.array(levels), shared
+
+    @cache
+    def fitted(index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """What the mix leaves of the band, where the band is valid, and the mix's weights."""
+        (values,), (valid,) = raster.read([index], whole(raster.shape))
+        low = fill_gaps(np.where(valid, values, 0).astype(np.float32), valid)
+        if fine is None:
+            return low, valid, np.empty(0)
+        lows, levels, shared = reduced()
+        *details, wanted = ((x - smooth(x))[shared & valid].astype(float) for x in (*lows, low))
+        gram = np.array([[a @ b for a in details] for b in details])
+        damping = np.diag(_RIDGE * np.diag(gram) + 1e-30)
+        weights = np.linalg.solve(gram + damping, [a @ wanted for a in details])
+        left = low - np.tensordot(weights.astype(np.float32), lows, 1) - float(weights @ levels)
+        return left, valid, weights
+
+    def window_of(index: int, window: Window) -> np.ndarray:
+        left, valid, weights = fitted(index)
+        image, (ys, xs) = sampling.up(left, window), window
+        kept = valid[np.ix_(nearest[0].starts[ys], nearest[1].starts[xs])]
+        kept &= (nearest[0].weights[ys] > 0) & (nearest[1].weights[xs, 0] > 0)
+        bands = fine.read_bands(range(fine.count), window) if fine else ()
+        for weight, (values, present) in zip(weights, bands, strict=True):
+            image += np.float32(weight) * np.where(present, values, 0).astype(np.float32)
+            kept &= present
+        return np.where(kept, image, np.float32(np.nan))
+
+    made = computed(raster.name, sampling.pan_shape, raster.bands, window_of, np.float32)
+    return replace(made, files=raster.files)
