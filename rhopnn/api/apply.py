@@ -53,15 +53,16 @@ def apply(
 
     Args:
         bundle: A Bundle, or the path of one.
-        hs: The hyperspectral cube: a path, a list of paths in band order, or an array of the
-            shape (bands, rows, columns). Masked values and NaN are nodata.
+        hs: The hyperspectral cube: a path, a list of paths in band order, an xarray.DataArray, or
+            an array of the shape (bands, rows, columns). Masked values and NaN are nodata.
         pan: The guide: a PAN, or sharp bands such as Sentinel-2's or an RGB photo's. It is a path,
             an array, or a list of them. Default: the one that `hs` holds.
         output: The file to write: .tif, .hdr or .img (ENVI), or .mat. Default: none.
 
     Returns:
         With `output`, a Result. Without it, the sharpened cube as an array of the shape (bands,
-        rows, columns), which is masked if the cube has a nodata value.
+        rows, columns), which is masked if the cube has a nodata value. If `hs` is an
+        xarray.DataArray, so is the result.
 
     Raises:
         InputError: A file or an option cannot be used, or an optional package is missing.
@@ -70,4 +71,4 @@ def apply(
     Example:
         rhopnn.apply("scene.safetensors", "other.mat", output="other.tif")
     """
-    return deliver(Job(Request(options), hs, pan, as_path(output), as_bundle(bundle)))
+    return deliver(Job(Request(options), hs, pan, as_path(output), as_bundle(bundle)), hs, pan)

@@ -105,8 +105,8 @@ def _record(summary: Path, line: dict[str, Any]) -> dict[str, Any]:
             earlier = json.loads(text)
             lines[Path(earlier["output"]).name] = earlier
     name = Path(line["output"]).name
-    if line["status"] == "skipped":
-        line["e_max"] = lines.get(name, {}).get("e_max")
+    if line["status"] == "skipped" and (earlier := lines.get(name)) and not earlier.get("error"):
+        line |= {key: earlier.get(key, line[key]) for key in ("seconds", "e_max", "warnings")}
     lines[name] = line
     write_atomically(summary, "".join(f"{json.dumps(item)}\n" for item in lines.values()).encode())
     return line

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import io
 
 from rhopnn.api.keywords import takes
 from rhopnn.api.options import SceneOptions
@@ -20,9 +19,10 @@ from rhopnn_runtime.image.windows import whole
 from rhopnn_runtime.io.atomic import check_free_space, check_outputs, staged
 from rhopnn_runtime.io.inputs import Sources
 from rhopnn_runtime.io.readers.matlab import HS, PAN, TRUTH
-from rhopnn_runtime.io.writers.matlab import check_variable_size, small_variables
+from rhopnn_runtime.io.writers.matlab import create_mat, small_variables
 from rhopnn_runtime.registration.stages import register
 from rhopnn_runtime.scene.alignment import MAX_RATIO
+from rhopnn_runtime.scene.pair import Scene
 from rhopnn_runtime.scene.sampling import Axis, Sampling
 
 if TYPE_CHECKING:
@@ -44,8 +44,8 @@ def degrade(
     Nodata becomes NaN.
 
     Args:
-        hs: The hyperspectral cube: a path, a list of paths in band order, or an array of the
-            shape (bands, rows, columns). Masked values and NaN are nodata.
+        hs: The hyperspectral cube: a path, a list of paths in band order, an xarray.DataArray, or
+            an array of the shape (bands, rows, columns). Masked values and NaN are nodata.
         pan: The guide: a PAN, or sharp bands such as Sentinel-2's or an RGB photo's. It is a path,
             an array, or a list of them. Default: the one that `hs` holds.
         output: The .mat scene to write.
@@ -72,36 +72,41 @@ def degrade(
         raise InputError(
             f"--ratio must be a whole number from 2 to {largest} for {scene.hs.name}, not {ratio}"
         )
-    size = 4 * len(scene.indexes) * int(np.prod(scene.sampling.hs_shape))
-    check_variable_size(path, size)
-    check_free_space(path, size * 3 // 2)
-
+    check_free_space(path, 6 * len(scene.indexes) * int(np.prod(scene.sampling.hs_shape)))
     scene = register(scene, settings).parts[0]  # so that the reduced PAN lands on the truth
+    with staged(path) as scratch:
+        _write_scene(scratch, scene, ratio, request.progress)
+    return path
+
+
+def _write_scene(path: Path, scene: Scene, ratio: int, progress: bool | None) -> None:
     rows, columns = (
         Axis(ratio, ratio // 2, n // ratio, n // ratio * ratio) for n in scene.sampling.hs_shape
     )
-    sampling = Sampling(rows, columns, scene.mtf_gain)
-    area, count = whole(sampling.pan_shape), len(scene.indexes)
-    truth = np.empty((*sampling.pan_shape, count), np.float32, order="F")
-    low = np.empty((*sampling.hs_shape, count), np.float32, order="F")
-    for index, (values, valid) in enumerate(
-        track(scene.read_bands(), "Degrading", count, request.progress)
-    ):
-        truth[..., index] = np.where(valid, values, np.nan)[area]
-        low[..., index] = mean_of_valid(sampling.down, values[area], valid[area])
-    guide = [
-        mean_of_valid(scene.sampling.reduce, *band)
-        for band in scene.guide.read_bands(range(scene.guide.count))
-    ]
-    reduced = np.dstack([np.where(scene.sampling.on_pan, x, np.nan)[area] for x in guide])
-    images = {
-        HS: low,
-        PAN: (reduced if len(guide) > 1 else reduced[..., 0]).astype(np.float32),
-        TRUTH: truth,
+    sampling, count, guides = (
+        Sampling(rows, columns, scene.mtf_gain),
+        len(scene.indexes),
+        scene.guide.count,
+    )
+    shapes = {
+        HS: (*sampling.hs_shape, count),
+        PAN: (*sampling.pan_shape, guides) if guides > 1 else sampling.pan_shape,
+        TRUTH: (*sampling.pan_shape, count),
     }
     described = replace(
         scene.hs.select(scene.indexes), nodata=None, transform=None, crs=None, tags={}
     )
-    with staged(path) as scratch, scratch.open("wb") as file:
-        io.savemat(file, images | small_variables(described))
-    return path
+    large = {name: (shape, np.dtype(np.float32)) for name, shape in shapes.items()}
+    ends, area = create_mat(path, small_variables(described), large), whole(sampling.pan_shape)
+    with path.open("r+b") as file:
+
+        def append(name: str, image: np.ndarray) -> None:
+            file.seek(ends[name])
+            ends[name] += file.write(image.T.astype("<f4").tobytes())
+
+        for values, valid in track(scene.read_bands(), "Degrading", count, progress):
+            append(TRUTH, np.where(valid, values, np.nan)[area])
+            append(HS, mean_of_valid(sampling.down, values[area], valid[area]))
+        for band in scene.guide.read_bands(range(guides)):
+            reduced = mean_of_valid(scene.sampling.reduce, *band)
+            append(PAN, np.where(scene.sampling.on_pan, reduced, np.nan)[area])

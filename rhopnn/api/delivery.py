@@ -4,14 +4,17 @@ from functools import partial
 
 import numpy as np
 
+from rhopnn.api.data_array import as_data_array
 from rhopnn.pipeline.job import Job
 from rhopnn.pipeline.output import ArrayOutput
 from rhopnn.pipeline.progress import track
 from rhopnn.pipeline.result import Result
 from rhopnn.pipeline.run import run
+from rhopnn_runtime.io.inputs import Sources
+from rhopnn_runtime.io.readers.xarrays import is_xarray
 
 
-def deliver(job: Job) -> Result | np.ndarray:
+def deliver(job: Job, hs: Sources, pan: Sources | None) -> Result | np.ndarray:
     outcome, request = run(job), job.request
     assert outcome.output
     assert outcome.result
@@ -29,4 +32,8 @@ def deliver(job: Job) -> Result | np.ndarray:
         write_report(
             request.report, outcome.scene, fused, evaluation, outcome.result, records, components
         )
-    return outcome.output.cube if isinstance(outcome.output, ArrayOutput) else outcome.result
+    if not isinstance(outcome.output, ArrayOutput):
+        return outcome.result
+    if is_xarray(hs):
+        return as_data_array(outcome.output.cube, outcome.output.layout, outcome.scene, hs, pan)
+    return outcome.output.cube

@@ -6,7 +6,7 @@ from typing import Any
 
 from rhopnn.pipeline.choices import PathLike
 from rhopnn_runtime.image.raster import Raster
-from rhopnn_runtime.io.inputs import open_product
+from rhopnn_runtime.io.inputs import open_any
 from rhopnn_runtime.io.provenance import provenance
 from rhopnn_runtime.network.bundle import Bundle
 from rhopnn_runtime.network.bundle_file import is_bundle, read_bundle
@@ -31,7 +31,7 @@ def info(file: PathLike) -> dict[str, Any]:
     path = Path(file)
     if is_bundle(path) or path.suffix == ".safetensors":
         return {"kind": "bundle", "path": str(file), **_bundle(read_bundle(path))}
-    product = open_product(file)
+    product = open_any(file)
     if product.pan:
         return {
             "kind": "scene",

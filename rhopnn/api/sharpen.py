@@ -42,15 +42,16 @@ def sharpen(
     """Tunes the network on a scene, and sharpens every band to the PAN's resolution.
 
     Args:
-        hs: The hyperspectral cube: a path, a list of paths in band order, or an array of the
-            shape (bands, rows, columns). Masked values and NaN are nodata.
+        hs: The hyperspectral cube: a path, a list of paths in band order, an xarray.DataArray, or
+            an array of the shape (bands, rows, columns). Masked values and NaN are nodata.
         pan: The guide: a PAN, or sharp bands such as Sentinel-2's or an RGB photo's. It is a path,
             an array, or a list of them. Default: the one that `hs` holds.
         output: The file to write: .tif, .hdr or .img (ENVI), or .mat. Default: none.
 
     Returns:
         With `output`, a Result. Without it, the sharpened cube as an array of the shape (bands,
-        rows, columns), which is masked if the cube has a nodata value.
+        rows, columns), which is masked if the cube has a nodata value. If `hs` is an
+        xarray.DataArray, so is the result.
 
     Raises:
         InputError: A file or an option cannot be used, or an optional package is missing.
@@ -60,4 +61,4 @@ def sharpen(
         result = rhopnn.sharpen("hs.tif", "pan.tif", output="out.tif")
         print(result.e_max)
     """
-    return deliver(Job(Request(options), hs, pan, as_path(output)))
+    return deliver(Job(Request(options), hs, pan, as_path(output)), hs, pan)

@@ -28,8 +28,8 @@ def tune(
     """Tunes the network on a scene, without sharpening it.
 
     Args:
-        hs: The hyperspectral cube: a path, a list of paths in band order, or an array of the
-            shape (bands, rows, columns). Masked values and NaN are nodata.
+        hs: The hyperspectral cube: a path, a list of paths in band order, an xarray.DataArray, or
+            an array of the shape (bands, rows, columns). Masked values and NaN are nodata.
         pan: The guide: a PAN, or sharp bands such as Sentinel-2's or an RGB photo's. It is a path,
             an array, or a list of them. Default: the one that `hs` holds.
         output: The bundle file to write. Default: none.

@@ -79,7 +79,7 @@ def read_manifest(path: Path) -> list[Pair]:
     start at the manifest's folder."""
     if not path.is_file() or path.stat().st_size > _LARGEST_MANIFEST:
         raise InputError(f"{path}: no such manifest, or larger than 16 MiB")
-    rows, columns = _table(path, decode(path.read_bytes()).replace("\0", ""))
+    rows, columns = _table(path, decode(path.read_bytes(), path).replace("\0", ""))
     pairs = []
     for line, cells in rows:
         if not any(cells) or cells[0].startswith("#") or [c.lower() for c in cells] == columns:

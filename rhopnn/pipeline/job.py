@@ -6,9 +6,10 @@ from functools import cached_property
 from pathlib import Path
 
 from rhopnn.pipeline.fingerprint import Fingerprint, digest, fingerprint, first_release_digest
+from rhopnn.pipeline.idle_options import warn_of_idle_options
 from rhopnn.pipeline.output import output_files, output_layout
 from rhopnn.pipeline.request import Request, require_report
-from rhopnn.pipeline.workspace import workspace_of
+from rhopnn.pipeline.workspace import has_saved
 from rhopnn.version import VERSION
 from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.image.raster import Raster
@@ -21,6 +22,7 @@ from rhopnn_runtime.network.scaling import Scaling
 from rhopnn_runtime.registration.record import record_geometry
 from rhopnn_runtime.scene.opening import Survey, survey
 from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.scene.selection import parse_bounds
 from rhopnn_runtime.stopwatch import Stopwatch
 from rhopnn_runtime.text import ranges
 
@@ -56,6 +58,9 @@ class Job:
             )
         with self.stopwatch("read"):
             self.scene = scene = request.scene(hs, pan, self.settings, bundle)
+        warn_of_idle_options(request, self.settings, scene, bool(bundle))
+        if source := bundle or request.init:
+            source.scaling.check_units(scene, source.path or "the bundle")
         # For each chosen band of the scene, its position in the bundle.
         self.positions = match_bands(bundle, scene) if bundle else list(range(len(scene.indexes)))
 
@@ -88,7 +93,7 @@ class Job:
         outputs += [request.report] if request.report else []
         saved = [request.save_bundle] if request.save_bundle else []
         # A run that is being resumed may have saved its bundle already.
-        resuming = bool(request.resume and output and workspace_of(output).exists())
+        resuming = request.resume and self.target and saved and has_saved(self.target, saved[0])
         check_outputs(outputs + saved, request.inputs(self.scene, self.bundle), overwrite=True)
         check_outputs(outputs if resuming else outputs + saved, [], request.overwrite)
         if request.report:
@@ -121,11 +126,14 @@ class Job:
     def layout(self, registered: Scene) -> Raster:
         """Describes the output, with the record of how it was made."""
         geometry, long_tags = record_geometry(registered)
+        bounds, nodata = map(self.request.given, ("bounds", "src_nodata"))
         made = {
             "software": f"rhopnn {VERSION}",
             "method": self.request.method,
             **geometry,
             "input_bands": ranges(index + 1 for index in registered.indexes),
+            "bounds": None if bounds is None else parse_bounds(bounds),
+            "src_nodata": None if nodata is None else str(nodata),
             "settings": asdict(self.settings),
             "fingerprint": digest(self.fingerprint),
         }

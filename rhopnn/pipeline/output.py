@@ -64,7 +64,7 @@ def _verify(writer: Writer, checksums: Iterable[tuple[int, int]]) -> None:
 class ArrayOutput:
     def __init__(self, layout: Raster) -> None:
         self.encoding = Encoding(layout.dtype, layout.nodata)
-        self._layout = layout
+        self.layout = layout
         self.cube = np.empty((layout.count, *layout.shape), layout.dtype)
         self.qualities: list[BandQuality] = []
 
@@ -74,12 +74,12 @@ class ArrayOutput:
 
     def publish(self) -> None:
         """Masks the finished cube, if it has a nodata value."""
-        if (nodata := self._layout.nodata) is not None:
+        if (nodata := self.layout.nodata) is not None:
             gaps = np.isnan(self.cube) if np.isnan(nodata) else self.cube == nodata
             self.cube = np.ma.MaskedArray(self.cube, gaps, fill_value=nodata)
 
     def raster(self) -> Raster:
-        return from_array(self.cube, "the result", self._layout.bands)
+        return from_array(self.cube, "the result", self.layout.bands)
 
 
 class FileOutput:

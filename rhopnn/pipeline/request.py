@@ -23,7 +23,7 @@ from rhopnn_runtime.network.bundle import Bundle
 from rhopnn_runtime.network.matching import tuned_subset
 from rhopnn_runtime.scene.opening import open_scene
 from rhopnn_runtime.scene.pair import Scene
-from rhopnn_runtime.settings import Settings, make_settings, read_config
+from rhopnn_runtime.settings import Settings, learned_settings, make_settings, read_config
 
 _SETTINGS = ("preset", "gamma", "spatial_loss", "register", "mtf_gain", "seed", "components")
 _SELECTION = ("bands", "wavelengths", "bounds", "src_nodata")
@@ -91,6 +91,10 @@ class Request:
         self.progress: bool | None = given.get("progress")
         self.init = as_bundle(given["init"]) if "init" in given else None
 
+    def given(self, name: str) -> Any:
+        """An option as the caller gave it, or None."""
+        return self._given.get(name)
+
     def given_settings(self) -> dict[str, Any]:
         """Those of the config file, with the options laid over them."""
         config = self._given.get("config", {})
@@ -110,7 +114,7 @@ class Request:
             if values.get("components") == "auto":
                 del values["components"]  # as the bundle has it
             reset = {"gamma_low": "auto"} if "gamma" in values else {}
-            values = asdict(bundle.settings) | reset | values
+            values = asdict(learned_settings(bundle.settings)) | reset | values
         return make_settings(values)
 
     def scene(

@@ -1,5 +1,6 @@
 """The stages of a run, in order. `sharpen`, `tune`, `apply` and `batch` all come through here."""
 
+import shutil
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -8,24 +9,21 @@ from threadpoolctl import threadpool_limits
 
 from rhopnn.pipeline.backends import open_backend
 from rhopnn.pipeline.band_loop import make_bands
+from rhopnn.pipeline.cautions import warn_of_a_poor_guide, warn_of_bands
 from rhopnn.pipeline.job import Job
 from rhopnn.pipeline.output import ArrayOutput, FileOutput, Output
 from rhopnn.pipeline.result import BandResult, ComponentResult, Result
 from rhopnn.pipeline.tuning import DISK_BYTES_PER_IMAGE, Tuning, network_precision, untuned_bundle
-from rhopnn.pipeline.workspace import workspace
+from rhopnn.pipeline.workspace import saved_bundle, workspace
 from rhopnn_runtime.backends.base import Backend
-from rhopnn_runtime.errors import warn
 from rhopnn_runtime.fusion.basis import MOST_COMPONENTS
 from rhopnn_runtime.fusion.components import Components, find_components
-from rhopnn_runtime.fusion.sharpener import FLAG_REASONS
-from rhopnn_runtime.io.atomic import check_free_space
+from rhopnn_runtime.io.atomic import check_free_space, staged
 from rhopnn_runtime.network.bundle import Bundle
 from rhopnn_runtime.network.bundle_file import write_bundle
-from rhopnn_runtime.registration.guide_fit import POOR_FIT
 from rhopnn_runtime.registration.record import describe_field, describe_spectrometers
 from rhopnn_runtime.registration.stages import register
 from rhopnn_runtime.scene.pair import Scene
-from rhopnn_runtime.text import ranges
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,7 @@ def run(job: Job) -> Outcome:
         folder = _lock_workspace(job, resources)
         with job.stopwatch("register"):
             scene = register(job.scene, job.settings)
-        _warn_of_a_poor_guide(job, scene)
+        warn_of_a_poor_guide(job, scene)
         output = _open_output(job, scene, folder, bool(tuning), resources)
         components = _components(job, scene)
         bundle = _weights(job, tuning, scene, components, folder)
@@ -78,15 +76,6 @@ def _lock_workspace(job: Job, resources: ExitStack) -> Path | None:
     folder = resources.enter_context(workspace(job.target, identity, job.request.resume))
     job.check()  # another run may have finished meanwhile
     return folder
-
-
-def _warn_of_a_poor_guide(job: Job, scene: Scene) -> None:
-    if job.request.method != "exp" and scene.guide_fit is not None and scene.guide_fit < POOR_FIT:
-        warn(
-            f"{scene.pan.name} explains only {scene.guide_fit:.0%} of the detail in "
-            f"{scene.hs.name}, so it can add little; check that both show the same ground in the "
-            "same season, and that their georeferencing is right"
-        )
 
 
 def _open_output(
@@ -132,8 +121,20 @@ def _weights(
             bundle = untuned_bundle(job, scene, components)
     if job.request.save_bundle:
         with job.stopwatch("write"):
-            write_bundle(bundle, job.request.save_bundle, job.request.bundle_precision)
+            _save(bundle, job.request.save_bundle, job.request.bundle_precision, folder)
     return bundle
+
+
+def _save(bundle: Bundle, path: Path, precision: str, folder: Path | None) -> None:
+    if folder is None:
+        write_bundle(bundle, path, precision)
+        return
+    copy = saved_bundle(folder)
+    copy.parent.mkdir(exist_ok=True)
+    if not copy.exists():
+        write_bundle(bundle, copy, precision)
+    with staged(path) as scratch:
+        shutil.copyfile(copy, scratch)
 
 
 def _result(
@@ -151,9 +152,7 @@ def _result(
             scene.indexes, scene.bands, output.qualities, steps, strict=True
         )
     ]
-    for flag, reason in FLAG_REASONS.items():
-        if flagged := [band.band for band in bands if band.flag == flag]:
-            warn(f"band(s) {ranges(flagged)}: {reason}")
+    warn_of_bands(job, bands, output.encoding.dtype)
     return Result(
         output=job.output,
         method=job.request.method,

@@ -15,6 +15,7 @@ from rhopnn_runtime.network.bundle import BandRecord, Bundle, weight_sources
 from rhopnn_runtime.network.matching import match_bands, matched_weights
 from rhopnn_runtime.network.shipped import shipped_weights
 from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.settings import learned_settings
 
 DISK_BYTES_PER_IMAGE = 700_000  # its weights in a checkpoint, and their copy in a bundle
 
@@ -89,7 +90,7 @@ def _bundle(
                 names = {"band": blank.band, "wavelength": blank.wavelength, "fwhm": blank.fwhm}
                 bands[position] = replace(records[rank], component=rank + 1, **names)  # type: ignore[arg-type]
     return Bundle(
-        settings=job.settings,
+        settings=learned_settings(job.settings),
         scaling=job.scaling,
         ratio=scene.sampling.ratio,
         mtf_gain=scene.mtf_gain,

@@ -1,5 +1,6 @@
 """The folder beside an output where a run keeps what it has so far, for --resume."""
 
+import filecmp
 import json
 import shutil
 from collections.abc import Iterator, Mapping
@@ -45,6 +46,17 @@ def workspace(target: Path, fingerprint: Mapping[str, Any], resume: bool) -> Ite
         if finished or not (folder / PROGRESS).exists():
             shutil.rmtree(folder, ignore_errors=True)
         lock.release()
+
+
+def saved_bundle(folder: Path) -> Path:
+    """A run's own copy of the bundle that it saves, by which it knows that file again."""
+    return folder / PROGRESS / "saved.safetensors"
+
+
+def has_saved(target: Path, bundle: Path) -> bool:
+    """Whether the unfinished run for `target` wrote this bundle."""
+    copy = saved_bundle(workspace_of(target))
+    return copy.is_file() and bundle.is_file() and filecmp.cmp(copy, bundle, shallow=False)
 
 
 def discard_workspace(target: Path) -> None:

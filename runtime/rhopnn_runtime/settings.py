@@ -5,7 +5,7 @@ import json
 import math
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ else:
     import tomli as tomllib
 
 NOMINAL_MTF_GAIN = 0.3
+SCENE_SETTINGS = ("register", "mtf_gain", "phase")
 _LARGEST_CONFIG = 1 << 20
 
 
@@ -148,6 +149,13 @@ def make_settings(values: Mapping[str, Any]) -> Settings:
     return Settings(**{**(_PAPER if paper else {}), **values})
 
 
+def learned_settings(settings: Settings) -> Settings:
+    """What a bundle passes on. The settings that describe one scene or run go back to the
+    preset's."""
+    preset = make_settings({"preset": settings.preset})
+    return replace(settings, **{name: getattr(preset, name) for name in SCENE_SETTINGS})
+
+
 def read_config(path: Path) -> dict[str, Any]:
     """Reads and checks a TOML or JSON file of settings."""
     try:
@@ -158,7 +166,7 @@ def read_config(path: Path) -> dict[str, Any]:
     try:
         if len(data) > _LARGEST_CONFIG:
             raise ValueError("it is larger than 1 MiB")
-        text = decode(data).replace("\xa0", " ")
+        text = decode(data, path).replace("\xa0", " ")
         is_json = text.lstrip().startswith("{")
         pairs = json.loads(text, object_pairs_hook=list) if is_json else tomllib.loads(text).items()
         values: dict[str, Any] = {}

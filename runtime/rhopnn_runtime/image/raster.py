@@ -18,6 +18,7 @@ MAX_SIDE = 100_000
 MAX_PIXELS = 1_000_000_000
 MAX_BANDS = 5_000
 
+_BEYOND_DATA = 9e36  # netCDF's default fill value and the limits of a float lie past this
 _BYTES_PER_READ = 96 << 20
 _BANDS_PER_READ = 32
 
@@ -93,7 +94,7 @@ class Raster:
             data = self.reader(indexes, window or whole(self.shape))
         values, valid = np.ma.getdata(data), ~np.ma.getmaskarray(data)
         if values.dtype.kind == "f":
-            valid &= np.isfinite(values)
+            valid &= abs(values) < _BEYOND_DATA
         if self.nodata is not None:
             valid &= ~is_nodata(values, self.nodata)
         return values, valid
@@ -143,6 +144,7 @@ class Product:
     pan: Raster | None = None
     truth: Raster | None = None
     phase: str = "auto"  # see alignment.align
+    swath: Raster | None = None  # `hs` before it was put on its map, with exact geolocation
 
 
 def _moved_rpcs(rpcs: RPC, top: int, left: int) -> RPC:
@@ -167,6 +169,27 @@ def from_array(cube: np.ndarray, name: str, bands: Sequence[Band] | None = None)
         dtype,
         (Band(),) * len(cube) if bands is None else tuple(bands),
         lambda indexes, window: cube[(list(indexes), *window)].astype(dtype, copy=False),
+    )
+
+
+def stacked(parts: Sequence[Raster]) -> Raster:
+    """The bands of rasters that share a grid, under the name and georeferencing of the first."""
+    dtype = np.result_type(*(part.dtype for part in parts))
+    places = [(part, index) for part in parts for index in range(part.count)]
+
+    def read(indexes: Sequence[int], window: Window) -> np.ndarray:
+        bands = (part.read([index], window) for part, index in map(places.__getitem__, indexes))
+        return np.ma.concatenate([np.ma.MaskedArray(v.astype(dtype), ~valid) for v, valid in bands])
+
+    fills = (part.declared_nodata for part in parts if part.declared_nodata is not None)
+    return replace(
+        parts[0],
+        dtype=dtype,
+        bands=tuple(band for part in parts for band in part.bands),
+        reader=read,
+        nodata=None,
+        fill=next(fills, None),
+        files=tuple(file for part in parts for file in part.files),
     )
 
 

@@ -32,7 +32,7 @@ _WGS84 = 4326
 def read_georeferencing(header: Header) -> dict[str, Any]:
     """The fields of a Raster that say where it lies."""
     crs, transform = (
-        _map_grid(header.path, header.fields) if header.items("map info") else (None, None)
+        map_grid(header.path, header.fields) if header.items("map info") else (None, None)
     )
     found: dict[str, Any] = {"crs": crs, "transform": transform}
     if (points := _numbers(header, "geo points")) and not transform:
@@ -58,7 +58,7 @@ def _numbers(header: Header, key: str) -> list[float]:
     return [number(header.path, key, item) for item in header.items(key)]
 
 
-def _map_grid(name: object, fields: Mapping[str, str]) -> tuple[CRS | None, Affine | None]:
+def map_grid(name: object, fields: Mapping[str, str]) -> tuple[CRS | None, Affine | None]:
     """GDAL knows how ENVI spells each projection, but it gets only these fields, cleaned."""
     items = fields["map info"].strip(", ").split(",")
     if len(items) < 7 or not all([number(name, "map info", item) for item in items[1:7]][4:]):
@@ -78,7 +78,7 @@ def georeferencing_fields(layout: Raster) -> tuple[dict[str, str], list[str]]:
     fields, lost = {}, []
     if layout.transform:
         fields = _map_fields(layout)
-        read_back = _map_grid("", fields)[1] if "map info" in fields else None
+        read_back = map_grid("", fields)[1] if "map info" in fields else None
         pixel = abs(layout.transform.determinant) ** 0.5
         if not np.allclose(read_back or Affine.identity(), layout.transform, 0, 1e-5 * pixel):
             fields, points = {}, _corners(layout)

@@ -1,5 +1,6 @@
 """ENVI's text header. GDAL rejects or misreads many headers as people save them."""
 
+import math
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -14,6 +15,15 @@ from rhopnn_runtime.text import decode, one_line
 DATA_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 _LARGEST_HEADER = 16 << 20
 _FIELD = re.compile(r"^([^=\n]+)=[^\S\n]*(?:\s*\{([^}]*)(\}?)|([^\n]*))", re.M)
+_WAVELENGTH_FIELDS = ("wavelength", "wavelengths", "band centers", "center wavelength")
+_PLACEHOLDER = re.compile(r"|unknown|(band ?\d+,? ?)+", re.I)
+# The fields that decide what the pixels mean.
+_DECISIVE = {
+    "samples", "lines", "bands", "header offset", "data type", "interleave", "byte order",
+    "file compression", "map info", "data ignore value", "wavelength", "wavelength units", "fwhm",
+    "bbl", "data gain values", "data offset values", "data reflectance gain values",
+    "data reflectance offset values", "reflectance scale factor", "rpc info", "geo points",
+}  # fmt: skip
 _SYNTAX = str.maketrans("{},=", "()  ")
 
 
@@ -32,18 +42,10 @@ def either_case(path: Path, suffix: str) -> list[Path]:
 
 
 def find_header(path: Path) -> Path | None:
-    """The ENVI header that a path names or belongs to."""
+    """The ENVI header that a path names, or that lies beside it."""
     if path.suffix.lower() == ".hdr":
         return path
-    with path.open("rb") as file:
-        if (
-            file.read(4) in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-            and "tif" in path.suffix.lower()
-        ):
-            return None  # ENVI leaves headers beside TIFFs too
-    candidates = either_case(path, ".hdr")
-    if path.suffix.lower() not in (".vrt", ".jp2", ".png", ".jpg", ".nc"):
-        candidates += either_case(path.with_suffix(""), ".hdr")
+    candidates = *either_case(path, ".hdr"), *either_case(path.with_suffix(""), ".hdr")
     for header in filter(Path.is_file, candidates):
         with header.open("rb") as file:
             if re.search(r"^\s*ENVI", decode(file.read(1024)), re.I | re.M):
@@ -65,17 +67,43 @@ def parse_header(name: object, text: str) -> dict[str, str]:
         if match[2] is not None and (not match[3] or re.search(r"\n[\w ]+=\s*\{", match[2])):
             raise InputError(f"{name}: the braces of {key!r} are never closed")
         value = one_line(match[4].split(" ;")[0] if match[2] is None else match[2])
-        if fields.setdefault(key, value) != value and key != "description":
-            raise InputError(f"{name}: {key!r} is given twice, with different values")
+        fields[key] = _repeated(name, key, fields[key], value) if key in fields else value
     return fields
 
 
+def _repeated(name: object, key: str, earlier: str, later: str) -> str:
+    """Some tools append to a header. The later value wins, unless it would change the meaning."""
+    if _PLACEHOLDER.fullmatch(later):
+        return earlier
+    if _PLACEHOLDER.fullmatch(earlier) or key not in _DECISIVE:
+        return later
+    items = [re.split(r"[\s,]+", text.strip(", ").lower()) for text in (earlier, later)]
+    if len(items[0]) != len(items[1]) or not all(map(_same_item, *items)):
+        raise InputError(f"{name}: {key!r} is given twice, with different values; delete one")
+    return max(earlier, later, key=len)
+
+
+def _same_item(a: str, b: str) -> bool:
+    """Numbers may differ in spelling, or by the rounding of the shorter one's decimals."""
+    try:
+        x, y = float(a), float(b)
+    except ValueError:
+        return a.removesuffix("s") == b.removesuffix("s")
+    decimals = min(len(text.partition(".")[2]) for text in (a, b))
+    rounding = 0.51 * 10.0**-decimals if "e" not in a + b else 0
+    close = abs(x - y) <= min(rounding, 2e-3 * abs(x)) or math.isclose(x, y, rel_tol=1e-7)
+    return close or (math.isnan(x) and math.isnan(y))
+
+
 class Header:
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path | str, fields: dict[str, str]) -> None:
+        self.path, self.fields = path, fields
+
+    @classmethod
+    def read(cls, path: Path) -> "Header":
         if path.stat().st_size > _LARGEST_HEADER:
-            raise InputError(f"{path}: is too large for an ENVI header")
-        self.fields = parse_header(path, decode(path.read_bytes()))
+            raise InputError(f"{path}: is too large for an ENVI header; name the right file")
+        return cls(path, parse_header(path, decode(path.read_bytes(), path)))
 
     def whole(self, key: str, default: int | None = None) -> int:
         if key not in self.fields and default is not None:
@@ -94,6 +122,8 @@ class Header:
     def numbers(self, key: str, count: int) -> list[float] | None:
         items = self.items(key)
         items = items[0].split() if len(items) == 1 else items
+        if len(items) == 1 and key.endswith(("gain values", "offset values")):
+            items *= count
         if items and len(items) != count:
             raise InputError(
                 f"{self.path}: {key} lists {len(items)} values for {count} bands; separate them "
@@ -103,20 +133,32 @@ class Header:
 
     def bands(self, count: int) -> tuple[Band, ...]:
         blank, ones = [None] * count, [1.0] * count
+        listing = next((key for key in _WAVELENGTH_FIELDS if key in self.fields), "wavelength")
         wavelengths, fwhms = in_nanometres(
             self.path,
-            self.numbers("wavelength", count) or blank,
+            self.numbers(listing, count) or blank,
             self.numbers("fwhm", count) or blank,
             self.fields.get("wavelength units") or self.fields.get("wavelength unit"),
         )
-        scales = self.numbers("data gain values", count)
-        if not scales and (factor := self.numbers("reflectance scale factor", 1)) and factor[0]:
-            scales = [1 / factor[0]] * count
-        offsets = self.numbers("data offset values", count) or [0.0] * count
-        names = names if len(names := self.items("band names")) == count else [""] * count
+        names = self.items("band names")
+        if names and len(names) != count:
+            warn(f"{self.path}: lists {len(names)} band names for {count} bands, so none is used")
+        names = names if len(names) == count else [""] * count
         good = [flag != 0 for flag in self.numbers("bbl", count) or ones]
-        units = [self.fields.get("data units", "")] * count
-        return tuple(map(Band, wavelengths, fwhms, scales or ones, offsets, names, units, good))
+        units = self.items("data units")
+        units = units if len(units) == count else [self.fields.get("data units", "")] * count
+        return tuple(map(Band, wavelengths, fwhms, *self._scaling(count), names, units, good))
+
+    def _scaling(self, count: int) -> tuple[list[float], list[float]]:
+        """The first that the header gives of: plain gains, reflectance gains, a scale factor."""
+        for kind in ("data", "data reflectance"):
+            scales = self.numbers(f"{kind} gain values", count) or [1.0] * count
+            offsets = self.numbers(f"{kind} offset values", count) or [0.0] * count
+            if any(offsets) or set(scales) != {1}:
+                break
+        if set(scales) == {1} and (factor := self.numbers("reflectance scale factor", 1)):
+            scales = [1 / (factor[0] or 1)] * count
+        return scales, offsets
 
     def dtype(self) -> np.dtype:
         code = self.whole("data type")

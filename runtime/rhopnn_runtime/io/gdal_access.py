@@ -7,8 +7,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import rasterio
+from rasterio import warp
 from rasterio.errors import NotGeoreferencedWarning
+from rasterio.transform import AffineTransformer
+
+from rhopnn_runtime.image.raster import Raster
 
 _LOCK = threading.RLock()
 _CACHE_BYTES = 32 << 20
@@ -46,3 +51,16 @@ def strictly() -> Iterator[None]:
         log.removeFilter(watch)
     if damage:
         raise OSError(damage[0])
+
+
+def same_crs(a: Raster, b: Raster) -> bool:
+    """Whether two map grids use one CRS, however it is spelled, or one of them names none."""
+    if not (a.crs and b.crs and a.transform) or a.crs == b.crs:
+        return True
+    corners = AffineTransformer(a.transform).xy([0, a.shape[0]], [0, a.shape[1]])
+    try:
+        with gdal():
+            moved = np.subtract(warp.transform(a.crs, b.crs, *corners), corners)
+    except Exception:  # GDAL's errors share no public base
+        return False
+    return bool(abs(moved).max() < 0.01 * abs(a.transform.determinant) ** 0.5)

@@ -4,78 +4,49 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from rhopnn_runtime.errors import InputError
-from rhopnn_runtime.image.raster import Product, Raster, from_array
-from rhopnn_runtime.image.windows import Shape, Window
+from rhopnn_runtime.errors import InputError, warn
+from rhopnn_runtime.image.encoding import can_hold
+from rhopnn_runtime.image.raster import Product, Raster, from_array, stacked
+from rhopnn_runtime.image.windows import Shape
 from rhopnn_runtime.io.envi_header import find_header
-from rhopnn_runtime.io.readers.envi import open_envi
+from rhopnn_runtime.io.gdal_access import same_crs
+from rhopnn_runtime.io.products import open_delivered
+from rhopnn_runtime.io.readers.emit import is_emit, open_emit
+from rhopnn_runtime.io.readers.envi import data_file, open_envi, with_sidecar_header
 from rhopnn_runtime.io.readers.gdal import open_gdal
-from rhopnn_runtime.io.readers.matlab import FUSED, PAN, open_mat_product, open_mat_raster
+from rhopnn_runtime.io.readers.hdf import is_hdf, list_variables, open_hdf
+from rhopnn_runtime.io.readers.matlab import FUSED, HS, PAN, open_mat_product, open_mat_raster
+from rhopnn_runtime.io.readers.neon import neon_cube, open_neon
 from rhopnn_runtime.io.readers.npy import open_npy
 from rhopnn_runtime.io.readers.prisma import is_prisma, open_prisma
+from rhopnn_runtime.io.readers.xarrays import is_xarray, open_data_array
+from rhopnn_runtime.io.spectral import with_wavelengths_from_names
 
 PathLike = str | os.PathLike[str]
-Source = PathLike | np.ndarray
+Source = PathLike | np.ndarray  # or an xarray.DataArray
 Sources = Source | Sequence[Source]
 
-_GDAL_NAME = re.compile(r"/vsi|[A-Z][A-Z0-9_]+:")  # as in NETCDF:"scene.nc":reflectance
-
-
-def _existing(source: PathLike) -> Path | None:
-    """The path, or None for a name that only GDAL understands."""
-    path = Path(source)
-    if path.is_dir():
-        raise InputError(f"{path}: is a folder; name a file in it")
-    if not path.exists():
-        if _GDAL_NAME.match(os.fspath(source)):
-            return None
-        raise InputError(f"{path}: no such file")
-    if not path.is_file() or not os.access(path, os.R_OK):
-        raise InputError(f"{path}: is not a readable file")
-    if not path.stat().st_size:
-        raise InputError(f"{path}: is empty")
-    return path
+_GDAL_NAME = re.compile(r"/vsi|[A-Z][A-Z0-9_]+:")
+# As in scene.nc:reflectance, or GDAL's NETCDF:"scene.nc":reflectance.
+_VARIABLE = re.compile(r'(?:(?:NETCDF|HDF5):)?"?(.+?)"?:([^:"]+)', re.I)
+_OWN_FORMATS = (".tif", ".tiff", ".vrt", ".jp2", ".png", ".jpg", ".jpeg")
 
 
 def open_raster(
     source: Source, label: str, variable: str = FUSED, pan_shape: Shape | None = None
 ) -> Raster:
     """One image. `label` names an array, and `variable` picks from a .mat file."""
-    if not isinstance(source, str | os.PathLike):
-        return from_array(np.asanyarray(source), f"the {label} array")
-    path = _existing(source)
-    if path is None:
-        return open_gdal(os.fspath(source))
-    if path.suffix.lower() == ".mat":
-        return open_mat_raster(path, variable, pan_shape)
-    if path.suffix.lower() == ".npy":
-        return open_npy(path, pan_shape, variable == PAN)
-    if is_prisma(path):
-        raise InputError(f"{path}: a PRISMA product can only be the HS input; it holds its own PAN")
-    header = find_header(path)
-    return open_envi(path, header) if header else open_gdal(str(path))
-
-
-def _listed(sources: Sources) -> list[Source]:
-    if not isinstance(sources, Sequence) or isinstance(sources, str):
-        return [sources]
-    return list(sources)
-
-
-def open_guide(sources: Sources | None) -> list[Raster]:
-    """The sharp images: one or more, each with any number of bands."""
-    listed = [] if sources is None else _listed(sources)
-    return [open_raster(_bands_first(source), "PAN", PAN) for source in listed]
-
-
-def _bands_first(source: Source) -> Source:
-    """A picture in memory usually has its colours last."""
-    last = isinstance(source, np.ndarray) and source.ndim == 3 and source.shape[2] < len(source)
-    return source.transpose(2, 0, 1) if last and isinstance(source, np.ndarray) else source
+    opened = _open(source, label, variable, pan_shape)
+    if isinstance(opened, list):
+        raise InputError(f"{source}: a Sentinel-2 product can only be a guide; give it with --pan")
+    if opened.pan:
+        raise InputError(f"{source}: a PRISMA product can only be the HS input; it has its own PAN")
+    return opened.hs
 
 
 def open_product(sources: Sources, pan_shape: Shape | None = None) -> Product:
@@ -84,16 +55,120 @@ def open_product(sources: Sources, pan_shape: Shape | None = None) -> Product:
     if not listed:
         raise InputError("no HS input was given")
     if len(listed) > 1:
-        return Product(
-            _stack([open_raster(source, "HS", pan_shape=pan_shape) for source in listed])
+        return Product(_stack([open_raster(one, "HS", pan_shape=pan_shape) for one in listed]))
+    opened = _open(listed[0], "HS", HS, pan_shape)
+    if isinstance(opened, list):
+        raise InputError(
+            f"{listed[0]}: a Sentinel-2 product can only be a guide; give it with --pan"
         )
-    (source,) = listed
-    if isinstance(source, str | os.PathLike) and (path := _existing(source)):
+    return opened
+
+
+def open_any(source: Source) -> Product:
+    """What a file holds, whatever its role. Of a Sentinel-2 product, that is its finest bands."""
+    opened = _open(source, "HS", HS, None)
+    if isinstance(opened, list):
+        return Product(stacked([band for band in opened if band.shape == opened[0].shape]))
+    return opened
+
+
+def open_guide(sources: Sources | None) -> list[Raster]:
+    """The sharp images: one or more, each with any number of bands."""
+    rasters = []
+    for source in [] if sources is None else _listed(sources):
+        # A picture in memory usually has its colours last.
+        if isinstance(source, np.ndarray) and source.ndim == 3 and source.shape[2] < len(source):
+            source = source.transpose(2, 0, 1)
+        opened = _open(source, "PAN", PAN, None)
+        rasters += opened if isinstance(opened, list) else [opened.pan or opened.hs]
+    return _sharing_nodata(rasters)
+
+
+def _listed(sources: Sources) -> list[Source]:
+    if not isinstance(sources, Sequence) or isinstance(sources, str):
+        return [sources]
+    return list(sources)
+
+
+def _open(source: Source, label: str, role: str, pan_shape: Shape | None) -> Product | list[Raster]:
+    if is_xarray(source):
+        opened = Product(open_data_array(source, f"the {label} array", pan_shape))
+    elif not isinstance(source, str | os.PathLike):
+        return Product(from_array(np.asanyarray(source), f"the {label} array"))
+    elif not (path := Path(source)).exists():
+        opened = Product(_open_by_name(os.fspath(source), pan_shape))
+    else:
+        _check_readable(path)
+        open_file = partial(_open_file, role=role, pan_shape=pan_shape)
+        found = open_delivered(path, open_file) or open_file(path)
+        if isinstance(found, list):
+            return found
+        opened = found
+    if role == PAN:
+        return opened
+    cube = opened.hs
+    return replace(
+        opened, hs=replace(cube, bands=with_wavelengths_from_names(cube.name, cube.bands))
+    )
+
+
+def _check_readable(path: Path) -> None:
+    if not (path.is_file() or path.is_dir()) or not os.access(path, os.R_OK):
+        raise InputError(f"{path}: is not a readable file; check its permissions")
+    if path.is_file() and not path.stat().st_size:
+        raise InputError(f"{path}: is empty; copy or download it again")
+
+
+def _open_by_name(name: str, pan_shape: Shape | None) -> Raster:
+    """A variable of a file, or something that only GDAL can find."""
+    match = _VARIABLE.fullmatch(name)
+    if match and (path := Path(match[1])).is_file():
         if path.suffix.lower() == ".mat":
+            return open_mat_raster(path, match[2], pan_shape, exactly=True)
+        if is_hdf(path):
+            return open_hdf(path, match[2], pan_shape)
+    if not _GDAL_NAME.match(name):
+        raise InputError(f"{name}: no such file; check the path")
+    return open_gdal(name)
+
+
+def _open_file(path: Path, role: str, pan_shape: Shape | None) -> Product:
+    suffix = path.suffix.lower()
+    if suffix == ".mat":
+        if role == HS:
             return open_mat_product(path, pan_shape)
-        if is_prisma(path):
-            return open_prisma(path)
-    return Product(open_raster(source, "HS", pan_shape=pan_shape))
+        return Product(open_mat_raster(path, role, pan_shape))
+    if suffix == ".npy":
+        return Product(open_npy(path, pan_shape, role == PAN))
+    if is_prisma(path):
+        return open_prisma(path)
+    if is_hdf(path):
+        variables, attrs = list_variables(path)
+        if is_emit(variables):
+            return open_emit(path, variables, attrs)
+        key = neon_cube(variables)
+        return Product(open_neon(path, key, variables) if key else open_hdf(path, None, pan_shape))
+    header = find_header(path)
+    path = data_file(path) if path == header else path
+    if header and path.suffix.lower() not in _OWN_FORMATS:
+        return Product(open_envi(path, header))
+    raster = open_gdal(str(path))
+    return Product(with_sidecar_header(raster, path, header) if header else raster)
+
+
+def _sharing_nodata(parts: Sequence[Raster]) -> list[Raster]:
+    """Files of one set often declare their nodata value in only some of them."""
+    declared = {
+        p.dtype: (p.name, p.declared_nodata) for p in parts if p.declared_nodata is not None
+    }
+    result = []
+    for part in parts:
+        name, value = declared.get(part.dtype, ("", np.nan))
+        if part.declared_nodata is None and not np.isnan(value) and can_hold(part.dtype, value):
+            warn(f"{name} declares the nodata value {value:g}; using it for the whole set of files")
+            part = replace(part, nodata=value)
+        result.append(part)
+    return result
 
 
 def _stack(parts: Sequence[Raster]) -> Raster:
@@ -102,28 +177,14 @@ def _stack(parts: Sequence[Raster]) -> Raster:
         if part.shape != first.shape:
             raise InputError(
                 f"{part.name} is {part.shape} pixels but {first.name} is {first.shape}; all HS "
-                "files must share one grid, and the PAN goes after --pan"
+                "files must share one grid, and each file of the guide goes after its own --pan"
             )
         grids = [tuple(raster.transform or [0] * 9) for raster in (part, first)]
-        if part.crs != first.crs or not np.allclose(
+        if not same_crs(part, first) or not np.allclose(
             grids[0], grids[1], rtol=1e-10, atol=1e-3 * abs(grids[1][0])
         ):
-            raise InputError(f"{part.name} and {first.name} are not on the same map grid")
-    dtype = np.result_type(*(part.dtype for part in parts))
-    places = [(part, index) for part in parts for index in range(part.count)]
-
-    def read(indexes: Sequence[int], window: Window) -> np.ndarray:
-        bands = (part.read([index], window) for part, index in map(places.__getitem__, indexes))
-        return np.ma.concatenate([np.ma.MaskedArray(v.astype(dtype), ~valid) for v, valid in bands])
-
-    fills = (part.declared_nodata for part in parts if part.declared_nodata is not None)
-    return replace(
-        first,
-        name=f"{first.name} and {len(parts) - 1} more",
-        dtype=dtype,
-        bands=tuple(band for part in parts for band in part.bands),
-        reader=read,
-        nodata=None,
-        fill=next(fills, None),
-        files=tuple(file for part in parts for file in part.files),
-    )
+            raise InputError(
+                f"{part.name} and {first.name} are not on the same map grid; warp one onto the "
+                "other with gdalwarp"
+            )
+    return replace(stacked(_sharing_nodata(parts)), name=f"{first.name} and {len(parts) - 1} more")

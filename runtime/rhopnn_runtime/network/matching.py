@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rhopnn_runtime.errors import InputError
+from rhopnn_runtime.errors import InputError, warn
 from rhopnn_runtime.network.architecture import Weights
 from rhopnn_runtime.network.bundle import Bundle
 from rhopnn_runtime.scene.pair import Scene
@@ -35,9 +35,21 @@ def tuned_subset(bundle: Bundle, scene: Scene) -> tuple[int, ...]:
     """The scene's bands that a bundle tuned on a subset was made for; otherwise all of them."""
     if len(bundle.bands) == bundle.source_bands:
         return scene.indexes
-    distances = _distances(bundle, scene)
-    nearest = distances.argmin(axis=0)[distances.min(axis=0) <= 1]
-    return tuple(sorted(set(nearest.tolist()))) or scene.indexes
+    distances, name = _distances(bundle, scene), bundle.path or "the bundle"
+    found = distances.min(axis=0) <= 1
+    chosen = tuple(sorted(set(distances.argmin(axis=0)[found].tolist())))
+    if chosen and (others := sorted(set(scene.indexes) - set(chosen))):
+        warn(
+            f"band(s) {ranges(index + 1 for index in others)} of {scene.hs.name} are left out, "
+            f"because {name} was tuned on a subset; choose the bands with --bands to silence this"
+        )
+    if chosen and len(chosen) < len(bundle.bands):
+        lacking = [
+            record.band for record, there in zip(bundle.bands, found, strict=True) if not there
+        ]
+        which = f"band(s) {ranges(lacking)}" if lacking else "some bands"
+        warn(f"{scene.hs.name} has no match for {which} of {name}, so the output lacks them")
+    return chosen or scene.indexes
 
 
 def match_bands(bundle: Bundle, scene: Scene) -> list[int]:

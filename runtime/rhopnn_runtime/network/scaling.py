@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.scene.pair import Scene
 
 BUNDLE_RULES = ("pan-residual", "local-gain", "full-scale")  # docs/bundle.md explains each
+_OTHER_UNITS = 8
 
 
 @dataclass(frozen=True)
@@ -15,12 +17,33 @@ class Scaling:
     rule: str  # one of BUNDLE_RULES, or a baseline: "exp" or "glp-fs"
     hs_scale: float = 1.0
     pan_scale: float = 1.0
+    # The largest values that "full-scale" was tuned on. Version 1 bundles lack them, and have 0.
+    hs_peak: float = 0.0
+    pan_peak: float = 0.0
 
     @classmethod
     def for_preset(cls, preset: str, scene: Scene) -> "Scaling":
         if preset == "fast":
             return cls("pan-residual")
-        return cls("full-scale", _full_scale(scene.hs), _full_scale(scene.pan))
+        hs, pan = _peak(scene.hs), _peak(scene.intensity)
+        return cls("full-scale", _full_scale(hs), _full_scale(pan), hs, pan)
+
+    def check_units(self, scene: Scene, name: object) -> None:
+        """The paper's network has biases, so its weights fit only values of the size they saw."""
+        if self.rule != "full-scale":
+            return
+        for raster, scale, tuned in (
+            (scene.hs, self.hs_scale, self.hs_peak),
+            (scene.intensity, self.pan_scale, self.pan_peak),
+        ):
+            peak = _peak(raster)
+            factor = peak / tuned if tuned else _full_scale(peak) / scale
+            if peak and not 1 / _OTHER_UNITS < factor < _OTHER_UNITS:
+                raise InputError(
+                    f"{name} was tuned with the paper preset on values up to {tuned or scale:g}, "
+                    f"but {raster.name} reaches {peak:g}; convert it to the same units, or tune "
+                    "on it"
+                )
 
     @classmethod
     def for_baseline(cls, method: str) -> "Scaling":
@@ -32,8 +55,11 @@ class Scaling:
         return self.rule == "pan-residual"
 
 
-def _full_scale(raster: Raster) -> float:
+def _peak(raster: Raster) -> float:
+    bands = raster.read_bands(range(0, raster.count, max(raster.count // 8, 1)))
+    return float(max(abs(values[valid].astype(float)).max(initial=0) for values, valid in bands))
+
+
+def _full_scale(peak: float) -> float:
     """65536 for 16-bit counts, as in the paper; else the power of two above the values."""
-    probe = range(0, raster.count, max(raster.count // 8, 1))
-    peak = max(abs(v[valid].astype(float)).max(initial=0) for v, valid in raster.read_bands(probe))
     return 65536.0 if 256 <= peak < 65536 else float(2 ** np.ceil(np.log2(peak or 1)))

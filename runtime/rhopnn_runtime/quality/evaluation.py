@@ -11,13 +11,15 @@ from threadpoolctl import threadpool_limits
 
 from rhopnn_runtime.errors import InputError, warn
 from rhopnn_runtime.fusion.host import usable_threads
+from rhopnn_runtime.image.gaps import mean_of_valid
 from rhopnn_runtime.image.raster import Raster
+from rhopnn_runtime.image.statistics import standardise
 from rhopnn_runtime.image.windows import Window
 from rhopnn_runtime.quality.with_truth import TruthIndexes, truth_indexes
 from rhopnn_runtime.quality.without_truth import BandScore, BandScorer, d_s
 from rhopnn_runtime.scene.pair import Scene
 
-_SUSPICIOUS_ERROR = 20
+_SUSPICIOUS_ERROR, _COMPLETE, _SAME_GROUND = 20, 0.999, 0.6
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,8 @@ class Evaluation:
     """The quality indexes of a sharpened cube, which docs/quality.md defines.
 
     `ergas`, `sam` and `q2n` are None without a truth, and any index is None without enough valid
-    pixels. `shift` and `mtf_gain` are the geometry that the cube was measured with.
+    pixels. `shift` and `mtf_gain` are the geometry that the cube was measured with. `coverage`
+    is the share of the inputs' valid pixels that the cube has, and that were scored.
     """
 
     ergas: float | None
@@ -48,6 +51,7 @@ class Evaluation:
     shift: tuple[float, float]
     mtf_gain: float
     bands: list[BandEvaluation]
+    coverage: float = 1.0
 
     def to_dict(self) -> dict[str, Any]:
         """The object that --json prints."""
@@ -72,10 +76,33 @@ def _mean(values: Sequence[float | None]) -> float | None:
     return float(np.mean(known)) if known else None
 
 
+def _check_truth(truth: Raster, scene: Scene, live: Sequence[int]) -> None:
+    """A truth of the same ground looks like the HS when it is reduced."""
+    correlations = []
+    for position in live[:: -(-len(live) // 3)]:
+        (values,), (valid,) = truth.read([position])
+        reduced, (low, known) = (
+            mean_of_valid(scene.sampling.reduce, values, valid),
+            scene.read_band(position),
+        )
+        known = known & np.isfinite(reduced) & scene.sampling.on_pan
+        a, b = (standardise(image, known)[0] for image in (reduced, low))
+        if a.any() and b.any():
+            correlations.append((a * b).sum() / known.sum())
+    if correlations and max(correlations) < _SAME_GROUND:
+        warn(
+            f"{truth.name} does not look like {scene.hs.name}; check that it shows the same ground"
+        )
+
+
 def score(
-    fused: Raster, scene: Scene, track: Callable[[Iterable[BandScore]], Iterable[BandScore]] = iter
+    fused: Raster,
+    scene: Scene,
+    track: Callable[[Iterable[BandScore]], Iterable[BandScore]] = iter,
+    area_share: float = 1.0,
 ) -> Evaluation:
-    """`track` wraps the loop over the bands, to show progress."""
+    """`track` wraps the loop over the bands, to show progress. `area_share` says how much of the
+    inputs' ground `scene` is."""
     fused = fused.scaled_like(scene.bands)
     with (
         ThreadPoolExecutor(usable_threads()) as pool,
@@ -92,10 +119,17 @@ def score(
     errors = [band.e for band in scores if band.e is not None and band.flag != "bad"]
     if errors and np.median(errors) > _SUSPICIOUS_ERROR:
         warn(f"{fused.name} is far from {scene.hs.name}; check that their units and bands agree")
+    coverage = area_share * sum(b.pixels for b in scores) / sum(b.possible for b in scores)
+    if coverage < _COMPLETE:
+        warn(
+            f"{fused.name} lacks {1 - coverage:.1%} of the pixels that its inputs have, and only "
+            "the rest was scored"
+        )
     with_truth = TruthIndexes()
     if truth := scene.truth:
         truth = truth.select(scene.indexes) if truth.count == scene.hs.count else truth
         truth = _physical(truth.scaled_like(scene.bands))
+        _check_truth(truth, scene, live)
         with_truth = truth_indexes(_physical(fused), truth, live, scene.sampling.ratio)
     return Evaluation(
         *with_truth,
@@ -106,6 +140,7 @@ def score(
         spatial_loss=_mean([scores[i].spatial_loss for i in live]),
         shift=scene.shift,
         mtf_gain=scene.mtf_gain,
+        coverage=round(coverage, 6),
         bands=[
             BandEvaluation(index + 1, band.wavelength, found.e, found.spatial_loss, found.flag)
             for index, band, found in zip(scene.indexes, scene.bands, scores, strict=True)

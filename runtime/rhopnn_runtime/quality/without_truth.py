@@ -25,6 +25,7 @@ class BandScore(NamedTuple):
     d_rho: float | None
     flag: str | None
     pixels: float
+    possible: float  # the pixels that the inputs would let it have
 
 
 class BandScorer:
@@ -52,7 +53,7 @@ class BandScorer:
             part = scene.part_of(position)
             self._model, self._reduce = self._models[part], self._reductions[part]
             band = self._model.prepare(Standardised.of(*low), given.good, shown)
-            footprint = band.footprint
+            footprint, possible = band.footprint, self._model.footprint_of(low[1]).pixels
             # To the HS's stored units, and on to working values.
             level = (band.level * given.scale + given.offset - made.offset) / made.scale
             image = np.zeros(values.shape, np.float32)
@@ -67,12 +68,12 @@ class BandScorer:
             image *= made.scale / given.scale / band.scale
             self._keep_reduction(band, image)
             if not band.deviation:
-                yield BandScore(None, None, None, band.flag, footprint.pixels)
+                yield BandScore(None, None, None, band.flag, footprint.pixels, possible)
                 continue
             reduced = self._model.arrays.filter(self._model.sampling.down, image)
             (misfit,) = footprint.means(abs(footprint.residual(band.low, reduced)))
             losses = self._spatial_loss(band, image), self._d_rho(band, image)
-            yield BandScore(misfit / band.exp_error, *losses, band.flag, footprint.pixels)
+            yield BandScore(misfit / band.exp_error, *losses, band.flag, footprint.pixels, possible)
 
     def _keep_reduction(self, band: PreparedBand, image: np.ndarray) -> None:
         footprint, reduce = band.footprint, self._reduce

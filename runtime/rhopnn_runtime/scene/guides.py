@@ -8,7 +8,7 @@ import numpy as np
 
 from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.image.gaps import fill_gaps
-from rhopnn_runtime.image.raster import Band, Raster, computed
+from rhopnn_runtime.image.raster import Band, Raster, computed, stacked
 from rhopnn_runtime.image.statistics import standardise
 from rhopnn_runtime.image.windows import Window, shape_of, whole
 from rhopnn_runtime.scene.sampling import Axis, Sampling
@@ -73,26 +73,8 @@ def joined(finest: Raster, others: Sequence[tuple[Raster, tuple[Axis, Axis]]]) -
             sharp.append(_refined(raster, axes, None))
         else:
             coarse.append((raster, axes))
-    fine = _stacked(sharp)
-    return _stacked([fine, *(_refined(raster, axes, fine) for raster, axes in coarse)])
-
-
-def _stacked(parts: Sequence[Raster]) -> Raster:
-    first, dtype = parts[0], np.result_type(*(part.dtype for part in parts))
-    places = [(part, index) for part in parts for index in range(part.count)]
-
-    def read(indexes: Sequence[int], window: Window) -> np.ndarray:
-        bands = (part.read([index], window) for part, index in map(places.__getitem__, indexes))
-        return np.ma.concatenate([np.ma.MaskedArray(v.astype(dtype), ~valid) for v, valid in bands])
-
-    return replace(
-        first,
-        dtype=dtype,
-        bands=tuple(band for part in parts for band in part.bands),
-        reader=read,
-        nodata=None,
-        files=tuple(file for part in parts for file in part.files),
-    )
+    fine = stacked(sharp)
+    return stacked([fine, *(_refined(raster, axes, fine) for raster, axes in coarse)])
 
 
 def _refined(raster: Raster, axes: tuple[Axis, Axis], fine: Raster | None) -> Raster:

@@ -13,12 +13,15 @@ from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.image.windows import grown, whole
 from rhopnn_runtime.io.inputs import Sources, open_guide, open_product
 from rhopnn_runtime.io.readers.borders import mask_undeclared_border
+from rhopnn_runtime.io.scratch import decoded_once
 from rhopnn_runtime.io.spectral import number
 from rhopnn_runtime.scene.alignment import align, guide_axes, no_overlap
+from rhopnn_runtime.scene.ground import is_located
 from rhopnn_runtime.scene.guides import joined, without_repeats
 from rhopnn_runtime.scene.pair import Scene
 from rhopnn_runtime.scene.selection import bounds_window, choose_bands
 
+_SLOW_TO_DECODE = (".jp2", ".png", ".jpg", ".jpeg", ".zip")
 _MOSTLY_EMPTY, _LARGE_GUIDE = 0.3, 4_000_000  # a share of the guide, and its pixels
 
 
@@ -38,6 +41,7 @@ def open_scene(
     cube, finest = product.hs, finest or product.pan
     if finest is None:
         raise InputError(f"{cube.name}: holds no panchromatic image; give one with --pan")
+    cube = product.swath if product.swath and is_located(finest) and finest.crs else cube
     others = [(file, guide_axes(file, finest)) for file in files if file is not finest]
     axes, placement, image = align(cube, finest, product.phase if phase == "auto" else phase)
     indexes = choose_bands(cube, bands, wavelengths)
@@ -49,6 +53,7 @@ def open_scene(
         indexes,
         truth=truth,
         placement=placement,
+        placed_by_ground=bool(placement or (cube.transform and finest.transform)),
     )
     window = whole(image.shape) if bounds is None else bounds_window(image, bounds)
     scene = scene if bounds is None else scene.crop(window)
@@ -64,7 +69,9 @@ def open_scene(
         for file, (rows, columns) in others
     ]
     _suggest_bounds(scene)
-    return replace(scene, pan=joined(scene.pan, others))
+    guide = joined(scene.pan, others)
+    is_slow = others or any(file.suffix.lower() in _SLOW_TO_DECODE for file in guide.files)
+    return replace(scene, pan=decoded_once(guide) if is_slow else guide)
 
 
 def _pixel_size(raster: Raster) -> float:

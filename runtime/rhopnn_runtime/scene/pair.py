@@ -38,6 +38,7 @@ class Scene:
     indexes: tuple[int, ...]  # the chosen bands of `hs`, from 0
     truth: Raster | None = None
     placement: Placement | None = None  # as the files state it, where no axes can describe it
+    placed_by_ground: bool = False  # whether georeferencing, and not sizes, gave the geometry
     hs_corner: tuple[int, int] = (0, 0)  # where this cube starts in the one it was cropped from
     # The rest is measured from the pixels.
     shift: Shift = (0.0, 0.0)  # the mean over the ground and the bands

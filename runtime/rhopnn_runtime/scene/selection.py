@@ -54,8 +54,7 @@ def choose_bands(
     return tuple(sorted(chosen))
 
 
-def bounds_window(pan: Raster, bounds: str | Sequence[float]) -> Window:
-    """The PAN pixels that left, bottom, right and top touch: map units, or pixels without a map."""
+def parse_bounds(bounds: str | Sequence[float]) -> tuple[float, float, float, float]:
     try:
         items = re.split(r"[\s,]+", bounds.strip("[] ")) if isinstance(bounds, str) else bounds
         left, bottom, right, top = map(float, items)
@@ -63,6 +62,12 @@ def bounds_window(pan: Raster, bounds: str | Sequence[float]) -> Window:
         left = bottom = right = top = math.nan
     if not (left < right and np.isfinite([left, bottom, right, top]).all()):
         raise InputError(f"--bounds: {bounds!r} is not four numbers: left bottom right top")
+    return left, bottom, right, top
+
+
+def bounds_window(pan: Raster, bounds: str | Sequence[float]) -> Window:
+    """The PAN pixels that left, bottom, right and top touch: map units, or pixels without a map."""
+    left, bottom, right, top = parse_bounds(bounds)
     corners = np.array([[x, y, 1] for x in (left, right) for y in (bottom, top)]).T
     if pan.transform:
         corners = np.reshape(tuple(~pan.transform), (3, 3)) @ corners

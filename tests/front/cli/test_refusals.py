@@ -33,7 +33,7 @@ def refuses(cli, no_tuning, pair, scene):
         (".", "is a folder"),
         ("hs.tif", "give one with --pan"),
         ("pan.tif --pan hs.tif", "swapped"),
-        ("hs.tif pan.tif", "the PAN goes after --pan"),
+        ("hs.tif pan.tif", "goes after its own --pan"),
         ("pan.tif --pan pan.tif", "ratio must be from"),
         ("scene.mat --bands 4", "has bands 1 to 3, not 4"),
         ("scene.mat --bands 0-2", "not 0"),

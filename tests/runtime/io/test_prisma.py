@@ -127,9 +127,9 @@ def test_without_geolocation_the_corners_place_it_with_a_warning(product):
 def test_broken_products_are_refused(cli, product):
     with zipfile.ZipFile("none.zip", "w") as archive:
         archive.writestr("readme.txt", "")
-    cli("info", "none.zip").refused("holds 0 .he5")
+    cli("info", "none.zip").refused("with no PRISMA")
     h5py.File("other.he5", "w").close()
-    cli("info", "other.he5").refused("not a PRISMA product")
+    cli("info", "other.he5").refused("no one obvious cube")
     with h5py.File("p.he5", "r+") as file:
         del file.attrs["L2ScaleVnirMax"]
     cli("info", "p.he5").refused("L2ScaleVnirMax")

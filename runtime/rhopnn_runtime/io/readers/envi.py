@@ -1,6 +1,7 @@
 """ENVI rasters: a text header, and the raw pixels beside it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -12,32 +13,64 @@ from rhopnn_runtime.image.windows import Window
 from rhopnn_runtime.io.envi_georeferencing import read_georeferencing
 from rhopnn_runtime.io.envi_header import Header, either_case
 from rhopnn_runtime.io.provenance import FIELD_TAG
+from rhopnn_runtime.io.readers.gdal_bands import read_aux_xml
+from rhopnn_runtime.io.spectral import merged
 
 _DATA_SUFFIXES = ("", ".img", ".dat", ".bsq", ".bil", ".bip", ".raw", ".bin", ".envi", ".sli")
+_PICTURE_SUFFIXES = (".tif", ".tiff", ".jp2")
 _AXES = {"bsq": (0, 1, 2), "bil": (1, 0, 2), "bip": (1, 2, 0)}  # of (band, row, column), as stored
 
 
-def _data_file(header: Path) -> Path:
+def _files_beside(header: Path, suffixes: Sequence[str]) -> list[Path]:
     base = header.with_suffix("")
-    found = {
-        path.resolve(): path
-        for suffix in _DATA_SUFFIXES
-        for path in either_case(base, suffix)
-        if path.is_file()
-    }
+    paths = (path for suffix in suffixes for path in either_case(base, suffix))
+    return list({path.resolve(): path for path in paths if path.is_file()}.values())
+
+
+def data_file(header: Path) -> Path:
+    """The pixels that a header describes: raw ones, or else a picture that has its own format."""
+    found = _files_beside(header, _DATA_SUFFIXES) or _files_beside(header, _PICTURE_SUFFIXES)
     if len(found) != 1:
         problem = "several data files" if found else "no data file"
         raise InputError(f"{header}: has {problem} beside it; name the data file instead")
-    return found.popitem()[1]
+    return found[0]
 
 
-def open_envi(path: Path, header_path: Path) -> Raster:
+def with_sidecar_header(raster: Raster, path: Path, header_path: Path) -> Raster:
+    """ENVI keeps what a TIFF or a JPEG 2000 file cannot hold in a header beside it."""
     with reading(header_path, "an ENVI header"):
-        header = Header(header_path)
+        header = Header.read(header_path)
+    others = [
+        file for file in _files_beside(header_path, _DATA_SUFFIXES) if not file.samefile(path)
+    ]
+    if "RHOPNN" in raster.tags or (
+        others and "envi" in header.fields.get("file type", "envi").lower()
+    ):
+        return raster
+    sizes = [header.whole(key, 0) for key in ("bands", "lines", "samples")]
+    if sizes[0] not in (raster.count, raster.count + 1) or tuple(sizes[1:]) not in (
+        raster.shape,
+        (0, 0),
+    ):
+        warn(f"{header_path} describes an image of another size than {path}, and was not used")
+        return raster
+    nodata = header.numbers("data ignore value", 1) if raster.declared_nodata is None else None
+    located = raster.transform or raster.gcps or raster.rpcs
+    return replace(
+        raster,
+        bands=merged(raster.bands, header.bands(sizes[0])[: raster.count]),
+        nodata=nodata[0] if nodata else raster.nodata,
+        files=(*raster.files, header_path),
+        **({} if located else read_georeferencing(header)),
+    )
+
+
+def open_envi(data: Path, header_path: Path) -> Raster:
+    with reading(header_path, "an ENVI header"):
+        header = Header.read(header_path)
         sizes = count, height, width = [header.whole(key) for key in ("bands", "lines", "samples")]
         check_size(header_path, count, (height, width))
         located = read_georeferencing(header)
-    data = _data_file(header_path) if path == header_path else path
     interleave = header.fields.get("interleave", "bsq" if count == 1 else "").strip("\"'").lower()
     if interleave not in _AXES:
         raise InputError(f"{header_path}: interleave must be bsq, bil or bip, not {interleave!r}")
@@ -61,14 +94,15 @@ def open_envi(path: Path, header_path: Path) -> Raster:
         "RHOPNN": unquote("".join(header.fields.get("rhopnn", "").split())),
         FIELD_TAG: unquote("".join(header.fields.get("rhopnn field", "").split())),
     }
+    bands, kept_nodata = read_aux_xml(data, header.bands(count))
     nodata = header.numbers("data ignore value", 1)
     return Raster(
-        str(path),
+        str(data),
         (height, width),
         dtype,
-        header.bands(count),
+        bands,
         read,
-        nodata=nodata[0] if nodata else None,
+        nodata=nodata[0] if nodata else kept_nodata,
         **located,
         files=(data, header_path),
         tags={name: text for name, text in tags.items() if text},

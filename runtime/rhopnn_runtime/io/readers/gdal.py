@@ -1,6 +1,5 @@
 """GeoTIFF, VRT and whatever else GDAL opens."""
 
-import re
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -12,14 +11,12 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.windows import Window as GdalWindow
 
 from rhopnn_runtime.errors import InputError, reading
-from rhopnn_runtime.image.raster import Band, Raster, check_size, is_nodata
+from rhopnn_runtime.image.raster import Raster, check_size, is_nodata
 from rhopnn_runtime.image.windows import Window
 from rhopnn_runtime.io.gdal_access import gdal, open_dataset, strictly
 from rhopnn_runtime.io.provenance import FIELD_DOMAIN
+from rhopnn_runtime.io.readers.gdal_bands import describe_bands
 from rhopnn_runtime.io.readers.geolocation import open_geolocation
-from rhopnn_runtime.io.spectral import in_nanometres, number
-
-_IN_DESCRIPTION = re.compile(r"(\d+(?:\.\d+)?)\s*(nanometers?|micrometers?|nm|[uµ]m)\b", re.I)
 
 
 def open_gdal(name: str, located: bool = True) -> Raster:
@@ -32,6 +29,11 @@ def open_gdal(name: str, located: bool = True) -> Raster:
                 f"{name}: holds several images; name one, as in {source.subdatasets[0]}"
             )
         check_size(name, source.count, source.shape)
+        if ColorInterp.palette in source.colorinterp and _has_colours(source.colormap(1)):
+            raise InputError(
+                f"{name}: holds numbers into a colour table, not brightness; convert it with "
+                "gdal_translate -expand rgb"
+            )
         alphas = [i for i, kind in enumerate(source.colorinterp, 1) if kind == ColorInterp.alpha]
         # GDAL calls the fourth of four 8-bit bands alpha by default, though it is often infrared.
         opaque = _opaque_value(source, alphas[0]) if alphas else None
@@ -45,7 +47,7 @@ def open_gdal(name: str, located: bool = True) -> Raster:
             for flags in source.mask_flag_enums
         ]
         uniform = len(set(source.dtypes)) == 1
-        gcps, gcp_crs = source.gcps
+        (gcps, gcp_crs), described = source.gcps, describe_bands(name, source)
         if source.transform.is_degenerate:
             raise InputError(f"{name}: has a pixel size of 0; mend its georeferencing")
 
@@ -74,7 +76,7 @@ def open_gdal(name: str, located: bool = True) -> Raster:
             name,
             source.shape,
             dtype,
-            _bands(name, source, numbers),
+            tuple(described[number - 1] for number in numbers),
             read,
             fill=next((value for value in nodatas if value is not None), None),
             crs=CRS.from_user_input(swath["SRS"])
@@ -89,6 +91,12 @@ def open_gdal(name: str, located: bool = True) -> Raster:
         )
 
 
+def _has_colours(table: dict[int, tuple[int, ...]]) -> bool:
+    """False for a table that only shows each value as a grey that rises with it."""
+    used = np.array([colour[:3] for colour in table.values() if any(colour[:3])]).reshape(-1, 3)
+    return bool((used != used[:, :1]).any() or (np.diff(used[:, 0]) < 0).any())
+
+
 def _opaque_value(source: rasterio.DatasetReader, band: int) -> float | None:
     """The value of full opacity, or None if the band holds a picture and not a mask."""
     sample = source.read(band, out_shape=tuple(min(size, 512) for size in source.shape))
@@ -97,38 +105,3 @@ def _opaque_value(source: rasterio.DatasetReader, band: int) -> float | None:
     if is_default and len(values) > 2 and counts[values % 255 == 0].sum() < 0.6 * sample.size:
         return None
     return float(values[-1]) or 1.0
-
-
-def _bands(name: str, source: rasterio.DatasetReader, numbers: list[int]) -> tuple[Band, ...]:
-    shared = {key.lower(): value for key, value in (source.tags() | source.tags(ns="ENVI")).items()}
-    listed = {
-        key: values
-        for key in ("wavelength", "fwhm", "bbl")
-        if len(values := shared.get(key, "").strip("{} ").split(",")) == source.count
-    }
-    descriptions, scales, offsets, units = (
-        source.descriptions, source.scales, source.offsets, source.units,
-    )  # fmt: skip
-    bands = []
-    for index in (band - 1 for band in numbers):
-        tags = {key: values[index] for key, values in listed.items()}
-        tags["wavelength_units"] = shared.get("wavelength_units", "")
-        tags |= {key.lower(): value for key, value in source.tags(index + 1).items()}
-        if not tags.get("wavelength"):
-            imagery = source.tags(index + 1, ns="IMAGERY")
-            if "CENTRAL_WAVELENGTH_UM" in imagery:
-                tags["wavelength"], tags["wavelength_units"] = (
-                    imagery["CENTRAL_WAVELENGTH_UM"],
-                    "um",
-                )
-                tags["fwhm"] = imagery.get("FWHM_UM", "")
-            elif match := _IN_DESCRIPTION.search(descriptions[index] or ""):
-                tags["wavelength"], tags["wavelength_units"] = match.groups()
-        wavelength, fwhm, good = (
-            number(name, f"{key} of band {index + 1}", tags[key]) if tags.get(key) else None
-            for key in ("wavelength", "fwhm", "bbl")
-        )
-        (wavelength,), (fwhm,) = in_nanometres(name, [wavelength], [fwhm], tags["wavelength_units"])
-        label, unit = descriptions[index] or "", units[index] or ""
-        bands.append(Band(wavelength, fwhm, scales[index], offsets[index], label, unit, good != 0))
-    return tuple(bands)

@@ -40,14 +40,23 @@ class _MatFile:
                         for name, item in file.items()
                         if isinstance(item, h5py.Dataset)
                         and item.dtype.kind in "iuf"
-                        and item.attrs.get("MATLAB_class") not in (b"char", b"logical")
+                        and (
+                            name == "bbl"
+                            or item.attrs.get("MATLAB_class") not in (b"char", b"logical")
+                        )
                     ]
-                self._texts: set[str] = set()
+                    self._texts = {
+                        name
+                        for name, item in file.items()
+                        if item.attrs.get("MATLAB_class") == b"char"
+                    }
             else:
                 self._check_complete()
                 listed = io.whosmat(path)
                 found = [
-                    (n, shape, np.dtype(_CLASSES[c])) for n, shape, c in listed if c in _CLASSES
+                    (n, shape, np.dtype(_CLASSES.get(c, "u1")))
+                    for n, shape, c in listed
+                    if c in _CLASSES or n == "bbl"
                 ]
                 self._texts = {name for name, _, kind in listed if kind == "char"}
         self.shapes = {name: tuple(shape) for name, shape, _ in found}
@@ -76,7 +85,16 @@ class _MatFile:
             return value
 
     def text(self, name: str) -> str:
-        return "".join(self.load(name)) if name in self._texts else ""
+        if name not in self._texts:
+            return ""
+        value = self.load(name)
+        if self._is_hdf5:
+            return value.astype("<u2").tobytes().decode("utf-16-le", "replace")
+        return "".join(value)
+
+    def lines(self, name: str, count: int) -> list[str]:
+        lines = self.text(name).split("\n")
+        return lines if len(lines) == count else [""] * count
 
     def vector(self, name: str | None, count: int) -> list[float] | None:
         if name is None or name not in self.shapes:
@@ -133,7 +151,9 @@ class _MatFile:
         scales = self.vector("band_scales", count) or [1.0] * count
         offsets = self.vector("band_offsets", count) or [0.0] * count
         nodata = self.vector("nodata", 1)
-        bands = tuple(map(Band, wavelengths, fwhms, scales, offsets))
+        good = [flag != 0 for flag in self.vector("bbl", count) or [1] * count]
+        labels = self.lines("band_names", count), self.lines("band_units", count)
+        bands = tuple(map(Band, wavelengths, fwhms, scales, offsets, *labels, good))
         return replace(raster, bands=bands, nodata=nodata[0] if nodata else None)
 
 
@@ -165,13 +185,17 @@ def open_mat_product(path: Path, pan_shape: Shape | None) -> Product:
     return Product(cube, pan, truth, phase="toolbox")
 
 
-def open_mat_raster(path: Path, name: str, pan_shape: Shape | None) -> Raster:
-    """The variable of this name, or the file's only image."""
+def open_mat_raster(
+    path: Path, name: str, pan_shape: Shape | None, exactly: bool = False
+) -> Raster:
+    """The variable of this name, or else the file's only image, unless `exactly`."""
     file = _MatFile(path)
+    if exactly and name not in file.images:
+        raise InputError(f"{path}: has no image {name!r}; name one of {', '.join(file.images)}")
     raster = file.raster(
         name if name in file.shapes else file.only(file.images, "image", name), pan_shape
     )
-    if name == PAN:
+    if name == PAN or (exactly and raster.count == 1):
         return raster
     transform, crs = file.vector("geotransform", 6), file.text("crs_wkt")
     return replace(

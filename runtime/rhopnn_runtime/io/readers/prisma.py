@@ -1,14 +1,9 @@
-"""PRISMA L1, L2B, L2C and L2D products: a .he5 file, or the .zip that it is delivered in."""
+"""PRISMA L1, L2B, L2C and L2D products, each one .he5 file."""
 
-import shutil
-import tempfile
-import weakref
-import zipfile
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from typing import IO, Any
 
 import h5py
 import numpy as np
@@ -16,14 +11,16 @@ import numpy as np
 from rhopnn_runtime.errors import InputError, reading, warn
 from rhopnn_runtime.image.raster import Band, Product, Raster, check_size, compose
 from rhopnn_runtime.image.windows import Window, spans
-from rhopnn_runtime.io.atomic import check_free_space
 from rhopnn_runtime.io.readers.prisma_geometry import map_grid, swath_geolocation
 
 _SWATHS = "HDFEOS/SWATHS"
 _LEVELS = ("L2D", "L2C", "L2B", "L1")
 _RATIO = 6
-_BAD_CODES = (1, 4)  # invalid in L1, saturated. Code 2, a clipped negative, is still a measurement.
-_LARGEST_MEMBER = 20 << 30
+# In L1: defective, saturated, and not a number. Code 3, low confidence, is still a measurement.
+_BAD_IN_L1 = (1, 2, 4)
+# In L2: invalid in L1, and saturated, which readers give as 3 or 4. Code 2 is a clipped negative.
+_BAD_IN_L2 = (1, 3, 4)
+_RADIANCE = "W m-2 sr-1 um-1"
 
 
 def prisma_level(file: h5py.File) -> str | None:
@@ -31,42 +28,15 @@ def prisma_level(file: h5py.File) -> str | None:
 
 
 def is_prisma(path: Path) -> bool:
-    if path.suffix.lower() in (".he5", ".zip"):
-        return True
-    if path.suffix.lower() == ".mat" or not h5py.is_hdf5(path):
-        return False
+    if not h5py.is_hdf5(path):
+        return path.suffix.lower() == ".he5"  # to be refused as a damaged one
     with reading(path, "an HDF5 file"), h5py.File(path) as file:
         return prisma_level(file) is not None
 
 
-def _unpack(path: Path) -> IO[bytes]:
-    """The product, in a nameless scratch file that not even a kill leaves behind."""
-    with zipfile.ZipFile(path) as archive:
-        members = [
-            member
-            for member in archive.infolist()
-            if member.filename.lower().endswith(".he5")
-            and not Path(member.filename).name.startswith("._")  # macOS adds these
-        ]
-        if len(members) != 1:
-            raise InputError(f"{path}: holds {len(members)} .he5 files, not one; unzip it first")
-        if members[0].file_size > _LARGEST_MEMBER:
-            raise InputError(f"{path}: would unpack to more than the limit of 20 GiB")
-        check_free_space(
-            Path(tempfile.gettempdir(), members[0].filename.split("/")[-1]), members[0].file_size
-        )
-        scratch = tempfile.TemporaryFile()  # noqa: SIM115 (lives as long as the product)
-        with archive.open(members[0]) as source:
-            shutil.copyfileobj(source, scratch, 1 << 20)
-    return scratch
-
-
 def open_prisma(path: Path) -> Product:
     with reading(path, "a PRISMA product"):
-        scratch = _unpack(path) if path.suffix.lower() == ".zip" else None
-        file = h5py.File(scratch or path)
-        if scratch:
-            weakref.finalize(file, _close, file.id, scratch)
+        file = h5py.File(path)
         level = prisma_level(file)
         if level is None:
             raise InputError(f"{path}: not a PRISMA product: it has no {_SWATHS}/PRS_*_HCO group")
@@ -85,13 +55,6 @@ def open_prisma(path: Path) -> Product:
         replace(hs, crs=crs, transform=compose(transform, transform.scale(_RATIO))),
         replace(pan, crs=crs, transform=transform),
     )
-
-
-def _close(file_id: Any, scratch: IO[bytes]) -> None:
-    # `File.close` also closes the file's datasets. One that stayed open would make HDF5 call into
-    # the scratch file after Python has ended, which crashes the process.
-    h5py.File(file_id).close()
-    scratch.close()
 
 
 def _radiometry(path: Path, file: h5py.File, level: str, detector: str) -> tuple[float, float]:
@@ -114,8 +77,9 @@ def _errors(fields: h5py.Group, prefix: str) -> h5py.Dataset | None:
     return fields.get(f"{prefix}PIXEL_L2_ERR_MATRIX", fields.get(f"{prefix}PIXEL_SAT_ERR_MATRIX"))
 
 
-def _is_bad(codes: np.ndarray) -> np.ndarray:
-    return np.logical_or.reduce([codes == code for code in _BAD_CODES])
+def _is_bad(codes: np.ndarray, level: str) -> np.ndarray:
+    bad = _BAD_IN_L1 if level == "L1" else _BAD_IN_L2
+    return np.logical_or.reduce([codes == code for code in bad]) if codes.any() else codes > 0
 
 
 def _pan(path: Path, file: h5py.File, level: str, fields: h5py.Group) -> Raster:
@@ -123,7 +87,7 @@ def _pan(path: Path, file: h5py.File, level: str, fields: h5py.Group) -> Raster:
 
     def read(indexes: Sequence[int], window: Window, _keep_open: h5py.File = file) -> np.ndarray:
         values = counts[window]
-        missing = (values == 0) | (errors is not None and _is_bad(errors[window]))
+        missing = (values == 0) | (errors is not None and _is_bad(errors[window], level))
         return np.ma.MaskedArray(values[None], missing[None])
 
     name = f"{path} (PAN)"
@@ -134,7 +98,7 @@ class _Detector:
     """One of the two cubes, stored as (row, band, column)."""
 
     def __init__(self, path: Path, file: h5py.File, level: str, name: str) -> None:
-        self._file = file  # closes when the last reference goes
+        self._level, self._file = level, file  # the file closes when the last reference goes
         fields = file[f"{_SWATHS}/PRS_{level}_HCO/Data Fields"]
         self.counts = fields[f"{name.upper()}_Cube"]
         self._errors = _errors(fields, f"{name.upper()}_")
@@ -149,8 +113,11 @@ class _Detector:
             )
         flags = file.attrs.get(f"List_Cw_{name}_Flags", np.ones(planes))
         scale, offset = _radiometry(path, file, level, name)
+        unit = _RADIANCE if level in ("L1", "L2B") else ""
         self.bands = {
-            plane: Band(round(float(centre), 4), round(float(width), 4) or None, scale, offset)
+            plane: Band(
+                round(float(centre), 4), round(float(width), 4) or None, scale, offset, unit=unit
+            )
             for plane, (centre, width, flag) in enumerate(zip(centres, widths, flags, strict=True))
             if centre > 0 and flag
         }
@@ -172,7 +139,7 @@ class _Detector:
         values = self.counts[area]
         missing = outside[window][:, None] | dead[wanted, None]
         if self._errors is not None:
-            missing = missing | _is_bad(self._errors[area])
+            missing = missing | _is_bad(self._errors[area], self._level)
         return {p: np.ma.MaskedArray(values[:, i], missing[:, i]) for i, p in enumerate(wanted)}
 
 

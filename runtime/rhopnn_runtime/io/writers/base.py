@@ -55,8 +55,11 @@ class Writer(ABC):
 class RawWriter(Writer):
     """Bands that follow each other in one file, little-endian, from `start` on."""
 
-    start = 0
     order: ClassVar[str] = "C"
+
+    @property
+    def start(self) -> int:
+        return 0
 
     def write(self, position: int, pixels: np.ndarray) -> None:
         with self.files(self.path)[0].open("r+b") as file:

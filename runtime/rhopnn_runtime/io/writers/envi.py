@@ -67,6 +67,8 @@ class EnviWriter(RawWriter):
             fields["band names"] = listed(b.name or f"Band {n}" for n, b in enumerate(bands, 1))
         if len({band.unit for band in bands}) == 1 and bands[0].unit:
             fields["data units"] = plain(bands[0].unit)
+        elif all(band.unit for band in bands):
+            fields["data units"] = listed(band.unit for band in bands)
         for key, text in layout.tags.items():
             quoted = quote(text, safe='":[]/+')
             lines = [quoted[at : at + _LONGEST_LINE] for at in range(0, len(quoted), _LONGEST_LINE)]

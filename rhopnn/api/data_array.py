@@ -1,0 +1,92 @@
+"""Returns a sharpened cube as an xarray.DataArray, labelled like its inputs."""
+
+from typing import Any
+
+import numpy as np
+
+from rhopnn_runtime.image.raster import Raster
+from rhopnn_runtime.io.readers.xarrays import axes_of, is_xarray
+from rhopnn_runtime.scene.pair import Scene
+
+_PER_BAND = ("long_name", "scales", "offsets", "units", "wavelength", "wavelengths", "fwhm", "bbl")
+_OF_THE_OLD_GRID = (
+    "transform",
+    "GeoTransform",
+    "geotransform",
+    "res",
+    "grid_mapping",
+    "crs",
+    "coordinates",
+)
+
+
+def as_data_array(cube: np.ndarray, layout: Raster, scene: Scene, hs: Any, pan: Any) -> Any:
+    """It has the dimensions, band coordinates and attributes of `hs`, on the grid of the guide."""
+    import xarray
+
+    axes, chosen = axes_of(hs, scene.hs.shape), list(scene.indexes)
+    band, rows, columns = (None if axis is None else hs.dims[axis] for axis in axes)
+    kept = hs.isel({band: chosen}) if band else hs
+    mapping = hs.encoding.get("grid_mapping") or hs.attrs.get("grid_mapping", "spatial_ref")
+    coords = {
+        name: coordinate.variable
+        for name, coordinate in kept.coords.items()
+        if not {rows, columns} & set(coordinate.dims) and name != mapping
+    }
+    coords |= _grid_coordinates(layout, rows, columns, pan)
+    if layout.crs or layout.transform:
+        attrs = dict.fromkeys(("crs_wkt", "spatial_ref"), layout.crs.wkt) if layout.crs else {}
+        if layout.transform:
+            attrs["GeoTransform"] = " ".join(map(str, layout.transform.to_gdal()))
+        coords[mapping] = xarray.Variable((), 0, attrs)
+    pixels, dims = np.ma.getdata(cube), [dim for dim in (band, rows, columns) if dim]
+    array = xarray.DataArray(pixels if band else pixels[0], dims=dims, name=hs.name)
+    array = array.expand_dims([dim for dim in hs.dims if dim not in dims]).transpose(*hs.dims)
+    array = array.assign_coords(coords).assign_attrs(
+        _attributes(hs, layout, chosen, scene.hs.count)
+    )
+    array.encoding = {"grid_mapping": mapping} if mapping in coords else {}
+    return array
+
+
+def _attributes(hs: Any, layout: Raster, chosen: list[int], count: int) -> dict[str, Any]:
+    attrs = {key: value for key, value in hs.attrs.items() if key not in _OF_THE_OLD_GRID}
+    for key in filter(attrs.__contains__, _PER_BAND):
+        if np.shape(attrs[key]) == (count,):
+            attrs[key] = tuple(attrs[key][index] for index in chosen)
+    attrs = {key: value for key, value in attrs.items() if not key.startswith("STATISTICS_")}
+    if layout.nodata is not None:
+        attrs["_FillValue"] = layout.dtype.type(layout.nodata)
+    return attrs | dict(layout.tags)
+
+
+def _grid_coordinates(layout: Raster, rows: Any, columns: Any, pan: Any) -> dict[Any, Any]:
+    """The guide's own values where it has them, so that the two arrays align exactly."""
+    computed: list[np.ndarray | None] = [None, None]
+    if (transform := layout.transform) and not (transform.b or transform.d):
+        steps = (transform.f, transform.e), (transform.c, transform.a)
+        computed = [
+            at + step * (np.arange(n) + 0.5)
+            for (at, step), n in zip(steps, layout.shape, strict=True)
+        ]
+    guides = [one for one in (pan if isinstance(pan, list | tuple) else [pan]) if is_xarray(one)]
+    found: dict[Any, Any] = {}
+    for position, (dim, values) in enumerate(zip((rows, columns), computed, strict=True)):
+        found |= {} if values is None else {dim: (dim, values)}
+        for guide in guides:
+            own = guide.coords.get(guide.dims[axes_of(guide, None)[1 + position] or 0])
+            if (
+                own is not None
+                and (part := _matching(own.values, values, layout.shape[position])) is not None
+            ):
+                found[dim] = dim, part, own.attrs
+    return found
+
+
+def _matching(own: np.ndarray, wanted: np.ndarray | None, size: int) -> np.ndarray | None:
+    if wanted is None:
+        return own if len(own) == size else None
+    first = int(abs(own - wanted[0]).argmin())
+    part = own[first : first + size]
+    tolerance = 0.2 * abs(wanted[-1] - wanted[0]) / max(size - 1, 1)
+    return part if len(part) == size and abs(part - wanted).max() <= tolerance else None

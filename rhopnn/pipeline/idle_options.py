@@ -1,0 +1,42 @@
+"""Names the options that a run was given, but that cannot change its result."""
+
+from collections.abc import Iterator
+from dataclasses import fields
+
+from rhopnn.pipeline.request import Request
+from rhopnn_runtime.errors import warn
+from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.settings import SCENE_SETTINGS, Settings
+
+_SHAPE_THE_RESULT = ("preset", "gamma", "components", *SCENE_SETTINGS)
+_TUNING = [item.name for item in fields(Settings) if item.name not in _SHAPE_THE_RESULT]
+
+
+def warn_of_idle_options(request: Request, settings: Settings, scene: Scene, applies: bool) -> None:
+    """`applies` says whether the run has a bundle."""
+    given = set(request.given_settings())
+    given |= {name for name in ("precision", "bundle_precision") if request.given(name)}
+    given |= {"no_tune"} if request.no_tune else set()
+    for names, reason in _idle(request, settings, scene, applies):
+        if idle := [name for name in names if name in given]:
+            spelled = (
+                f"--{n.replace('_', '-')}" if request.given(n) is not None else n for n in idle
+            )
+            warn(f"{', '.join(spelled)}: has no effect, because {reason}")
+
+
+def _idle(
+    request: Request, settings: Settings, scene: Scene, applies: bool
+) -> Iterator[tuple[list[str], str]]:
+    if request.method != "rho-pnn":
+        names = [*_TUNING, "preset", "precision", "no_tune"]
+        unbounded = [] if request.method == "local-gain" else ["gamma", "components"]
+        yield names + unbounded, f"--method {request.method} does not use it"
+    elif applies or request.no_tune:
+        yield _TUNING, "this run does not tune"
+        if settings.follows_paper:
+            yield ["gamma"], "a bundle of the paper preset is applied without the spectral bound"
+    if not request.save_bundle:
+        yield ["bundle_precision"], "no bundle is saved"
+    if scene.placed_by_ground and settings.phase != "auto":
+        yield ["phase"], "both inputs are georeferenced"

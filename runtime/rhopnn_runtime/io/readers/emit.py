@@ -1,0 +1,79 @@
+"""EMIT L1B radiance and L2A reflectance: a swath, with a lookup table that puts it on a map."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rasterio import Affine
+from rasterio.crs import CRS
+
+from rhopnn_runtime.errors import InputError, reading
+from rhopnn_runtime.image.raster import Product, Raster
+from rhopnn_runtime.image.windows import Window, shape_of
+from rhopnn_runtime.io.readers.hdf import beside
+from rhopnn_runtime.io.readers.labelled import Axes, Variable, labelled_raster
+from rhopnn_runtime.io.readers.labelled_location import swath_arrays
+
+_FILL = -9999
+_ON_CENTRES, _WITHIN_CELLS = 0.05, 1.5  # map pixels
+
+
+def is_emit(variables: Mapping[str, Variable]) -> bool:
+    return {"location/glt_x", "location/glt_y"} <= set(variables)
+
+
+def open_emit(path: Path, variables: Mapping[str, Variable], attrs: Mapping[str, Any]) -> Product:
+    key = next((key for key in ("reflectance", "radiance") if key in variables), None)
+    if key is None:
+        raise InputError(f"{path}: this EMIT file holds no cube; name the RFL or the RAD file")
+    name, cube, others, axes = (
+        str(path),
+        variables[key],
+        beside(key, variables, attrs),
+        Axes(2, 0, 1),
+    )
+    with reading(path, "an EMIT product"):
+        swath = replace(labelled_raster(name, cube, others, axes), files=(path,))
+        swath = replace(swath, nodata=_FILL if swath.nodata is None else swath.nodata)
+        # The table counts from 1, and has 0 where the map has no pixel of the swath.
+        table = (
+            np.nan_to_num([variables[f"location/glt_{a}"].values() for a in "yx"]).astype(np.int32)
+            - 1
+        )
+        if (table.max(axis=(1, 2)) >= swath.shape).any():
+            raise ValueError("its lookup table points beyond its cube")
+        crs = CRS.from_user_input(attrs.get("spatial_ref", 4326))
+        mapped = _mapped(swath, table, crs, Affine.from_gdal(*attrs["geotransform"]))
+        arrays = swath_arrays(name, cube, others, axes)
+        if not (arrays and crs.is_geographic and _says_more(arrays, table, mapped)):
+            return Product(mapped)
+    return Product(mapped, swath=replace(swath, crs=crs, geolocation=arrays))
+
+
+def _mapped(swath: Raster, table: np.ndarray, crs: CRS, transform: Affine) -> Raster:
+    def read(indexes: Sequence[int], window: Window) -> np.ndarray:
+        rows, columns = table[(slice(None), *window)]
+        out = np.full((len(indexes), *shape_of(window)), swath.nodata, swath.dtype)
+        if (known := (rows >= 0) & (columns >= 0)).any():
+            rows, columns = rows[known], columns[known]
+            area = slice(rows.min(), rows.max() + 1), slice(columns.min(), columns.max() + 1)
+            out[:, known] = swath.reader(indexes, area)[
+                :, rows - rows.min(), columns - columns.min()
+            ]
+        return out
+
+    return replace(swath, shape=table.shape[1:], reader=read, crs=crs, transform=transform)
+
+
+def _says_more(arrays: Raster, table: np.ndarray, mapped: Raster) -> bool:
+    """The table moves each pixel to the nearest map cell, which blurs the geometry by half a pixel.
+    The longitudes and latitudes are exact, so they are preferred if they agree with it."""
+    assert mapped.transform
+    cells = np.nonzero((table >= 0).all(axis=0))
+    longitudes, latitudes = arrays.read([0, 1])[0][:, table[0][cells], table[1][cells]]
+    to_map = np.reshape(tuple(~mapped.transform), (3, 3))[:2]
+    columns, rows = to_map @ np.stack([longitudes, latitudes, np.ones(len(latitudes))]) - 0.5
+    misses = np.nan_to_num(np.hypot(rows - cells[0], columns - cells[1]), nan=1e9)
+    return bool(misses.size and _ON_CENTRES < np.percentile(misses, 90) < _WITHIN_CELLS)

@@ -1,0 +1,48 @@
+"""NEON's airborne reflectance, in HDF5: flight lines and mosaic tiles."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+from rasterio.crs import CRS
+
+from rhopnn_runtime.errors import reading
+from rhopnn_runtime.image.raster import Raster
+from rhopnn_runtime.io.envi_georeferencing import map_grid
+from rhopnn_runtime.io.readers.hdf import beside, plain, plain_attributes
+from rhopnn_runtime.io.readers.labelled import Axes, Variable, labelled_raster
+
+_CUBE = "Reflectance/Reflectance_Data"
+
+
+def neon_cube(variables: Mapping[str, Variable]) -> str | None:
+    """The cube's path, which starts with the site's code."""
+    return next((key for key in variables if key.endswith(f"/{_CUBE}")), None)
+
+
+def open_neon(path: Path, key: str, variables: Mapping[str, Variable]) -> Raster:
+    cube = variables[key]
+    with reading(path, "a NEON product"), h5py.File(path) as file:
+        group = file[key].parent
+        attrs, system = (
+            plain_attributes(group.attrs) | dict(cube.attrs),
+            group["Metadata/Coordinate_System"],
+        )
+        crs, transform = map_grid(path, {"map info": plain(system["Map_Info"][()])})
+        if "EPSG Code" in system:
+            crs = CRS.from_epsg(int(plain(system["EPSG Code"][()])))
+        raster = labelled_raster(str(path), cube, beside(key, variables, {}), Axes(2, 0, 1))
+        scale = 1 / float(attrs.get("Scale_Factor", 10_000))
+        # In these two ranges water vapour leaves no signal.
+        windows = [sorted(attrs.get(f"Band_Window_{n}_Nanometers", (0, 0))) for n in (1, 2)]
+        bands = tuple(
+            replace(
+                band,
+                scale=scale,
+                unit="",
+                good=not any(low < (band.wavelength or 0) < high for low, high in windows),
+            )
+            for band in raster.bands
+        )
+    return replace(raster, bands=bands, crs=crs, transform=transform, files=(path,))

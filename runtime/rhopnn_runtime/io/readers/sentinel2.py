@@ -1,0 +1,88 @@
+"""Sentinel-2 L1C and L2A as a guide: the bands at 10 m and 20 m, without the radiometric offset
+that processing baseline 04.00 added."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from rhopnn_runtime.errors import InputError
+from rhopnn_runtime.image.raster import Band, Raster
+from rhopnn_runtime.image.windows import Window
+from rhopnn_runtime.io.readers.delivery import Delivery
+from rhopnn_runtime.io.readers.gdal import open_gdal
+from rhopnn_runtime.io.readers.xml_metadata import read_xml
+from rhopnn_runtime.io.spectral import number
+
+METADATA = ("mtd_msil1c.xml", "mtd_msil2a.xml")
+# In the order of the metadata's band_id: the name, metres a pixel, and the nominal centre in nm.
+_BANDS = {
+    "01": (60, 443), "02": (10, 490), "03": (10, 560), "04": (10, 665), "05": (20, 705),
+    "06": (20, 740), "07": (20, 783), "08": (10, 842), "8A": (20, 865), "09": (60, 945),
+    "10": (60, 1375), "11": (20, 1610), "12": (20, 2190),
+}  # fmt: skip
+_BAND_FILE = re.compile(
+    r"(?:^|/)IMG_DATA/(?:.*/)?[^/]*B(\d\d|8A)(?:_(\d\d)m)?\.(?:jp2|tiff?)$", re.I
+)
+_NODATA, _SATURATED = 0, 65535
+
+
+def open_sentinel2(delivery: Delivery, metadata: str) -> list[Raster]:
+    """Each band at its own resolution, the finest first."""
+    xml, files = delivery.file(metadata), dict[str, str]()
+    for name in delivery.names:
+        match = _BAND_FILE.search(name)
+        if match and (band := match[1].upper()) in _BANDS:
+            metres = _BANDS[band][0]
+            if (
+                metres <= 20
+                and int(match[2] or metres) == metres
+                and files.setdefault(band, name) != name
+            ):
+                raise InputError(
+                    f"{delivery.path}: holds several tiles; name one tile's band files"
+                )
+    if not files:
+        raise InputError(
+            f"{delivery.path}: has no bands under IMG_DATA; download the whole product"
+        )
+    root = read_xml(xml)
+    return [
+        _band(delivery.file(files[b]), b, xml, root) for b in sorted(files, key=_BANDS.__getitem__)
+    ]
+
+
+def open_sentinel2_band(path: Path) -> Raster | None:
+    """One band file, if it still lies in its product."""
+    match = _BAND_FILE.search(path.absolute().as_posix())
+    if not (match and match[1].upper() in _BANDS):
+        return None
+    places = (
+        folder / name.upper().replace(".XML", ".xml")
+        for folder in list(path.absolute().parents)[:5]
+        for name in METADATA
+    )
+    xml = next(filter(Path.is_file, places), None)
+    return _band(path, match[1].upper(), xml, read_xml(xml)) if xml else None
+
+
+def _band(path: Path, name: str, xml: Path, root: Element) -> Raster:
+    stored, band_id = open_gdal(str(path)), list(_BANDS).index(name)
+    offsets = (
+        root.findtext(f".//{kind}_ADD_OFFSET[@band_id='{band_id}']") for kind in ("BOA", "RADIO")
+    )
+    offset = number(xml, "the offset", next(filter(None, offsets), 0))
+    steps = root.findtext(".//BOA_QUANTIFICATION_VALUE") or root.findtext(".//QUANTIFICATION_VALUE")
+    scale = 1 / (number(xml, "the quantification value", steps or 10_000) or 1)
+
+    def read(indexes: Sequence[int], window: Window) -> np.ndarray:
+        counts, valid = stored.read(indexes, window)
+        valid &= (counts != _NODATA) & (counts != _SATURATED)
+        return np.ma.MaskedArray(counts.astype(np.float32) + np.float32(offset), ~valid)
+
+    band = Band(float(_BANDS[name][1]), None, scale, 0.0, f"B{name}")
+    dtype, files = np.dtype(np.float32), (*stored.files, xml)
+    return replace(stored, reader=read, dtype=dtype, bands=(band,), fill=np.nan, files=files)
