@@ -22,7 +22,10 @@ USER 10001
 WORKDIR /data
 ENTRYPOINT ["rhopnn"]
 
+# Run this one with --runtime nvidia. The host needs the package nvidia-l4t-dla-compiler, whose
+# library TensorRT loads on import. RENDER_GID must be the number of the host's group "render".
 FROM ${JETSON_BASE} AS jetson
+ARG RENDER_GID=104
 ENV PATH=/opt/venv/bin:/usr/local/cuda/bin:$PATH
 RUN --mount=target=/source \
     apt-get update \
@@ -32,7 +35,9 @@ RUN --mount=target=/source \
  && /opt/venv/bin/pip install --no-cache-dir --upgrade pip \
  && /opt/venv/bin/pip install --no-cache-dir "/tmp/rhopnn[jetson]" \
  && rm -rf /tmp/rhopnn /var/lib/apt/lists/* \
- && useradd --create-home --uid 10001 --groups video rhopnn
+ && groupadd --force render \
+ && groupmod --non-unique --gid "${RENDER_GID}" render \
+ && useradd --create-home --uid 10001 --groups video,render rhopnn
 USER 10001
 WORKDIR /data
 ENTRYPOINT ["rhopnn"]

@@ -1,8 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
+# The tests start hundreds of processes, and each would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
+DRIVER := build/standin/libcuda.so.1
+SANITIZED := build/asan/_baseline.so
+STANDIN := RHOPNN_TEST_STANDIN=1 LD_LIBRARY_PATH=$(CURDIR)/build/standin PYTHONPATH=$(CURDIR)/build/standin/site
 
-.PHONY: demo bench test test-asan test-install lint
+.PHONY: demo bench bench-standin test test-cpu test-standin test-asan test-install lint
 
 demo: $(READY)
 	$(BIN)/rhopnn demo --overwrite
@@ -13,18 +18,37 @@ bench: $(READY)
 	$(BIN)/python benchmarks/quality.py build/scenes accuracy rare
 	$(BIN)/python benchmarks/speed.py build/scenes/fields1200.mat
 
-test: $(READY)
-	$(BIN)/pytest -n 2 -m "not install" $(ARGS)
+bench-standin: $(DRIVER)
+	$(STANDIN) $(BIN)/python benchmarks/gpu_counts.py
+
+test: test-cpu test-standin
+
+test-cpu: $(READY)
+	$(BIN)/pytest -n 2 --dist worksteal -m "not install and not standin" $(ARGS)
+
+# The GPU code with the real pycuda, on a stand-in for NVIDIA's driver. It needs nvcc.
+ifeq ($(shell command -v nvcc)$(CI),)
+test-standin:
+	@echo "Skipping the GPU code's tests, which need nvcc"
+else
+test-standin: $(DRIVER)
+	$(STANDIN) $(BIN)/pytest -n 2 -m standin tests/runtime/backends tests/runtime/cuda $(ARGS)
+endif
+
+$(DRIVER): $(READY) $(wildcard tests/doubles/standin/* runtime/rhopnn_runtime/cuda/*.cu) tests/doubles/shim.hpp
+	tests/doubles/standin/build.sh $(BIN)/python $(@D)
 
 # The native code under AddressSanitizer, which Python must load before anything else.
-test-asan: $(READY)
-	scripts/build_sanitized.sh build/asan
+test-asan: $(READY) $(SANITIZED)
 	RHOPNN_TEST_NATIVE=$(CURDIR)/build/asan ASAN_OPTIONS=detect_leaks=0 \
 	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
 	$(BIN)/pytest -n 2 tests/runtime/native $(ARGS)
 
+$(SANITIZED): $(wildcard runtime/rhopnn_runtime/native/*pp)
+	scripts/build_sanitized.sh $(@D)
+
 test-install: $(READY)
-	$(BIN)/pytest -n 2 -m install $(ARGS)
+	$(BIN)/pytest -n 2 --dist worksteal -m install tests/test_install.py tests/runtime/backends $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -35,5 +59,5 @@ lint: $(READY)
 
 $(READY): pyproject.toml setup.py $(wildcard runtime/rhopnn_runtime/native/*pp)
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet torch==2.13.0 --editable ".[cpu,train,report,cluster,dev]"
+	$(BIN)/pip install --quiet --no-compile torch==2.13.0 --editable ".[cpu,train,report,cluster,dev]"
 	touch $@

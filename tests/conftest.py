@@ -1,5 +1,7 @@
+import gc
 import json
 import os
+import shutil
 import sys
 from pathlib import Path
 from typing import NamedTuple
@@ -12,8 +14,10 @@ from hypothesis import settings
 
 import rhopnn
 import simulation
+from doubles import cuda
 from rhopnn.cli import main
 from rhopnn_runtime import native
+from rhopnn_runtime.cuda.gpu import Gpu, gpu_count
 from samples import QUICK, write_mat
 
 if sanitized := os.environ.get("RHOPNN_TEST_NATIVE"):  # set by `make test-asan`
@@ -109,27 +113,51 @@ def no_tuning(monkeypatch):
     monkeypatch.setattr("rhopnn.pipeline.tuning.Tuning.run", forbidden)
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "machine" in item.fixturenames:
+            item.add_marker(pytest.mark.standin)
+
+
+@pytest.fixture(scope="session")
+def compiled_kernels(tmp_path_factory):
+    """A cache that holds the kernels, so that nvcc runs only once."""
+    if not os.environ.get("RHOPNN_TEST_STANDIN"):
+        pytest.skip("needs the stand-in driver: run `make test-standin`")
+    folder = tmp_path_factory.mktemp("kernels")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("RHOPNN_CACHE_DIR", str(folder))
+        cuda.Machine()
+        gpu = Gpu(0)
+        with gpu.current():
+            gpu.compile()
+    return folder
+
+
 @pytest.fixture
-def machine(monkeypatch):
-    """A test double of a GPU, with pycuda, TensorRT 10.3 and ONNX Runtime's CUDA provider."""
-    from doubles import cuda, ort_cuda, trt
-
+def machine(compiled_kernels, monkeypatch):
+    """The real pycuda on a stand-in driver, with doubles of TensorRT 10.3 and of ONNX Runtime's
+    CUDA provider."""
     state = cuda.Machine()
-    others = {"tensorrt": trt.module(state, "10.3.0"), "onnxruntime": ort_cuda.module(state)}
-    for name, module in (cuda.modules(state) | others).items():
+    for name, module in cuda.modules(state).items():
         monkeypatch.setitem(sys.modules, name, module)
-    monkeypatch.setattr("rhopnn_runtime.backends.gpu.DEFAULT_TILE", 64)
+    monkeypatch.setattr("rhopnn_runtime.backends.gpu.TILE_SIZES", (64,))
+    shutil.copytree(compiled_kernels, "cache")
     yield state
-    assert not state.contexts, "pycuda aborts a process that leaves a context pushed"
+    gc.collect()
+    assert (state["misuses"], state["contexts"], state["events"], state.errors) == (0, 0, 0, [])
 
 
-@pytest.fixture(params=["double", pytest.param("real", marks=pytest.mark.gpu)])
+@pytest.fixture(
+    params=[
+        pytest.param("standin", marks=pytest.mark.standin),
+        pytest.param("real", marks=pytest.mark.gpu),
+    ]
+)
 def any_gpu(request):
-    """Runs a parity test on the double, and on real hardware, where this is None."""
-    if request.param == "double":
+    """Runs a parity test on the stand-in, and on real hardware, where this is None."""
+    if request.param == "standin":
         return request.getfixturevalue("machine")
-    from rhopnn_runtime.cuda.gpu import gpu_count
-
     try:
         gpu_count()
     except rhopnn.InputError as error:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from rhopnn.api.projection import PRISMA_COMPONENTS, PRISMA_PIXELS, seconds_around_the_network
 from rhopnn.pipeline.backends import SelfCheckError, gpu_index, matching, start
 from rhopnn.pipeline.choices import BACKENDS, PRECISIONS
 from rhopnn.pipeline.progress import track
@@ -22,6 +23,7 @@ from rhopnn_runtime.backends.base import Backend
 from rhopnn_runtime.backends.gpu import GpuBackend
 from rhopnn_runtime.cuda import correlation
 from rhopnn_runtime.cuda.arrays import DeviceArrays
+from rhopnn_runtime.cuda.failures import explaining_gpu_failures
 from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.errors import InputError, UnavailableError, require, warn
 from rhopnn_runtime.fusion.host import HostArrays, usable_threads
@@ -30,7 +32,6 @@ from rhopnn_runtime.image.windows import whole
 from rhopnn_runtime.network.architecture import HALO, random_weights
 from rhopnn_runtime.scene.sampling import Axis, Sampling
 
-PRISMA_BANDS, PRISMA_VALID_PIXELS = 234, 6000 * 6000  # a 30 km square at 5 m
 _CORRELATION_SHAPE, _CORRELATION_WINDOW = (4, 300, 300), 6
 _SMALL_TILE = {"cpu": 100, "cuda": 256}
 
@@ -56,7 +57,8 @@ def bench(
         progress: Whether to show progress bars. Default: only on a terminal.
 
     Returns:
-        A dict with a row of timings for each case under "backends".
+        A dict with a row of timings for each case under "backends". "projection" breaks down
+        the projected time of a whole PRISMA scene.
 
     Raises:
         InputError: An option is out of range, or no back end fits the options.
@@ -80,7 +82,7 @@ def bench(
         if kind != "auto" and precision in ("auto", kind)
     ]
     rows, unavailable = [], {}
-    with threadpool_limits(1, "blas"):
+    with explaining_gpu_failures(), threadpool_limits(1, "blas"):
         for candidate, kind, size in track(cases, "Timing", len(cases), progress):
             try:
                 with start(candidate, device, kind, size)[0] as opened:
@@ -93,10 +95,24 @@ def bench(
             raise UnavailableError("; ".join(f"{case}: {why}" for case, why in unavailable.items()))
         return {
             "backends": rows,
+            "projection": _project(rows, seconds),
             "unavailable": unavailable,
             "correlation_shape": _CORRELATION_SHAPE,
             "correlation": list(_time_correlations(device, seconds)),
         }
+
+
+def _project(rows: list[dict[str, Any]], seconds: float) -> dict[str, dict[str, float]]:
+    """Adds a whole scene's time to each row, and returns the part of it that is not the network."""
+    around = {}
+    for row in sorted(rows, key=lambda row: -row["megapixel_bands_per_second"]):
+        if row["device"] not in around:
+            options = {name: row[name] for name in ("backend", "device", "precision")}
+            speed = row["megapixel_bands_per_second"] * 1e6
+            around[row["device"]] = seconds_around_the_network(options, speed, seconds)
+        total = row["projected_network_seconds"] + sum(around[row["device"]].values())
+        row["projected_prisma_seconds"] = round(total, 1)
+    return around
 
 
 def _samples(work: Callable[[], object], seconds: float) -> np.ndarray:
@@ -129,7 +145,7 @@ def _time_backend(backend: Backend, seconds: float) -> dict[str, Any]:
             arrays.each(lambda _: backend.infer(*inputs), [whole((size, size))] * together)
             backend.synchronize()
 
-        swap_ms, tile_ms = float(np.median(_samples(swap, seconds / 6))), _samples(infer, seconds)
+        swap_ms, tile_ms = _samples(swap, seconds / 3), _samples(infer, seconds)
     pixels_per_second = float(together * size**2 / tile_ms.mean() * 1e3)
     free, total = backend.gpu.driver.mem_get_info() if isinstance(backend, GpuBackend) else (0, 0)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
@@ -143,13 +159,14 @@ def _time_backend(backend: Backend, seconds: float) -> dict[str, Any]:
         "tiles_at_once": together,
         "samples": len(tile_ms),
         "build_seconds": backend.build_seconds,
-        "swap_ms": swap_ms,
+        "swap_ms": float(np.median(swap_ms)),
+        "swap_p99_ms": float(np.percentile(swap_ms, 99)),
         **{f"p{rank}_ms": float(np.percentile(tile_ms, rank)) for rank in (50, 95, 99)},
         "megapixel_bands_per_second": pixels_per_second / 1e6,
         "peak_host_mb": round(peak / 1e6),
         "device_mb": round((total - free) / 1e6) if total else None,
-        "projected_prisma_seconds": round(
-            PRISMA_BANDS * (PRISMA_VALID_PIXELS / pixels_per_second + swap_ms / 1e3), 1
+        "projected_network_seconds": round(
+            PRISMA_COMPONENTS * (PRISMA_PIXELS / pixels_per_second + float(swap_ms.mean()) / 1e3), 1
         ),
     }
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import rasterio
 
+from rhopnn.api.machine import describe_machine
 from rhopnn.pipeline.backends import CANDIDATES, Candidate, SelfCheckError, gpu_index, start
 from rhopnn.pipeline.request import device_name
 from rhopnn.version import VERSION
@@ -30,7 +31,8 @@ def doctor(*, device: str | None = None) -> dict[str, Any]:
 
     Returns:
         A dict of "versions", "checks" and "ok". Each check's "status" is "ok", "unavailable" or
-        "failed". "ok" is true when some back end works and none computes wrongly.
+        "failed". "ok" is true when some back end works and none computes wrongly. "system" and
+        "nvidia" describe the machine, for a bug report.
 
     Raises:
         InputError: `device` is not the name of a device.
@@ -61,6 +63,7 @@ def doctor(*, device: str | None = None) -> dict[str, Any]:
         "ok": usable and all(check["status"] != "failed" for check in checks),
         "versions": versions | {name: _version(name) for name in _PACKAGES},
         "checks": checks,
+        **describe_machine(),
     }
 
 
@@ -89,7 +92,7 @@ def _check(name: str, device: str, precision: str, run: Callable[[], str]) -> di
 def _backend(candidate: Candidate, device: str, precision: str) -> str:
     backend, error = start(candidate, device, precision)
     backend.close()
-    return f"self-check error {error:.1e}"
+    return f"self-check error {error:.1e}, tiles of {backend.tile_size}"
 
 
 def _kernels(index: int) -> str:

@@ -62,7 +62,7 @@ def evaluate(
     request = Request(options)
     scene = request.scene(hs, pan, request.settings())
     cube = open_raster(fused, "sharpened", pan_shape=scene.pan.shape)
-    if recorded := _recorded_options(request, cube, scene):
+    if recorded := _recorded_options(request, cube):
         request = Request({**options, **recorded})
         scene = request.scene(hs, pan, request.settings())
     if truth is not None:
@@ -82,11 +82,11 @@ def evaluate(
     return evaluation
 
 
-def _recorded_options(request: Request, fused: Raster, scene: Scene) -> dict[str, Any]:
+def _recorded_options(request: Request, fused: Raster) -> dict[str, Any]:
     """How rhopnn read the inputs when it made `fused`, where the caller does not say otherwise."""
     made, given = provenance(fused), request.given_settings()
-    names = ["src_nodata", *(["bounds"] if fused.shape != scene.pan.shape else [])]
-    options = {n: made[n] for n in names if made.get(n) is not None and request.given(n) is None}
+    unsaid = made.get("src_nodata") is not None and request.given("src_nodata") is None
+    options = {"src_nodata": made["src_nodata"]} if unsaid else {}
     phase = settings.get("phase") if isinstance(settings := made.get("settings"), dict) else None
     if phase not in (None, "auto") and "phase" not in given:
         options["config"] = given | {"phase": phase}

@@ -10,6 +10,7 @@ import sys
 import traceback
 import warnings
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from typing import Any
 
 import click
@@ -81,7 +82,8 @@ def command(
                 logging.getLogger("rhopnn").setLevel(logging.INFO)
             before = signal.signal(signal.SIGTERM, _stop)
             try:
-                with warnings.catch_warnings():
+                # Whatever a library prints must not end up among the results.
+                with warnings.catch_warnings(), redirect_stdout(sys.stderr):
                     warnings.simplefilter("always", RhopnnWarning)
                     warnings.showwarning = note
                     outcome = function(progress=False if quiet else None, **arguments)

@@ -74,16 +74,24 @@ def info(outcome: Outcome) -> None:
 def doctor(outcome: Outcome) -> None:
     table((name, version or "not installed") for name, version in outcome["versions"].items())
     click.echo()
+    table([*outcome["system"].items(), *outcome["nvidia"].items()])
+    click.echo()
     table(check.values() for check in outcome["checks"])
 
 
 def bench(outcome: Outcome) -> None:
     heads = (
-        "back end", "device", "precision", "tile", "at once", "n", "build s", "swap ms", "p50 ms",
-        "p95 ms", "p99 ms", "Mpx-bands/s", "host MB", "GPU MB", "PRISMA s (projected)",
+        "back end", "device", "precision", "tile", "at once", "n", "build s", "refit ms",
+        "refit p99", "tile ms", "tile p95", "tile p99", "Mpx/s", "host MB", "GPU MB",
+        "PRISMA s: network", "PRISMA s: all",
     )  # fmt: skip
     table([heads, *(row.values() for row in outcome["backends"])])
-    click.echo("The projection is for the network alone, on 234 bands of 6000 x 6000 pixels.\n")
+    click.echo(
+        "Refit and tile times are medians. The last two columns project `apply` onto a whole"
+    )
+    click.echo("PRISMA scene. Besides the network, that takes these seconds:")
+    table((f"  on {device}", stages) for device, stages in outcome["projection"].items())
+    click.echo()
     title = "local correlation, {} x {} x {}".format(*outcome["correlation_shape"])
     table(
         [(title, "forward ms", "with backward ms"), *(r.values() for r in outcome["correlation"])]

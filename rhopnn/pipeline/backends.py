@@ -2,9 +2,13 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import NamedTuple
 
 from rhopnn_runtime.backends.base import Backend
+from rhopnn_runtime.cuda.failures import explain
+from rhopnn_runtime.cuda.gpu import gpu_count, require_driver
+from rhopnn_runtime.cuda.hardware import has_nvidia_gpu
 from rhopnn_runtime.errors import RhopnnError, UnavailableError, require, warn
 
 log = logging.getLogger("rhopnn")
@@ -18,8 +22,6 @@ class Candidate(NamedTuple):
 
 
 def _tensorrt(index: int, precision: str, tile_size: int | None) -> Backend:
-    from rhopnn_runtime.cuda.gpu import gpu_count
-
     gpu_count()  # without a driver, spares the slow import of onnx
     from rhopnn_export.engine import cached_plan
     from rhopnn_runtime.backends.tensorrt import TensorRtBackend
@@ -31,14 +33,16 @@ def _onnx_cuda(index: int, precision: str, tile_size: int | None) -> Backend:
     from rhopnn_runtime.backends.onnxruntime import OnnxCudaBackend, cuda_runtime
     from rhopnn_runtime.backends.onnxruntime_resident import ResidentOnnxBackend
 
+    require_driver()  # spares the import of ONNX Runtime
     cuda_runtime()
     from rhopnn_export.graph import build_graph
 
     try:
         return ResidentOnnxBackend(build_graph, index, precision, tile_size)
     except UnavailableError as error:
-        log.info("only the network can run on the GPU: %s", error)
-        return OnnxCudaBackend(build_graph, index, precision, tile_size)
+        session = OnnxCudaBackend(build_graph, index, precision, tile_size)
+        warn(f"only the network runs on the GPU, which is much slower: {error}")
+        return session
 
 
 def _onnx_cpu(index: int, precision: str, tile_size: int | None) -> Backend:
@@ -87,14 +91,19 @@ def start(
 ) -> tuple[Backend, float]:
     """A back end that has passed its self-check, and its error there."""
     chosen = candidate.precisions[0] if precision == "auto" else precision
-    backend = candidate.make(gpu_index(device), chosen, tile_size)
     try:
-        return backend, backend.self_check()
-    except BaseException as error:
-        backend.close()
-        if isinstance(error, RhopnnError):
-            raise SelfCheckError(str(error)) from error
-        raise
+        with ExitStack() as cleanup:
+            backend = cleanup.enter_context(candidate.make(gpu_index(device), chosen, tile_size))
+            try:
+                error = backend.self_check()
+            except RhopnnError as failure:
+                raise SelfCheckError(str(failure)) from failure
+            cleanup.pop_all()
+    except Exception as failure:  # an old driver or a busy GPU can raise anything
+        if candidate.device == "cpu" or isinstance(failure, UnavailableError):
+            raise
+        raise UnavailableError(explain(failure)) from failure
+    return backend, error
 
 
 def matching(name: str, device: str, precision: str) -> list[Candidate]:
@@ -114,7 +123,10 @@ def matching(name: str, device: str, precision: str) -> list[Candidate]:
 
 
 def open_backend(name: str, device: str, precision: str, tuning: bool = False) -> Backend:
-    """The first candidate that works. One that is named never falls back to another."""
+    """The first candidate that works. One that is named never falls back to another.
+
+    If that leaves an NVIDIA GPU unused, a warning says why.
+    """
     candidates = matching(name, device, precision)
     if not tuning and name == "auto":  # importing torch takes seconds, so it is the last resort
         candidates.sort(key=lambda candidate: candidate.name == "torch")
@@ -125,7 +137,7 @@ def open_backend(name: str, device: str, precision: str, tuning: bool = False) -
     reasons = []
     for candidate in candidates:
         try:
-            return start(candidate, device, precision)[0]
+            backend = start(candidate, device, precision)[0]
         except UnavailableError as error:
             if isinstance(error, SelfCheckError):
                 if name != "auto":
@@ -133,6 +145,10 @@ def open_backend(name: str, device: str, precision: str, tuning: bool = False) -
                 warn(f"{error}; trying the next back end")
             log.info("%s on %s is unavailable: %s", candidate.name, candidate.device, error)
             reasons.append(error)
+        else:
+            if backend.device == "cpu" and candidates[0].device == "cuda" and has_nvidia_gpu():
+                warn(f"an NVIDIA GPU is present, but is not used: {reasons[0]}")
+            return backend
     if name != "auto":
         raise UnavailableError(f"--backend {name} is unavailable: {reasons[-1]}")
     detail = "; ".join(f"{c.name}: {reason}" for c, reason in zip(candidates, reasons, strict=True))

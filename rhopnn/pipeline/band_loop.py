@@ -43,7 +43,7 @@ def make_bands(
     ):
         with stopwatch("prepare"):
             models = _models(job, scene, components, backend, HostArrays(pool, scratch))
-        sources = _sources(job, scene, models, components, bundle, backend)
+        sources = _sources(job, scene, models, components, bundle, backend, reader)
         sharpeners = [Sharpener(model, output.encoding, job.bound, stopwatch) for model in models]
         bands = _ahead(starmap(Standardised.of, scene.read_bands(done)), reader)
         writing: Future[None] = writer.submit(lambda: None)
@@ -77,6 +77,7 @@ def _sources(
     components: Components | None,
     bundle: Bundle | None,
     backend: Backend | None,
+    reader: Executor,
 ) -> Sequence[Mixer | BandByBand]:
     weights = matched_weights(bundle, job.positions) if bundle else lambda position: None
     if not (components and job.by_components):
@@ -84,9 +85,11 @@ def _sources(
         return [BandByBand(model, backend, weights, noise, job.stopwatch) for model in models]
     mixers = [Mixer(model, components, job.settings.gamma, job.stopwatch) for model in models]
     wanted, basis = set(map(scene.part_of, range(len(scene.indexes)))), components.basis
-    for number in track(range(basis.count), "Components", basis.count, job.request.progress):
+    images = components.scene.read_bands() if components.scene else iter(())
+    coming = enumerate(_ahead(starmap(Standardised.of, images), reader))
+    for number, image in track(coming, "Components", basis.count, job.request.progress):
         if basis.parts[number] in wanted:
-            mixers[basis.parts[number]].sharpen_component(number, backend, weights(number))
+            mixers[basis.parts[number]].sharpen_component(number, image, backend, weights(number))
     return mixers
 
 

@@ -109,7 +109,7 @@ class Job:
             return False
         if recorded == digest(self.fingerprint):
             return True
-        pixels = survey(self.scene).digest
+        pixels = survey(self.scene, margin=3).digest  # as that release took it
         return recorded == first_release_digest(
             self.request, self.settings, self.scene, pixels, self.bundle
         )
@@ -138,4 +138,5 @@ class Job:
             "fingerprint": digest(self.fingerprint),
         }
         tags = {"RHOPNN_VERSION": VERSION, "RHOPNN": json.dumps(made, separators=(",", ":"))}
-        return output_layout(registered, self.request.dtype, self.survey.has_gaps, tags | long_tags)
+        has_gaps = self.survey.has_gaps or not (self.scene.covers_pan() and registered.covers_pan())
+        return output_layout(registered, self.request.dtype, has_gaps, tags | long_tags)

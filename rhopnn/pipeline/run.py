@@ -16,6 +16,9 @@ from rhopnn.pipeline.result import BandResult, ComponentResult, Result
 from rhopnn.pipeline.tuning import DISK_BYTES_PER_IMAGE, Tuning, network_precision, untuned_bundle
 from rhopnn.pipeline.workspace import saved_bundle, workspace
 from rhopnn_runtime.backends.base import Backend
+from rhopnn_runtime.cuda.failures import explaining_gpu_failures
+from rhopnn_runtime.cuda.hardware import has_nvidia_gpu
+from rhopnn_runtime.errors import warn
 from rhopnn_runtime.fusion.basis import MOST_COMPONENTS
 from rhopnn_runtime.fusion.components import Components, find_components
 from rhopnn_runtime.io.atomic import check_free_space, staged
@@ -38,7 +41,7 @@ class Outcome:
 def run(job: Job) -> Outcome:
     job.check()
     # Tiles and torch already use every core, so BLAS threads would only compete with them.
-    with ExitStack() as resources, threadpool_limits(1, "blas"):
+    with explaining_gpu_failures(), ExitStack() as resources, threadpool_limits(1, "blas"):
         tuning, backend = _start_network(job, resources)
         folder = _lock_workspace(job, resources)
         with job.stopwatch("register"):
@@ -66,6 +69,10 @@ def _start_network(job: Job, resources: ExitStack) -> tuple[Tuning | None, Backe
             precision = network_precision(job)
             backend = open_backend(request.backend, request.device, precision, bool(tuning))
             resources.enter_context(backend)
+    # A back end on the CPU has said already that the GPU is unused.
+    unsaid = request.device == "auto" and not (backend and backend.device == "cpu")
+    if tuning and tuning.device.type == "cpu" and unsaid and has_nvidia_gpu():
+        warn(f"an NVIDIA GPU is present, but tuning runs on the CPU: {tuning.why_not_on_a_gpu()}")
     return tuning, backend
 
 

@@ -35,6 +35,11 @@ class Tuning:
         wanted = network_precision(job)
         self.precision = torch_precision("float32" if wanted == "float16" else wanted, self.device)
 
+    def why_not_on_a_gpu(self) -> str | None:
+        from rhopnn_train.devices import cuda_problem
+
+        return cuda_problem()
+
     def run(self, scene: Scene, components: Components | None, workspace: Path | None) -> Bundle:
         from rhopnn_train.tuning.patches import Regions
         from rhopnn_train.tuning.tuner import Tuner

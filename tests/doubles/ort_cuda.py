@@ -1,5 +1,6 @@
 """onnxruntime-gpu: the real CPU package behind the CUDA provider's interface."""
 
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,6 +10,13 @@ from doubles.cuda import module_of
 from doubles.trt import cpu_session, device_array
 
 CUDA = "CUDAExecutionProvider"
+
+
+def _skips_waiting(run_options):
+    try:
+        return run_options.get_run_config_entry("disable_synchronize_execution_providers") == "1"
+    except RuntimeError:
+        return False
 
 
 def module(machine):
@@ -35,7 +43,12 @@ def module(machine):
             return [self.result]
 
     class Session:
-        def __init__(self, graph, options, providers):
+        def __init__(self, graph, options, providers, enable_fallback=1):
+            if "no cudnn" in machine.faults or "preload_dlls" not in machine.ort_calls:
+                if not enable_fallback:
+                    raise RuntimeError("Failed to load library libcudnn.so.9")
+                print("*************** EP Error ***************")
+                machine.faults.add("silent fallback")
             assert options.get_session_config_entry("session.disable_cpu_ep_fallback") == "1"
             ((_, settings),) = providers
             self._session, self._stream = cpu_session(graph), settings.get("user_compute_stream")
@@ -45,10 +58,7 @@ def module(machine):
         def get_providers(self):
             return ["CPUExecutionProvider" if "silent fallback" in machine.faults else CUDA]
 
-        def disable_fallback(self):
-            pass
-
-        def run_with_iobinding(self, binding):
+        def run_with_iobinding(self, binding, run_options=None):
             values = dict(binding.values)
             if not binding.pointers:
                 assert binding.result is None, "the output is still bound to the last tile's shape"
@@ -61,20 +71,31 @@ def module(machine):
                 )
                 target[...] = self._session.run(None, values | {"inputs": source})[0]
 
-            machine.streams[int(self._stream)].queue(execute)
+            if "out of memory" in machine.faults:
+                raise RuntimeError("BFCArena::AllocateRawInternal Failed to allocate memory")
+            machine.queue(int(self._stream), execute)
+            if not (run_options and _skips_waiting(run_options)):
+                machine.synchronize(int(self._stream))
 
     def ortvalue_from_numpy(array, device_type, device_id):
-        machine.sent.append(array.nbytes)
         return SimpleNamespace(array=array.copy())
 
-    def session(graph, options, providers):
+    def called(name):
+        assert hasattr(onnxruntime, name)
+        machine.ort_calls.append(name)
+
+    def session(graph, options, providers, **more):
         kind = Session if providers[0][0] == CUDA else onnxruntime.InferenceSession
-        return kind(graph, options, providers)
+        return kind(graph, options, providers, **more)
 
     return module_of(
         "onnxruntime",
         {
             "SessionOptions": onnxruntime.SessionOptions,
+            "RunOptions": onnxruntime.RunOptions,
+            **{
+                name: partial(called, name) for name in ("preload_dlls", "disable_telemetry_events")
+            },
             "InferenceSession": session,
             "OrtValue": SimpleNamespace(ortvalue_from_numpy=ortvalue_from_numpy),
             "get_available_providers": lambda: [CUDA, "CPUExecutionProvider"],

@@ -90,12 +90,3 @@ void shim_launch(void (*kernel)(Parameters...), const dim3* sizes, void** argume
     shim_run(sizes[0], sizes[1], [&] { kernel(*static_cast<Parameters*>(arguments[I])...); });
   }(std::index_sequence_for<Parameters...>{});
 }
-
-#define SHIM_EXPORT(kernel)                                              \
-  extern "C" const char* signature_##kernel() {                          \
-    static std::string letters = shim_signature(kernel);                 \
-    return letters.c_str();                                              \
-  }                                                                      \
-  extern "C" void launch_##kernel(const dim3* sizes, void** arguments) { \
-    shim_launch(kernel, sizes, arguments);                               \
-  }

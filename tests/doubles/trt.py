@@ -16,11 +16,13 @@ from doubles.cuda import as_array, module_of
 
 
 def module(machine, version):
-    machine.builds, machine.refits, machine.engines = 0, 0, weakref.WeakSet()
+    machine.builds = machine.refits = machine.runs = 0
+    machine.engines = weakref.WeakSet()
 
     def works(name):
-        assert machine.started, "TensorRT crashes without a driver"
-        machine.need_context()
+        assert machine["contexts"], "TensorRT crashes without a driver and a context"
+        if machine["version"] < 12000:  # as in NVIDIA/TensorRT issue 2913
+            raise TypeError("pybind11::init(): factory function returned nullptr")
         return f"fail {name}" not in machine.faults
 
     DataType = enum.Enum("DataType", {"FLOAT": "float32", "HALF": "float16"})
@@ -34,7 +36,7 @@ def module(machine, version):
         ERROR = 1
 
         def __init__(self, min_severity: "Severity"):  # noqa: F821
-            assert machine.started
+            assert machine["cuInit"]
 
     class Weights:
         def __init__(self, a: "ndarray"):  # noqa: F821
@@ -74,7 +76,9 @@ def module(machine, version):
         def build_serialized_network(self, network: "INetworkDefinition", config: "IBuilderConfig"):
             assert config._flags == {BuilderFlag.REFIT}
             machine.builds += 1
-            head = json.dumps([version, machine.name, "new firmware" in machine.faults]).encode()
+            head = json.dumps(
+                [version, machine["model"], "new firmware" in machine.faults]
+            ).encode()
             return (
                 memoryview(head + b"\n" + network._graph)
                 if works("build_serialized_network")
@@ -102,7 +106,7 @@ def module(machine, version):
         def deserialize_cuda_engine(self, serialized_engine: "buffer"):  # noqa: F821
             head, _, graph = serialized_engine.partition(b"\n")
             model = onnx.load_from_string(graph)  # a damaged plan crashes the real one too
-            fits = json.loads(head) == [version, machine.name, "new firmware" in machine.faults]
+            fits = json.loads(head) == [version, machine["model"], "new firmware" in machine.faults]
             if not (works("deserialize_cuda_engine") and fits):
                 return None
             engine = ICudaEngine()
@@ -167,7 +171,7 @@ def module(machine, version):
                     tensor.raw_data = then[tensor.name].tobytes()
                 engine._session = cpu_session(engine._model.SerializeToString())
 
-            machine.streams[stream_handle].queue(refit)
+            machine.queue(stream_handle, refit)
             return works("refit_cuda_engine_async")
 
     class IExecutionContext:
@@ -188,7 +192,9 @@ def module(machine, version):
                 )
                 target[...] = engine._session.run(None, {"inputs": source})[0]
 
-            machine.streams[stream_handle].queue(execute)
+            machine.runs += 1
+            if not machine["dry"] or 4 * np.prod(addresses["correction"][1]) <= machine["dry"]:
+                machine.queue(stream_handle, execute)
             return works("execute_async_v3")
 
     public = {name: value for name, value in locals().items() if isinstance(value, type)}
@@ -196,7 +202,7 @@ def module(machine, version):
 
 
 def device_array(machine, pointer, shape):
-    machine.hold(pointer, 4 * int(np.prod(shape)))
+    assert machine.holds(pointer, 4 * int(np.prod(shape))), "freed or foreign device memory"
     return as_array(pointer, shape, np.float32)
 
 

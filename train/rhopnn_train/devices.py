@@ -1,13 +1,30 @@
 """Where torch computes, and in which precision."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 
+from rhopnn_runtime.cuda.failures import explain
 from rhopnn_runtime.errors import UnavailableError
+
+
+def cuda_problem() -> str | None:
+    """Why torch cannot use the first GPU, with the remedy, or None if it can."""
+    if not torch.cuda.is_available():
+        if torch.version.cuda:
+            return f"torch needs a driver for CUDA {torch.version.cuda}; check it with nvidia-smi"
+        return f"torch {torch.__version__} was built without CUDA; install a CUDA build of it"
+    try:
+        torch.ones(1, device="cuda").sum().item()
+    except (RuntimeError, AssertionError) as error:
+        return explain(error)
+    return None
 
 
 def torch_device(name: str) -> torch.device:
     if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
+        name = "cpu" if cuda_problem() else "cuda"
     device = torch.device(name)
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
         raise UnavailableError(
@@ -15,6 +32,18 @@ def torch_device(name: str) -> torch.device:
             "install a CUDA build of torch"
         )
     return device
+
+
+@contextmanager
+def exact_float32() -> Iterator[None]:
+    """By default a GPU rounds float32 products to TF32, which has no more digits than float16."""
+    before = torch.backends.cuda.matmul.allow_tf32
+    torch.backends.cuda.matmul.allow_tf32 = False
+    try:
+        with torch.backends.cudnn.flags(enabled=True, deterministic=True, allow_tf32=False):
+            yield
+    finally:
+        torch.backends.cuda.matmul.allow_tf32 = before
 
 
 def has_amx() -> bool:

@@ -1,6 +1,5 @@
 """What the back ends share that keep a band on the GPU from upload to finished pixels."""
 
-import logging
 from abc import abstractmethod
 
 import numpy as np
@@ -17,13 +16,13 @@ from rhopnn_runtime.image.windows import whole
 from rhopnn_runtime.network.architecture import HALO
 from rhopnn_runtime.scene.sampling import Sampling
 
-DEFAULT_TILE = 512
-# Six float32 images and three of output pixels, of up to 8 bytes; and some thirty at HS size.
-_BYTES_PER_PAN_PIXEL, _BYTES_PER_HS_PIXEL = 48, 128
+TILE_SIZES = (2048, 1536, 1024, 512, 256)  # a few, since each needs an engine of its own
+_TILE_SHARE = 0.1  # of the free memory
+_FEATURES, _BYTES_AROUND_A_TILE = 48 + 32, 48  # for each of its pixels
+# Seven float32 images and the output's pixels, of up to 8 bytes; and some forty at HS size.
+_BYTES_PER_PAN_PIXEL, _BYTES_PER_HS_PIXEL = 40, 160
 _BYTES_PER_LATTICE_POINT = 64
-_USABLE_SHARE = 0.8
-
-log = logging.getLogger("rhopnn")
+_USABLE_SHARE = 0.9
 
 
 def resident_bytes(sampling: Sampling, images: int) -> int:
@@ -36,24 +35,36 @@ def resident_bytes(sampling: Sampling, images: int) -> int:
     )
 
 
+def fitting_tile(free_bytes: int, precision: str) -> int:
+    """Large tiles need few launches, but the scene itself must still fit beside one."""
+    per_pixel = _FEATURES * np.dtype(precision).itemsize + _BYTES_AROUND_A_TILE
+    fitting = (size for size in TILE_SIZES if per_pixel * size**2 <= _TILE_SHARE * free_bytes)
+    return next(fitting, TILE_SIZES[-1])
+
+
 class GpuBackend(Backend):
     """Runs a network of one fixed tile shape, between two fixed device buffers."""
 
     def __init__(self, index: int, precision: str, tile_size: int | None) -> None:
         super().__init__()
         self.device, self.precision = f"cuda:{index}", precision
-        self.tile_size = tile_size or DEFAULT_TILE
         self.gpu = Gpu(index)
         self.resources.enter_context(self.gpu.current())
-        self.resources.callback(self.gpu.release)
-        side = self.tile_size + 2 * HALO
+        self.resources.callback(self._release_gpu)
         try:
+            self.tile_size = tile_size or fitting_tile(self.gpu.free_bytes(), precision)
+            side = self.tile_size + 2 * HALO
             self._input = DeviceImage(self.gpu, (2 * side, side))  # one channel above the other
             self._output = DeviceImage(self.gpu, (self.tile_size, self.tile_size))
             self._start()
         except BaseException:
             self.close()  # pycuda aborts a process that exits with a context still pushed
             raise
+
+    def _release_gpu(self) -> None:
+        for name in ("_input", "_output"):
+            vars(self).pop(name, None)
+        self.gpu.release()
 
     @abstractmethod
     def _start(self) -> None:
@@ -64,8 +75,14 @@ class GpuBackend(Backend):
         """Queues the network on the GPU's stream."""
 
     def arrays(self, sampling: Sampling, images: int, host: HostArrays) -> Arrays:
-        if resident_bytes(sampling, images) > _USABLE_SHARE * self.gpu.free_bytes():
-            log.info("the scene does not fit in GPU memory, so tiles go up and down one by one")
+        self.gpu.free_idle_memory()
+        needed = resident_bytes(sampling, images) + _BYTES_AROUND_A_TILE * self.tile_size**2
+        if needed > _USABLE_SHARE * (free := self.gpu.free_bytes()):
+            warn(
+                f"the scene needs {needed / _USABLE_SHARE / 1e9:.2g} GB of GPU memory, but only "
+                f"{free / 1e9:.2g} GB is free, so only the network runs on the GPU, which is much "
+                "slower; free some, or cut the job down with --bounds or --components"
+            )
             return host
         try:
             check_kernels(self.gpu)

@@ -1,18 +1,32 @@
 """ONNX Runtime, on the CPU or on CUDA."""
 
+import os
+import sys
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from rhopnn_runtime.backends.base import Backend
+from rhopnn_runtime.cuda.failures import explain
+from rhopnn_runtime.cuda.hardware import gpu_extra, is_jetson
 from rhopnn_runtime.errors import UnavailableError, install_command, require
 from rhopnn_runtime.network.architecture import INPUT_NAME, OUTPUT_NAME, Weights, check_weights
 
 # rhopnn_export.graph.build_graph, which the runtime does not import.
 GraphBuilder = Callable[..., bytes]
 CUDA_PROVIDER = "CUDAExecutionProvider"
+# Its fallback would print "EP Error" to stdout, and then carry on with the CPU.
+_NO_FALLBACK = {"enable_fallback": 0}
+
+
+def _load_runtime(extra: str) -> ModuleType:
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # it is read on import
+    ort = require("onnxruntime", extra)
+    ort.disable_telemetry_events()
+    return ort
 
 
 class OnnxCpuBackend(Backend):
@@ -27,14 +41,16 @@ class OnnxCpuBackend(Backend):
 
     def __init__(self, build_graph: GraphBuilder, tile_size: int | None = None) -> None:
         super().__init__()
-        self._ort, self._build_graph = require("onnxruntime", "cpu"), build_graph
+        self._ort, self._build_graph = _load_runtime("cpu"), build_graph
         self.tile_size = tile_size or 240
         self._options = self._ort.SessionOptions()
         self._options.intra_op_num_threads = 1  # tiles run in parallel instead
 
     def load(self, weights: Weights) -> None:
         graph = self._build_graph(weights)
-        self._session = self._ort.InferenceSession(graph, self._options, ["CPUExecutionProvider"])
+        self._session = self._ort.InferenceSession(
+            graph, self._options, ["CPUExecutionProvider"], **_NO_FALLBACK
+        )
 
     def infer(self, band: np.ndarray, pan: np.ndarray) -> np.ndarray:
         inputs = np.stack([band, pan], dtype=np.float32)[None]
@@ -42,12 +58,17 @@ class OnnxCpuBackend(Backend):
 
 
 def cuda_runtime() -> ModuleType:
-    ort = require("onnxruntime", "gpu")
+    ort = _load_runtime(gpu_extra())
+    if CUDA_PROVIDER not in ort.get_available_providers() and is_jetson():
+        raise UnavailableError("pip has no ONNX Runtime with CUDA for a Jetson; use TensorRT")
     if CUDA_PROVIDER not in ort.get_available_providers():
         raise UnavailableError(
             "this ONNX Runtime has no CUDA provider; uninstall onnxruntime, then: "
             + install_command("gpu")
         )
+    if hasattr(ort, "preload_dlls"):  # finds the CUDA libraries that pip installed
+        with redirect_stdout(sys.stderr):
+            ort.preload_dlls()
     return ort
 
 
@@ -56,7 +77,7 @@ class CudaSession:
 
     def __init__(self, graph: bytes, precision: str, index: int, stream: int | None = None) -> None:
         self._ort, self._precision, self._index = cuda_runtime(), precision, index
-        options = self._ort.SessionOptions()
+        options, self._run_options = self._ort.SessionOptions(), self._ort.RunOptions()
         options.add_session_config_entry("session.disable_cpu_ep_fallback", "1")
         provider: dict[str, Any] = {
             "device_id": index,
@@ -65,13 +86,16 @@ class CudaSession:
         }
         if stream is not None:
             provider["user_compute_stream"] = str(stream)
+            # The caller's own work follows on that stream, so nothing needs to wait for a tile.
+            self._run_options.add_run_config_entry("disable_synchronize_execution_providers", "1")
         try:
-            self._session = self._ort.InferenceSession(graph, options, [(CUDA_PROVIDER, provider)])
+            self._session = self._ort.InferenceSession(
+                graph, options, [(CUDA_PROVIDER, provider)], **_NO_FALLBACK
+            )
         except Exception as error:  # its error types share no base
-            raise UnavailableError(f"ONNX Runtime cannot use CUDA ({error})") from error
+            raise UnavailableError(f"ONNX Runtime cannot use CUDA: {explain(error)}") from error
         if self._session.get_providers()[0] != CUDA_PROVIDER:
             raise UnavailableError("ONNX Runtime cannot use CUDA, and would fall back to the CPU")
-        self._session.disable_fallback()
         self.binding = self._session.io_binding()
         self._weights: dict[str, Any] = {}
 
@@ -83,7 +107,7 @@ class CudaSession:
             self.binding.bind_ortvalue_input(name, self._weights[name])
 
     def run(self) -> None:
-        self._session.run_with_iobinding(self.binding)
+        self._session.run_with_iobinding(self.binding, self._run_options)
 
 
 class OnnxCudaBackend(Backend):

@@ -1,5 +1,7 @@
 """ONNX Runtime on CUDA, bound to pycuda's buffers and stream, so that bands stay on the device."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from rhopnn_runtime.backends.gpu import GpuBackend
@@ -35,5 +37,6 @@ class ResidentOnnxBackend(GpuBackend):
         self._session.run()
 
     def _release(self) -> None:
-        self.synchronize()
+        with suppress(self.gpu.driver.Error):  # after a failure, that is the one to report
+            self.synchronize()
         del self._session  # before the stream that it borrows

@@ -1,6 +1,7 @@
 """One TensorRT engine, refitted with each band's weights and never rebuilt."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 
 from rhopnn_runtime.backends.gpu import GpuBackend
 from rhopnn_runtime.cuda.gpu import Gpu
+from rhopnn_runtime.cuda.hardware import is_jetson
 from rhopnn_runtime.errors import RhopnnError, UnavailableError, require
 from rhopnn_runtime.network.architecture import (
     HALO,
@@ -31,7 +33,15 @@ PlanSource = Callable[[Gpu, str, int, bool], Plan]
 
 def load_tensorrt(gpu: Gpu) -> tuple[ModuleType, Any]:
     """The module and its logger. Taking a Gpu ensures that the driver was probed first."""
-    trt = require("tensorrt", "gpu")
+    try:
+        trt = require("tensorrt", "gpu")
+    except UnavailableError as error:
+        if not is_jetson():
+            raise
+        raise UnavailableError(
+            f"cannot import tensorrt ({error.__cause__}); on a Jetson it comes with JetPack and "
+            "not from pip, so make the virtual environment with --system-site-packages"
+        ) from error
     if int(trt.__version__.split(".")[0]) < 10:
         raise UnavailableError(
             f"TensorRT {trt.__version__} is too old for {gpu.describe()}; install 10.3 or later"
@@ -77,7 +87,8 @@ class TensorRtBackend(GpuBackend):
         self._weights = {name: trt.Weights(buffer) for name, buffer in self._buffers.items()}
         self._check_engine(trt)
         self._context = self._engine.create_execution_context()
-        _expect(self._context is not None, "make an execution context", UnavailableError)
+        action = "make an execution context, probably for lack of GPU memory"
+        _expect(self._context is not None, action, UnavailableError)
         for name, image in ((INPUT_NAME, self._input), (OUTPUT_NAME, self._output)):
             _expect(
                 self._context.set_tensor_address(name, image.pointer),
@@ -113,7 +124,8 @@ class TensorRtBackend(GpuBackend):
         _expect(self._context.execute_async_v3(self.gpu.stream.handle), "run the engine")
 
     def _release(self) -> None:
-        self.synchronize()
+        with suppress(self.gpu.driver.Error):  # after a failure, that is the one to report
+            self.synchronize()
         # In this order, and while the CUDA context is still current.
         for name in ("_context", "_refitter", "_weights", "_buffers", "_engine", "_runtime"):
             vars(self).pop(name, None)

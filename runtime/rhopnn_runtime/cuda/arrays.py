@@ -118,12 +118,17 @@ class DeviceArrays:
             terms[:_IMAGES_AT_ONCE] = [(1.0, self.mix(factors, first))]
         return terms
 
-    def totals(self, *images: DeviceImage) -> list[float]:
+    def totals(
+        self, *images: DeviceImage, times: DeviceImage | None = None, sizes: bool = False
+    ) -> list[float]:
         count = min(-(-max(image.size for image in images) // _LEAST_PER_SUM), _PARTIAL_SUMS)
         sums = DeviceImage(self._gpu, (len(images), count))
+        how = *(NO_IMAGE if times is None else times.arguments), np.int32(sizes)
         for row, image in enumerate(images):
             target = sums[row : row + 1, :].arguments
-            launch_over(self._gpu, count, "partial_sums", *image.arguments, *image.extent, *target)
+            launch_over(
+                self._gpu, count, "partial_sums", *image.arguments, *image.extent, *how, *target
+            )
         with np.errstate(invalid="ignore"):  # callers look at the result
             return self._gpu.download(sums.pointer, sums.shape).sum(axis=1, dtype=float).tolist()
 
@@ -166,7 +171,7 @@ class DeviceArrays:
         if host is None or (host.shape, host.dtype) != (shape, pixels.dtype):
             host = self._outputs[0] = gpu.pinned(shape, pixels.dtype)
         gpu.driver.memcpy_dtoh_async(host, pixels.pointer, gpu.stream)
-        return Rendered(host, self.filter(sampling.down, stored), abs(rho), clipped)
+        return Rendered(host, self.filter(sampling.down, stored), rho, clipped)
 
     def keep(self, pixels: np.ndarray) -> np.ndarray:
         self._outputs.reverse()

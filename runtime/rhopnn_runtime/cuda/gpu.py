@@ -1,38 +1,56 @@
 """One GPU through pycuda: its primary context, a stream, memory and kernels."""
 
 import ctypes
-import importlib
 from collections.abc import Iterator
-from contextlib import contextmanager
-from importlib.resources import files
+from contextlib import contextmanager, suppress
+from functools import cache
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from rhopnn_runtime.cuda.compiling import kernel_image
+from rhopnn_runtime.cuda.failures import explain
+from rhopnn_runtime.cuda.hardware import (
+    available_memory,
+    container_advice,
+    driver_library,
+    gpu_extra,
+)
+from rhopnn_runtime.cuda.pool import Block, Pool
 from rhopnn_runtime.errors import UnavailableError, require
 
-_SOURCES = ("correlation.cu", "raster.cu")
 _STAGING_BYTES = 32 << 20
+
+
+def require_driver() -> None:
+    if driver_library() is None:
+        raise UnavailableError(f"no NVIDIA driver was found; install it, or {container_advice()}")
 
 
 def _driver() -> ModuleType:
     """Loads and starts the driver. TensorRT crashes the process if it is used without one."""
-    try:
-        driver = require("pycuda.driver", "gpu")
-    except UnavailableError:
-        try:
-            ctypes.CDLL("libcuda.so.1")
-        except OSError:
-            raise UnavailableError(
-                "no NVIDIA driver was found; in a container, start it with --gpus all"
-            ) from None
-        raise
+    require_driver()
+    driver = require("pycuda.driver", gpu_extra())
     try:
         driver.init()
     except driver.Error as error:
-        raise UnavailableError(f"the NVIDIA driver finds no usable GPU ({error})") from error
+        raise UnavailableError(
+            f"the NVIDIA driver finds no usable GPU ({error}); {container_advice()}"
+        ) from error
     return driver
+
+
+@cache
+def _primary_context(driver: ModuleType, index: int) -> Any:
+    """The context that torch, TensorRT and ONNX Runtime use too.
+
+    When pycuda drops its object, it detaches that context from under them. So the object is never
+    dropped, not even as Python exits.
+    """
+    context = driver.Device(index).retain_primary_context()
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(context))
+    return context
 
 
 def gpu_count() -> int:
@@ -49,11 +67,13 @@ class Gpu:
                 f"there is no cuda:{index}: {driver.Device.count()} GPU(s) found"
             )
         self.device = driver.Device(index)
-        # The primary context is the one that torch, TensorRT and ONNX Runtime use.
-        self._context = self.device.retain_primary_context()
-        with self.current():
-            self.stream = driver.Stream()
-            self._pool = importlib.import_module("pycuda.tools").DeviceMemoryPool()
+        try:
+            self._context = _primary_context(driver, index)
+            with self.current():
+                self.stream = driver.Stream()
+        except driver.Error as error:
+            raise UnavailableError(explain(error)) from error
+        self._pool = Pool(driver)
         self._staging: np.ndarray | None = None
         self._staged = 0  # bytes of it that queued copies may be using
         self._module: Any = None
@@ -64,8 +84,6 @@ class Gpu:
         self._context.push()
         try:
             yield
-        except self.driver.MemoryError as error:
-            raise MemoryError(f"on the GPU: {error}") from error
         finally:
             self.driver.Context.pop()
 
@@ -74,9 +92,12 @@ class Gpu:
         return f"{self.device.name()}, sm_{major}{minor}, driver {self.driver.get_driver_version()}"
 
     def free_bytes(self) -> int:
-        return int(self.driver.mem_get_info()[0])
+        """A Jetson's GPU shares main memory, and its driver counts the file cache as used."""
+        free = int(self.driver.mem_get_info()[0])
+        integrated = self.device.get_attribute(self.driver.device_attribute.INTEGRATED)
+        return max(free, available_memory() or 0) if integrated else free
 
-    def allocate(self, size: int) -> Any:
+    def allocate(self, size: int) -> Block:
         """Memory that returns to the pool with its last reference. Work on `stream` may still be
         using it then, since its next user queues behind that work."""
         return self._pool.allocate(size)
@@ -116,20 +137,19 @@ class Gpu:
         return self._staging[self._staged - size : self._staged]
 
     def compile(self) -> None:
-        """Compiles the kernels for this GPU. pycuda caches the result."""
         if self._module is None:
-            source = "\n".join((files(__package__) / name).read_text() for name in _SOURCES)
+            architecture = "sm_{}{}".format(*self.device.compute_capability())
+            image = kernel_image(architecture, self.driver.get_driver_version())
             try:
-                compiler = importlib.import_module("pycuda.compiler")
-                self._module = compiler.SourceModule(
-                    source, no_extern_c=True, options=["-std=c++17"]
-                )
-            except (
-                Exception
-            ) as error:  # a missing nvcc, a failed one and a failed load share no base
+                self._module = self.driver.module_from_buffer(image)
+            except self.driver.Error as error:
                 raise UnavailableError(
-                    f"the CUDA kernels did not compile ({error}); put nvcc on PATH"
+                    f"the driver cannot load the CUDA kernels ({error}); use an nvcc that is no "
+                    "newer than the driver, and empty the cache"
                 ) from error
+
+    def free_idle_memory(self) -> None:
+        self._pool.free_idle()
 
     def launch(
         self, name: str, grid: tuple[int, ...], block: tuple[int, ...], *arguments: Any
@@ -141,7 +161,8 @@ class Gpu:
         self._functions[name](*arguments, grid=grid, block=block, stream=self.stream)
 
     def release(self) -> None:
-        self.stream.synchronize()
-        self._pool.stop_holding()
+        with suppress(self.driver.Error):  # after a failure, that failure is the one to report
+            self.stream.synchronize()
+            self._pool.free_idle()
         self._functions.clear()
         self._module = self._staging = None

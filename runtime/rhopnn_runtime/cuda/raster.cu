@@ -101,15 +101,23 @@ extern "C" __global__ void mix(WEIGHTED_IMAGES, float* out, int height, int widt
   out[index] = sum;
 }
 
-// out[k] sums every `count`-th value from k on. The host adds those up, always in the same order.
+// out[k] sums every `count`-th value from k on, or its size, weighted by `times` unless that is
+// null. The host adds those sums up, always in the same order.
 extern "C" __global__ void partial_sums(const float* in, int in_pitch, int height, int width,
-                                        float* out, int count) {
+                                        const float* times, int times_pitch, int sizes, float* out,
+                                        int count) {
   const Place at(count);
   if (at.y > 0) return;
-  double sum = 0;
-  for (long long i = at.x; i < static_cast<long long>(height) * width; i += count)
-    sum += in[i / width * in_pitch + i % width];
-  out[at.x] = static_cast<float>(sum);
+  // A Jetson is slow in double precision, so this is Kahan's sum. A band has under 2^31 pixels.
+  float sum = 0, lost = 0;
+  for (unsigned i = at.x; i < static_cast<unsigned>(height) * width; i += count) {
+    const long long y = i / width, x = i % width;
+    const float value = sizes ? fabsf(in[y * in_pitch + x]) : in[y * in_pitch + x];
+    const float term = (times ? value * times[y * times_pitch + x] : value) - lost, next = sum + term;
+    lost = (next - sum) - term;
+    sum = next;
+  }
+  out[at.x] = sum;
 }
 
 template <class T>

@@ -99,5 +99,6 @@ def _raster(arrays: Arrays, image: np.ndarray, valid: np.ndarray) -> list[np.nda
             NO_FLOORS,
         )
     )
-    totals = arrays.totals(abs(made.reduced), made.correlation, made.clipped)
+    totals = arrays.totals(made.reduced, made.correlation, made.clipped, sizes=True)
+    totals += arrays.totals(abs(detail), times=mask)
     return [made.pixels.astype(float), *map(np.array, totals)]

@@ -45,6 +45,7 @@ class Rendering:
     tiles: Sequence[Window]  # those of `Arrays.tile_shape` that hold output
     pan: Image  # what the local correlation is measured against
     floors: Floors
+    pixels: float = 0  # how many are valid; with it, a large band's correlation may be sampled
 
 
 class Rendered(NamedTuple):
@@ -52,7 +53,7 @@ class Rendered(NamedTuple):
 
     pixels: np.ndarray
     reduced: Image  # `down` of the band, with 0 for missing pixels
-    correlation: Image  # its total is the sum of |local correlation| over the band
+    correlation: Image  # the total of its sizes is that of |local correlation| over the band
     clipped: Image  # its total is the number of pixels beyond the type's range
 
 
@@ -79,8 +80,13 @@ class Arrays(Protocol):
     def mix(self, weights: Sequence[float], images: Sequence[Image]) -> Image:
         """The weighted sum of one or more images."""
 
-    def totals(self, *images: Image) -> list[float]:
-        """Each image's sum. A GPU must finish its work to answer, so ask for several at once."""
+    def totals(
+        self, *images: Image, times: Image | None = None, sizes: bool = False
+    ) -> list[float]:
+        """Each image's sum: of its absolute values if `sizes`, and weighted by `times` if given.
+
+        A GPU must finish its work to answer, so ask for several at once.
+        """
 
     def each(
         self, work: Callable[[Window], None], windows: Sequence[Window], parallel: bool = True

@@ -99,7 +99,9 @@ def _members(parts: list[tuple[np.ndarray, np.ndarray]]) -> list[int]:
     if not parts:
         return []
     values, valid = (np.hstack([p[i].reshape(len(p[i]), -1) for p in parts]) for i in (0, 1))
-    varying = [i for i, ok in enumerate(valid) if standardise(values[i, None], ok[None])[2]]
+    varying = [
+        i for i, ok in enumerate(valid) if ok.any() and values[i, ok].min() < values[i, ok].max()
+    ]
     varying.sort(key=lambda index: -valid[index].sum())
     shared, members = np.ones(valid.shape[1], bool), []
     for index in varying:
@@ -115,12 +117,14 @@ def _samples(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np
     for values, valid in parts:
         shared = np.asarray(valid.all(axis=0))
         smooth = blur(shared.shape, _DETAIL_REACH)
-        weights = smooth(shared.astype(np.float32))[shared]
-        samples.append(values[:, shared].astype(float))
+        at = slice(None) if shared.all() else np.flatnonzero(shared)
+        weights = smooth(shared.astype(np.float32))
+        weights[~shared] = 1
+        samples.append(values.reshape(len(values), -1)[:, at].astype(float))
         details.append(np.zeros_like(samples[-1]))
         for band, detail in zip(values, details[-1], strict=True):
             image, _, deviation = standardise(band, shared)
-            detail[:] = (image[shared] - smooth(image)[shared] / weights).astype(float) * deviation
+            detail[:] = (image - smooth(image) / weights).ravel()[at].astype(float) * deviation
     return np.hstack(samples), np.hstack(details)
 
 

@@ -60,9 +60,9 @@ class Footprint:
             and self._pan_valid[rows, columns].any()
         ]
 
-    def means(self, *images: Image) -> list[float]:
-        """The means of HS-sized images over the trusted pixels."""
-        totals = self._arrays.totals(*(image * self.trusted for image in images))
+    def means(self, *images: Image, sizes: bool = False) -> list[float]:
+        """The means of HS-sized images, or of their absolute values, over the trusted pixels."""
+        totals = self._arrays.totals(*images, times=self.trusted, sizes=sizes)
         return [total / self.samples for total in totals]
 
     def residual(self, low: Image, reduced: Image) -> Image:

@@ -5,7 +5,6 @@ import os
 import tempfile
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -13,13 +12,15 @@ import numpy as np
 
 from rhopnn_runtime import native
 from rhopnn_runtime.fusion.arrays import Rendered, Rendering
-from rhopnn_runtime.fusion.rendering import render_tile
+from rhopnn_runtime.fusion.rendering import TileMeasures, render_tile
 from rhopnn_runtime.image.filters import Filter
 from rhopnn_runtime.image.resampling import Gather
 from rhopnn_runtime.image.windows import Shape, Window, tiles
 
 T = TypeVar("T")
 _STRIP_PIXELS = 1 << 18  # a whole-image operation is shared between threads in strips of this size
+# The spatial loss is only reported, yet costs as much as making the band. So it is sampled.
+_CORRELATED_TILES = 32
 _LASTING_BYTES = 1_400_000_000  # lasting images beyond this go to a scratch file
 
 
@@ -100,9 +101,16 @@ class HostArrays:
         self.each(add, _strips(out.shape))
         return out
 
-    def totals(self, *images: np.ndarray) -> list[float]:
+    def totals(
+        self, *images: np.ndarray, times: np.ndarray | None = None, sizes: bool = False
+    ) -> list[float]:
+        def total(image: np.ndarray) -> float:
+            image = abs(image) if sizes else image
+            rows = image.sum(axis=1) if times is None else np.einsum("ij,ij->i", image, times)
+            return float(rows.sum(dtype=np.float64))
+
         with np.errstate(invalid="ignore", over="ignore"):  # callers look at the result
-            return [float(image.sum(axis=1).sum(dtype=np.float64)) for image in images]
+            return list(map(total, images))
 
     def each(
         self, work: Callable[[Window], object], windows: Sequence[Window], parallel: bool = True
@@ -116,10 +124,17 @@ class HostArrays:
             if (tile[0].start, tile[1].start) not in corners:
                 pixels[tile] = band.encoding.fill
         reduced, sums = self.zeros(band.sampling.down.shape), np.zeros((2, 1, 1))
-        for part in self._map(partial(render_tile, band, pixels), band.tiles):
+        sample = _sample(band.tiles) if band.pixels else band.tiles
+
+        def render(tile: Window) -> TileMeasures:
+            return render_tile(band, pixels, tile, correlates=tile in sample)
+
+        for part in self._map(render, band.tiles):
             with np.errstate(invalid="ignore"):  # a NaN shows in the band's error
                 reduced[part.reached] += part.reduced
             sums[:, 0, 0] += part.correlation, part.clipped
+        if len(sample) < len(band.tiles):
+            sums[0] *= band.pixels / (sum(self.totals(*(band.valid[t] for t in sample))) or 1)
         return Rendered(pixels, reduced, *sums)
 
     def keep(self, pixels: np.ndarray) -> np.ndarray:
@@ -136,6 +151,14 @@ class HostArrays:
 
         shared = self._pool.map if self._pool and parallel and len(windows) > 1 else map
         return list(shared(run, windows))
+
+
+def _sample(windows: Sequence[Window]) -> Sequence[Window]:
+    """Steps of the golden ratio spread evenly, whatever the number of tiles in a row."""
+    if len(windows) <= _CORRELATED_TILES:
+        return windows
+    shares = np.arange(_CORRELATED_TILES) * (5**0.5 - 1) / 2 % 1
+    return [windows[index] for index in np.unique((shares * len(windows)).astype(int))]
 
 
 def _strips(shape: tuple[int, ...]) -> list[Window]:

@@ -38,17 +38,19 @@ class Mixer:
         self._noise_lost, self._noise_regained = _noise_in_round_trip(model)
 
     def sharpen_component(
-        self, number: int, network: Network | None, weights: Weights | None
+        self, number: int, given: Standardised, network: Network | None, weights: Weights | None
     ) -> None:
         """Call this for each component that the bands are made of, in order, counting from 0."""
-        model, arrays, scene = self._model, self._arrays, self._components.scene
-        assert scene
+        model, arrays = self._model, self._arrays
         with self._stopwatch("prepare"):
-            band = model.prepare(Standardised.of(*scene.read_band(number)))
+            band = model.prepare(given)
         if band.flag:
             return
         with self._stopwatch("infer"):
-            detail, noise = arrays.lasting(scene.pan.shape), self._components.basis.component_noise
+            detail, noise = (
+                arrays.lasting(model.sampling.pan_shape),
+                self._components.basis.component_noise,
+            )
             smooth, flag = fuse_image(model, band, noise[number], network, weights, detail)
             self._reduced.append(
                 arrays.filter(model.sampling.round_trip, smooth)
@@ -79,11 +81,12 @@ class Mixer:
         lost = remainder - arrays.filter(round_trip, remainder)
         regained = arrays.filter(round_trip, lost)
         exp_error, *misfits = footprint.means(
-            abs(low - arrays.filter(round_trip, low)),
-            *(abs(arrays.mix([1, -boost], [lost, regained])) for boost in _BOOSTS),
+            low - arrays.filter(round_trip, low),
+            *(arrays.mix([1, -boost], [lost, regained]) if boost else lost for boost in _BOOSTS),
+            sizes=True,
         )
         exp_error = max(exp_error, SMALLEST_EXP_ERROR)
-        noise = self._components.noise[position] / given.deviation
+        noise = float(self._components.noise[position]) / given.deviation
         noise_error = noise * self._noise_lost / exp_error
         boost, first_error = self._boost(np.array(misfits) / exp_error, noise_error)
         if noise and boost < _BOOSTS[-1]:
@@ -102,13 +105,13 @@ class Mixer:
         boost = _BOOSTS[-1] * max(1 - (noise_error / max(errors[0], 1e-30)) ** 2, 0)
         error, aim = float(np.interp(boost, _BOOSTS, errors)), MARGIN * self._bound
         if error <= aim:
-            return boost, None
+            return float(boost), None
         falling = int(errors.argmin())
         return float(np.interp(aim, errors[falling::-1], _BOOSTS[falling::-1])), error
 
     def _component_means(self, footprint: Footprint) -> np.ndarray:
         if self._means is None or self._means[0] is not footprint:
-            totals = self._arrays.totals(*(image * footprint.present for image in self._reduced))
+            totals = self._arrays.totals(*self._reduced, times=footprint.present)
             self._means = footprint, np.array(totals) / np.count_nonzero(footprint.hs_valid)
         return self._means[1]
 

@@ -45,7 +45,8 @@ class Pans:
             return self.bands[0]
         arrays, details = self._arrays, [band.detail for band in self.bands]
         wanted = finest_detail(arrays, low)
-        rows = np.array([footprint.means(*(a * b for b in (*details, wanted))) for a in details])
+        sums = [arrays.totals(*details, wanted, times=a * footprint.trusted) for a in details]
+        rows = np.array(sums) / footprint.samples
         gram, products = rows[:, :-1], rows[:, -1]
         damping = (_RIDGE + _RIDGE_SAMPLES / footprint.samples) * np.diag(gram) + 1e-12
         weights = np.linalg.solve(gram + np.diag(damping), products)

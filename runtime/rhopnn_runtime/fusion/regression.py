@@ -43,7 +43,7 @@ class LocalRegression:
         """
         arrays, pan = self._arrays, self.pan_detail * footprint.trusted
         columns = [pan, *(pan * image for image in context)]
-        rows = [arrays.totals(*(a * b for b in (*columns, detail))) for a in columns]
+        rows = [arrays.totals(*columns, detail, times=a) for a in columns]
         gram, products = np.array(rows)[:, :-1], np.array(rows)[:, -1]
         energy = gram[0, 0] + 1e-10 * footprint.samples
         damping = np.eye(len(gram)) * energy * (_RIDGE + _RIDGE_SAMPLES / footprint.samples)

@@ -18,16 +18,21 @@ class TileMeasures(NamedTuple):
     clipped: float
 
 
-def render_tile(band: Rendering, pixels: np.ndarray, tile: Window) -> TileMeasures:
-    """Writes the tile into `pixels`, which is the whole band."""
-    sampling = band.sampling
-    around = grown(tile, sampling.correlation_window, sampling.pan_shape)
+def render_tile(
+    band: Rendering, pixels: np.ndarray, tile: Window, correlates: bool
+) -> TileMeasures:
+    """Writes the tile into `pixels`, which is the whole band. Unless it `correlates`, the tile's
+    correlation is left at 0."""
+    sampling, window = band.sampling, band.sampling.correlation_window * correlates
+    around = grown(tile, window, sampling.pan_shape)
     rows, columns = (axis.within(span) for axis, span in zip(sampling.down, tile, strict=True))
     down = Filter(rows[0], columns[0]) if rows and columns else None
     reached = (rows[1], columns[1]) if rows and columns else whole((0, 0))
     reduced = np.empty(shape_of(reached), np.float32)
     render = _natively if native.is_built() and band.encoding.native_rule else _with_numpy
-    return TileMeasures(reached, reduced, *render(band, pixels[tile], tile, around, down, reduced))
+    return TileMeasures(
+        reached, reduced, *render(band, pixels[tile], tile, around, window, down, reduced)
+    )
 
 
 def _with_numpy(
@@ -35,6 +40,7 @@ def _with_numpy(
     pixels: np.ndarray,
     tile: Window,
     around: Window,
+    window: int,
     down: Filter | None,
     reduced: np.ndarray,
 ) -> tuple[float, float]:
@@ -47,7 +53,8 @@ def _with_numpy(
     pixels[...] = encoded[inner]
     if down:
         down(stored[inner], out=reduced)
-    window = band.sampling.correlation_window
+    if not window:
+        return 0, float(clipped[inner].sum())
     rho = local_correlation(stored, band.pan[around], window, valid, band.floors)
     return float(abs(rho[inner]).sum()), float(clipped[inner].sum())
 
@@ -57,6 +64,7 @@ def _natively(
     pixels: np.ndarray,
     tile: Window,
     around: Window,
+    window: int,
     down: Filter | None,
     reduced: np.ndarray,
 ) -> tuple[float, float]:
@@ -83,7 +91,7 @@ def _natively(
         pan,
         rule.ctypes.data,
         kind,
-        band.sampling.correlation_window,
+        window,
         *band.floors,
         native.View(pixels),
         native.View(reduced if down else None),

@@ -89,11 +89,12 @@ class Sharpener:
                 tiles=footprint.tiles,
                 pan=model.guide.pan,
                 floors=model.correlation_floors(band),
+                pixels=footprint.pixels,
             )
         )
         residual = footprint.residual(band.low, rendered.reduced)
         misfit, correlation, clipped = self._arrays.totals(
-            abs(residual), rendered.correlation, rendered.clipped
+            residual, rendered.correlation, rendered.clipped, sizes=True
         )
         error = misfit / (footprint.samples * band.exp_error or 1)
         pixels = footprint.pixels or 1

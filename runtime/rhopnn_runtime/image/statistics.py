@@ -15,10 +15,12 @@ def standardise(values: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, floa
     mean and deviation. Invalid pixels become 0. A constant image has the deviation 0.
     """
     strips = list(spans(len(values), -(-_STRIP_PIXELS // values.shape[1])))
-    image, count = np.zeros(values.shape, np.float32), np.count_nonzero(valid)
+    image, count = np.zeros(values.shape, np.float32), int(np.count_nonzero(valid))
     if not count:
         return image, 0.0, 0.0
     anchor = float(values.flat[np.argmax(valid)])
+    if values.dtype.kind in "iu" and values.itemsize <= 2:
+        return _standardise_counts(values, valid, image, anchor, count)
 
     def centred(rows: slice, level: float) -> np.ndarray:
         strip = np.subtract(values[rows], level, dtype=np.float64)
@@ -34,6 +36,20 @@ def standardise(values: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, floa
         for rows in strips:
             np.multiply(centred(rows, mean), 1 / deviation, out=image[rows], casting="same_kind")
     return image, float(mean), float(deviation)
+
+
+def _standardise_counts(
+    values: np.ndarray, valid: np.ndarray, image: np.ndarray, anchor: float, count: int
+) -> tuple[np.ndarray, float, float]:
+    """float32 holds 16-bit counts exactly, and takes half the time."""
+    np.subtract(values, np.float32(anchor), out=image)
+    image *= valid
+    offset = np.float32(image.sum(axis=1).sum(dtype=float) / count)
+    image -= offset
+    image *= valid
+    deviation = float(np.einsum("ij,ij->i", image, image).sum(dtype=float) / count) ** 0.5
+    image *= np.float32(1 / (deviation or 1))
+    return image, anchor + float(offset), deviation
 
 
 def equalising_weights(details: Sequence[np.ndarray], usable: np.ndarray) -> np.ndarray:

@@ -1,15 +1,31 @@
-"""Keeps decoded bands in a scratch file, for formats that are slow to decode."""
+"""Spares decoding a file again and again: a small one is kept in memory, and a slow one on disk."""
 
 import tempfile
 import threading
 import weakref
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.image.windows import Window
+
+_HELD_BYTES = 64 << 20
+
+
+def held_if_small(raster: Raster) -> Raster:
+    """The same raster, which is read whole on first use if that takes little memory."""
+    if raster.count * np.prod(raster.shape) * (raster.dtype.itemsize + 1) > _HELD_BYTES:
+        return raster
+    whole_cube = cache(lambda: raster.read(range(raster.count)))
+
+    def read(indexes: Sequence[int], window: Window) -> np.ndarray:
+        values, valid = (array[(list(indexes), *window)] for array in whole_cube())
+        return np.ma.MaskedArray(values, ~valid)
+
+    return replace(raster, reader=read)
 
 
 def decoded_once(raster: Raster) -> Raster:

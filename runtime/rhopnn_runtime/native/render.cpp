@@ -98,6 +98,7 @@ extern "C" void rhopnn_render(Tile* given) {
 
   if (tile.reduced.first)
     rhopnn_filter(stored.from(top, left).read_only(), tile.down_rows, tile.down_columns, {}, tile.reduced);
+  if (!tile.window) return;
   const auto [y, x] = first_valid(tile.valid, height, width);
   rhopnn_correlation(stored.read_only(), tile.pan, tile.valid, height, width, tile.window, stored[y][x],
                      tile.pan[y][x], tile.floor_band, tile.floor_pan, false, values);

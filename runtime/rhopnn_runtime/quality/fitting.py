@@ -1,16 +1,17 @@
 """Finds which bands and which ground of a scene a sharpened cube holds, and checks its truth."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from rhopnn_runtime.errors import InputError, warn
 from rhopnn_runtime.image.raster import Raster, compose
-from rhopnn_runtime.image.windows import Window, whole
+from rhopnn_runtime.image.windows import Window, shape_of, whole
 from rhopnn_runtime.io.gdal_access import same_crs
 from rhopnn_runtime.io.provenance import provenance
 from rhopnn_runtime.scene.pair import Scene
-from rhopnn_runtime.scene.selection import choose_bands
+from rhopnn_runtime.scene.selection import bounds_window, choose_bands
 
 _SAME_BAND_NM = 5
 
@@ -26,7 +27,8 @@ def fit_scene(scene: Scene, fused: Raster) -> tuple[Scene, float]:
             "are chosen; say which it holds with --bands"
         )
     _check_wavelengths(fused, scene.hs.select(scene.indexes))
-    window = _place(fused, scene.pan)
+    asked = _asked_window(fused, scene.pan)
+    window = asked or _place(fused, scene.pan)
     if window is None:
         raise InputError(
             f"{fused.name} {fused.shape} is not on the grid of {scene.pan.name} {scene.pan.shape}; "
@@ -35,7 +37,17 @@ def fit_scene(scene: Scene, fused: Raster) -> tuple[Scene, float]:
     part = replace(scene, truth=None).crop(window)
     areas = [np.prod([covered.sum() for covered in one.covered]) for one in (part, scene)]
     truth = scene.truth and _fit_truth(scene.truth, scene, part.pan, window)
-    return replace(part, truth=truth), float(areas[0] / areas[1])
+    return replace(part, truth=truth), 1.0 if asked else float(areas[0] / areas[1])
+
+
+def _asked_window(fused: Raster, pan: Raster) -> Window | None:
+    """The area that rhopnn was asked for when it made `fused`, if that is a part of this PAN."""
+    if (bounds := provenance(fused).get("bounds")) is None or fused.shape == pan.shape:
+        return None
+    with suppress(InputError, TypeError):
+        window = bounds_window(pan, bounds)
+        return window if _place(fused, pan.crop(window)) == whole(shape_of(window)) else None
+    return None
 
 
 def _fit_truth(truth: Raster, scene: Scene, ground: Raster, window: Window) -> Raster:

@@ -6,19 +6,20 @@ share that this regression cannot explain is the misfit. It is smallest under th
 
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from rhopnn_runtime.errors import warn
 from rhopnn_runtime.image.filters import AxisFilter, Filter, blur
 from rhopnn_runtime.image.statistics import equalising_weights, standardise
+from rhopnn_runtime.registration.far_shift import far_shift
+from rhopnn_runtime.registration.gauss_newton import Fit, gauss_newton
 from rhopnn_runtime.scene.pair import Scene, Shift
 from rhopnn_runtime.scene.regions import representative_regions
 
 _REACH = 2.5  # HS pixels searched each way
-_PROBE_BANDS = 32
+_PROBE_BANDS, _FAR_DIRECTIONS = 32, 4
 _FEWEST_SAMPLES = 60
 _WORST_MISFIT = 0.6  # above this share of unexplained detail, the images say nothing of each other
 _SMALLEST_SHIFT = 0.05  # PAN pixels
@@ -62,16 +63,9 @@ def _misfit_of(scene: Scene, equalised: bool = False) -> "_Misfit":
     return _Misfit([part for part in parts if part.usable.any()])
 
 
-def _fit_shift(misfit: "_Misfit", scene: Scene) -> Any:
-    ratios = np.array([axis.ratio for axis in scene.axes])
-    start = misfit.coarse_shift(ratios, scene.mtf_gain)
-    return _least_squares(lambda shift: misfit((*shift, scene.mtf_gain)), start, x_scale=ratios)
-
-
-def _least_squares(*arguments: Any, **options: Any) -> Any:
-    from scipy.optimize import least_squares  # slow to import
-
-    return least_squares(*arguments, max_nfev=20, **options)
+def _fit_shift(misfit: "_Misfit", scene: Scene) -> Fit:
+    start = misfit.coarse_shift(np.array([axis.ratio for axis in scene.axes]), scene.mtf_gain)
+    return gauss_newton(lambda shift: misfit((*shift, scene.mtf_gain)), start)
 
 
 def measure_shift(scene: Scene, fit_gain: bool) -> Measured:
@@ -79,6 +73,19 @@ def measure_shift(scene: Scene, fit_gain: bool) -> Measured:
     no_evidence, misfit = Measured((0.0, 0.0), scene.mtf_gain, 1.0), _misfit_of(scene)
     if misfit.samples < _FEWEST_SAMPLES:
         return no_evidence
+    if near := _measure_nearby(scene, misfit, fit_gain):
+        return near
+    if (steps := far_shift(misfit.as_images(scene.mtf_gain))) is None:
+        return no_evidence
+    down, right = (scene.warped_sampling.placement.matrix @ steps).tolist()
+    moved = replace(scene, shift=(down, right))
+    misfit = _misfit_of(moved)
+    if misfit.samples < _FEWEST_SAMPLES or not (rest := _measure_nearby(moved, misfit, fit_gain)):
+        return no_evidence
+    return rest._replace(shift=(round(down + rest.shift[0], 3), round(right + rest.shift[1], 3)))
+
+
+def _measure_nearby(scene: Scene, misfit: "_Misfit", fit_gain: bool) -> Measured | None:
     ratios, fit = np.array([axis.ratio for axis in scene.axes]), _fit_shift(misfit, scene)
     if 2 * fit.cost > _SUSPECT_MISFIT:  # a few clouds can hold most of an image's detail
         equalised = _misfit_of(scene, equalised=True)
@@ -87,19 +94,16 @@ def measure_shift(scene: Scene, fit_gain: bool) -> Measured:
     gain = scene.mtf_gain
     if fit_gain:
         bounds = [-np.inf, -np.inf, _GAIN_RANGE[0]], [np.inf, np.inf, _GAIN_RANGE[1]]
-        joint = _least_squares(misfit, [*fit.x, gain], bounds=bounds)
+        joint = gauss_newton(lambda guess: misfit(tuple(guess)), np.r_[fit.x, gain], bounds)
         if joint.cost < _GAIN_EVIDENCE * fit.cost and abs(joint.x[2] - gain) > 0.02:
             fit, gain = joint, round(float(joint.x[2]), 3)
     if 2 * fit.cost > _WORST_MISFIT:
-        return no_evidence
-    shift, slope = fit.x[:2], fit.jac[:, :2]
+        return None
+    shift, slope = fit.x[:2], fit.slopes[:, :2]
     # Neighbouring samples are not independent: count one in four.
     variance = 2 * fit.cost / (misfit.samples / 4)
     error = np.sqrt(np.diag(np.linalg.inv(slope.T @ slope + 1e-9 * np.eye(2))) * (variance + 1e-7))
     clear = (abs(shift) > np.maximum(3 * error, _SMALLEST_SHIFT)) & (error < 0.1 * ratios)
-    if (clear & (abs(shift) > _REACH * ratios)).any():
-        warn(f"HS and PAN seem more than {_REACH} HS pixels apart; register them before sharpening")
-        return no_evidence
     shift = np.where(clear, shift, 0)
     if scene.placement:  # it was measured along the HS's rows and columns
         shift = scene.placement.matrix @ (shift / ratios)
@@ -170,6 +174,16 @@ class _Misfit:
             return np.full(self.samples, self.samples**-0.5)
         left = [d - basis @ (basis.T @ d) for d, basis in zip(details, self._bases, strict=True)]
         return np.concatenate(left) / total
+
+    def as_images(self, gain: float) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each part, the reduced PAN's detail and the strongest directions of the bands'."""
+        found = []
+        for part, basis in zip(self._parts, self._bases, strict=True):
+            low = Filter(*(_reduction(part, axis, 0, gain) for axis in (0, 1)))(part.pan)
+            bands = np.zeros((min(basis.shape[1], _FAR_DIRECTIONS), *low.shape))
+            bands[:, part.usable] = basis.T[: len(bands)]
+            found.append(((low - part.blur(low)) * part.usable, bands))
+        return found
 
     def coarse_shift(self, ratios: np.ndarray, gain: float) -> np.ndarray:
         """The best shift on a half-pixel grid. Among equals, as on stripes, the smallest wins."""

@@ -13,12 +13,12 @@ from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.image.windows import grown, whole
 from rhopnn_runtime.io.inputs import Sources, open_guide, open_product
 from rhopnn_runtime.io.readers.borders import mask_undeclared_border
-from rhopnn_runtime.io.scratch import decoded_once
+from rhopnn_runtime.io.scratch import decoded_once, held_if_small
 from rhopnn_runtime.io.spectral import number
 from rhopnn_runtime.scene.alignment import align, guide_axes, no_overlap
 from rhopnn_runtime.scene.ground import is_located
 from rhopnn_runtime.scene.guides import joined, without_repeats
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.scene.pair import LONGEST_SHIFT, Scene
 from rhopnn_runtime.scene.selection import bounds_window, choose_bands
 
 _SLOW_TO_DECODE = (".jp2", ".png", ".jpg", ".jpeg", ".zip")
@@ -47,7 +47,7 @@ def open_scene(
     indexes = choose_bands(cube, bands, wavelengths)
     truth = product.truth if product.truth and product.truth.shape == image.shape else None
     scene = Scene(
-        _with_nodata(cube, src_nodata, True),
+        _with_nodata(cube, src_nodata, overrides=True),
         _with_nodata(without_repeats(image), src_nodata),
         axes,
         indexes,
@@ -71,7 +71,7 @@ def open_scene(
     _suggest_bounds(scene)
     guide = joined(scene.pan, others)
     is_slow = others or any(file.suffix.lower() in _SLOW_TO_DECODE for file in guide.files)
-    return replace(scene, pan=decoded_once(guide) if is_slow else guide)
+    return replace(scene, hs=held_if_small(scene.hs), pan=decoded_once(guide) if is_slow else guide)
 
 
 def _pixel_size(raster: Raster) -> float:
@@ -111,20 +111,17 @@ def _suggest_bounds(scene: Scene) -> None:
 
 class Survey(NamedTuple):
     digest: str  # of all pixels that the run will use
-    has_gaps: bool  # whether the output needs a nodata value
+    has_gaps: bool  # whether any of them is nodata
 
 
-def survey(scene: Scene, whole_cube: bool = False) -> Survey:
+def survey(scene: Scene, whole_cube: bool = False, margin: int = LONGEST_SHIFT + 3) -> Survey:
     """Reads every pixel once, so that a damaged file shows before the long work starts.
 
-    With `whole_cube`, the bands that are not chosen count towards the digest too.
+    With `whole_cube`, the bands that are not chosen count towards the digest too. `margin` is
+    the HS pixels around the guide that a measured shift may bring in.
     """
     digest = hashlib.sha1(usedforsecurity=False)
-    has_gaps = not all(covered.all() for covered in scene.covered)
-    if scene.placement:
-        ones = np.ones(scene.sampling.hs_shape, bool)
-        has_gaps |= not scene.nearest_on_pan(ones, whole(scene.pan.shape)).all()
-    reach = grown(scene.hs_window, 3, scene.hs.shape)  # a measured shift may bring these in
+    has_gaps, reach = False, grown(scene.hs_window, margin, scene.hs.shape)
     sources = (
         scene.pan.read_bands(range(scene.pan.count)),
         scene.hs.read_bands(scene.indexes, reach),

@@ -14,13 +14,15 @@ from rhopnn_runtime.image.filters import Filter
 from rhopnn_runtime.image.gaps import fill_gaps
 from rhopnn_runtime.image.raster import Band, Raster, computed
 from rhopnn_runtime.image.resampling import SmoothMap, grid, resampling
-from rhopnn_runtime.image.windows import Shape, Window, corner_of, shape_of
+from rhopnn_runtime.image.windows import Shape, Window, corner_of, shape_of, whole
 from rhopnn_runtime.scene.guides import decoded, mean_band
 from rhopnn_runtime.scene.sampling import Axis, Sampling, run_steps
 from rhopnn_runtime.scene.warping import Placement, WarpedSampling
 from rhopnn_runtime.settings import NOMINAL_MTF_GAIN
 
 Shift = tuple[float, float]  # PAN pixels down and to the right
+LONGEST_SHIFT = 12  # HS pixels
+_CONTINUED = 2.5  # HS pixels: how far the cube is continued, so that a small shift cuts no edge off
 
 
 class Spectrometer(NamedTuple):
@@ -119,15 +121,25 @@ class Scene:
 
     @cached_property
     def covered(self) -> list[np.ndarray]:
-        """Per axis, the PAN pixels that may have HS data. A measured shift never cuts any off."""
+        """Per axis, the PAN pixels that may have HS data."""
         if self.placement:
-            frame = self.placement.on_pan(_frame(shape_of(self.hs_window), self.hs_window))
+            edges = _frame(shape_of(self.hs_window), self.hs_window)
+            frame, slack = (
+                self.placement.shifted(self.shift).on_pan(edges),
+                self._slack * self.ratio,
+            )
             return [
-                abs(np.arange(size) - (at.min() + at.max()) / 2) <= np.ptp(at) / 2 + abs(shift)
-                for at, size, shift in zip(frame, self.pan.shape, self.shift, strict=True)
+                abs(np.arange(size) - (at.min() + at.max()) / 2) <= np.ptp(at) / 2 + slack
+                for at, size in zip(frame, self.pan.shape, strict=True)
             ]
         pairs = zip(self.axes, self._shifted_axes(self.shift), strict=True)
-        return [stated.covered() | shifted.covered() for stated, shifted in pairs]
+        return [moved.covered() | (stated.covered() & bool(self._slack)) for stated, moved in pairs]
+
+    @property
+    def _slack(self) -> float:
+        """The HS pixels beyond the cube's edge that still get output."""
+        size = max(map(abs, self.shift)) / self.ratio
+        return 0 if size > _CONTINUED else 1.5 * size
 
     @cached_property
     def nearest(self) -> Filter:
@@ -145,19 +157,25 @@ class Scene:
     @cached_property
     def _lattice_sources(self) -> np.ndarray:
         """For each lattice point, the flat index of its HS pixel, or -1."""
-        sampling, slack = self.warped_sampling, np.hypot(*self.own_shift) / self.ratio + 1e-3
+        sampling, slack = self.warped_sampling, self._slack + 1e-3
         positions, sizes = sampling.lattice_on_hs(), np.reshape(sampling.hs_shape, (2, 1, 1))
         rows, columns = np.rint(positions).astype(np.int32).clip(0, sizes - 1)
-        corner, whole = (
+        corner, cube = (
             np.reshape(x, (2, 1, 1)) for x in (corner_of(self.hs_window), self.hs.shape)
         )
-        inside = (abs(positions + corner - (whole - 1) / 2) <= whole / 2 + slack).all(axis=0)
+        inside = (abs(positions + corner - (cube - 1) / 2) <= cube / 2 + slack).all(axis=0)
         return np.where(inside, rows * sampling.hs_shape[1] + columns, -1).astype(np.int32)
 
     def nearest_on_pan(self, low: np.ndarray, window: Window) -> np.ndarray:
         """For a window of the PAN, the value of each pixel's HS pixel."""
         rows, columns = (axis.starts[span] for axis, span in zip(self.nearest, window, strict=True))
         return self.nearest_on_lattice(low)[np.ix_(rows, columns)]
+
+    def covers_pan(self) -> bool:
+        if not self.placement:
+            return all(covered.all() for covered in self.covered)
+        ones = np.ones(self.sampling.hs_shape, bool)
+        return bool(self.nearest_on_pan(ones, whole(self.pan.shape)).all())
 
     def read_bands(self, first: int = 0) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Values and validity of the chosen bands, from position `first` among them."""

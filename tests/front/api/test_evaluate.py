@@ -110,7 +110,7 @@ def test_cubes_that_do_not_fit_are_refused(scene, fused):
     for cube, options, cause in (
         (fused[:2], {}, "has 2 bands"),
         (fused[:, 1:], {}, "not on the grid"),
-        (fused, {"truth": fused[:, 1:]}, "the truth array is"),
+        (fused, {"truth": fused[:, 1:]}, "the truth array .* does not cover"),
     ):
         with pytest.raises(rhopnn.InputError, match=cause):
             rhopnn.evaluate(cube, scene, **options)

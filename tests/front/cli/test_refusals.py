@@ -124,6 +124,7 @@ def test_sizes_past_the_limits_are_refused_from_the_header(refuses, sizes):
     Path("big.hdr").write_text(
         "ENVI\nsamples = {}\nlines = {}\nbands = {}\ndata type = 1".format(*sizes)
     )
+    Path("big.img").write_bytes(b"0")
     bands = '<VRTRasterBand dataType="Byte"/>' * sizes[2]
     Path("big.vrt").write_text(
         '<VRTDataset rasterXSize="{}" rasterYSize="{}">'.format(*sizes) + bands + "</VRTDataset>"

@@ -98,8 +98,9 @@ def test_doctor_and_bench_report_what_ran(cli):
     assert [row["backend"] for row in rows] == ["fft", "onnxruntime", "torch"]
     for row in rows:
         assert 0 < row["p50_ms"] <= row["p95_ms"] <= row["p99_ms"]
-        assert row["projected_prisma_seconds"] > 234 * 36 / row["megapixel_bands_per_second"] - 0.1
-    assert "projected" in cli(*arguments, "--backend", "fft").out
+        assert row["projected_network_seconds"] > 8 * 53 / row["megapixel_bands_per_second"] - 0.1
+        assert row["projected_prisma_seconds"] > row["projected_network_seconds"]
+    assert "PRISMA s: all" in cli(*arguments, "--backend", "fft").out
 
 
 def test_a_band_is_the_same_alone_as_after_bands_with_other_gaps(bundle, pair, monkeypatch):

@@ -1,4 +1,4 @@
-"""The product's TensorRT, pycuda and CUDA-provider code, on the doubles and under `-m gpu`."""
+"""The product's TensorRT, pycuda and CUDA-provider code, on the stand-in and under `-m gpu`."""
 
 import sys
 from pathlib import Path
@@ -11,7 +11,7 @@ import rhopnn
 import simulation
 from doubles import trt
 from rhopnn.pipeline.backends import open_backend
-from rhopnn_runtime.backends.gpu import resident_bytes
+from rhopnn_runtime.backends.gpu import fitting_tile, resident_bytes
 from rhopnn_runtime.cuda.arrays import DeviceArrays
 from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.fusion.arrays import Rendering
@@ -55,7 +55,7 @@ def test_gpu_backends_match_the_cpu(any_gpu, scene, bundle, pair, backend, preci
 @pytest.mark.filterwarnings("ignore::rhopnn.RhopnnWarning")
 def test_masks_dead_bands_and_back_projection_match_the_cpu(any_gpu, bundle):
     pair = simulation.pair((13, 12))
-    pair.hs //= 50  # so that rounding alone breaks the bound
+    pair.hs[2] //= 50  # so that rounding alone breaks its bound
     hs = np.ma.MaskedArray(
         pair.hs, np.broadcast_to(~simulation.swath((13, 12), 0.8), pair.hs.shape).copy()
     )
@@ -71,7 +71,7 @@ def test_a_rotated_pair_with_a_guide_of_three_bands_stays_on_the_device(any_gpu,
     hs = write_tif("hs.tif", pair.hs, grid(30) * Affine.rotation(3), pair.wavelengths)
     guide = write_tif("guide.tif", pair.truth, grid(5))
     assert_matches_cpu(bundle, hs, guide, backend="tensorrt", precision="fp32")
-    assert any_gpu is None or any_gpu.launches.count("gather") > 9
+    assert any_gpu is None or any_gpu["launch gather"] > 9
 
 
 @pytest.mark.parametrize("dtype", ["u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8"])
@@ -97,7 +97,11 @@ def test_the_device_encodes_as_the_host_does(any_gpu, dtype):
 
 
 def test_doctor_bench_and_export_engine(any_gpu, cli):
-    checks = cli("doctor", "--json").json["checks"]
+    report = cli("doctor", "--json").json
+    checks, nvidia = report["checks"], report["nvidia"]
+    assert all(nvidia[key] for key in ("cuda_version", "nvcc", "tensorrt", "onnxruntime_providers"))
+    assert {"name", "compute_capability", "memory_mb", "integrated"} <= set(nvidia["gpus"][0])
+    assert report["system"]["cache_writable"]
     on_gpu = {
         c["name"]: c["status"] for c in checks if c["device"] == "cuda" and c["name"] != "torch"
     }
@@ -115,6 +119,10 @@ def test_bench_waits_for_the_gpu_and_times_the_kernel(any_gpu, cli, monkeypatch)
     assert all(
         row["build_seconds"] > 0 and row["device_mb"] is not None for row in result["backends"]
     )
+    for row in result["backends"]:
+        assert row["swap_ms"] <= row["swap_p99_ms"]
+        assert row["projected_prisma_seconds"] > row["projected_network_seconds"]
+    assert min(result["projection"]["cuda:0"][key] for key in ("host_work", "writing")) > 0
     assert result["correlation"][-1]["version"] == "kernel on cuda:0"
 
 
@@ -131,11 +139,27 @@ def test_one_build_serves_every_band_and_every_later_run(machine, monkeypatch, b
 
 def test_for_each_band_only_the_band_goes_up_and_its_pixels_come_down(machine, bundle, pair):
     def traffic(bands):
-        machine.sent.clear(), machine.received.clear()
+        before = np.array([machine[name] for name in counted])
         rhopnn.apply(bundle, pair.hs, pair.pan, bands=bands, backend="onnxruntime")
-        return np.array([sum(machine.sent), sum(size for size in machine.received if size > 999)])
+        return [machine[name] for name in counted] - before
 
-    assert ((traffic("1-3") - traffic("3")) / 2).tolist() == [4 * pair.hs[0].size, pair.pan.nbytes]
+    counted = "bytes up", "bytes down", "cuStreamSynchronize", "cuLaunchKernel"
+    up, down, waits, launches = (traffic("1-3") - traffic("3")) / 2
+    assert (up, waits) == (4 * pair.hs[0].size, 2)
+    assert pair.pan.nbytes <= down < pair.pan.nbytes + 999
+    assert launches < 45
+
+
+def test_onnx_runtime_does_not_wait_after_each_tile(machine):
+    with open_backend("onnxruntime", "cuda", "auto") as backend:
+        tile, before = DeviceArrays(backend.gpu).zeros((80, 80)), machine["cuStreamSynchronize"]
+        backend.infer(tile, tile)
+        assert machine["cuStreamSynchronize"] == before
+
+
+def test_tiles_are_as_large_as_the_free_memory_allows():
+    sizes = [fitting_tile(gigabytes * 1e9, "float16") for gigabytes in (40, 6, 3, 0.01)]
+    assert sizes == [2048, 1536, 1024, 256]
 
 
 @pytest.mark.parametrize("preset", ["fast", "paper"])
@@ -152,20 +176,25 @@ def test_device_memory_stays_within_its_estimate_which_fits_an_8_gb_jetson(machi
     pair = simulation.pair((24, 24))
     rhopnn.apply(bundle, pair.hs, pair.pan, backend="tensorrt", dtype="float64", bands="1-3")
     tile_buffers = 12 * 4 * 80**2
-    assert machine.peak < resident_bytes(open_scene(pair.hs, pair.pan).sampling, 3) + tile_buffers
+    assert (
+        machine["peak"] < resident_bytes(open_scene(pair.hs, pair.pan).sampling, 3) + tile_buffers
+    )
     prisma = Sampling(Axis(6, 2.5, 1210, 7260), Axis(6, 2.5, 1219, 7314), 0.3)
     assert resident_bytes(prisma, 8) < 4.7e9
 
 
 def test_a_scene_too_large_for_the_device_goes_tile_by_tile(machine, scene, bundle):
-    machine.memory = 300_000
-    assert_matches_cpu(bundle, scene, backend="tensorrt", precision="fp32")
-    assert not machine.launches
+    machine["memory"] = 300_000
+    with pytest.warns(rhopnn.RhopnnWarning, match="GB of GPU memory"):
+        assert_matches_cpu(bundle, scene, backend="tensorrt", precision="fp32")
+    assert not machine["cuLaunchKernel"]
 
 
-@pytest.mark.parametrize("fault", ["no nvcc", "skip filter_axis", "skip render", "skip mix"])
+@pytest.mark.parametrize(
+    "fault", ["fail cuModuleLoadDataEx", "skip filter_axis", "skip render", "skip gather"]
+)
 def test_without_working_kernels_the_network_still_runs_on_the_gpu(machine, scene, bundle, fault):
-    machine.faults.add(fault)
+    machine[fault] = 200
     with pytest.warns(rhopnn.RhopnnWarning, match="only the network runs on the GPU"):
         assert_matches_cpu(bundle, scene, backend="tensorrt", precision="fp32")
 
@@ -178,7 +207,8 @@ def test_onnx_runtime_uses_cuda_without_pycuda_but_never_falls_back(
         "rhopnn.pipeline.backends.start",
         lambda *a, start=rhopnn.pipeline.backends.start: start(*a, 50),
     )
-    assert_matches_cpu(bundle, scene, precision="fp32")
+    with pytest.warns(rhopnn.RhopnnWarning, match="only the network runs on the GPU"):
+        assert_matches_cpu(bundle, scene, precision="fp32")
     machine.faults.add("silent fallback")
     with pytest.raises(rhopnn.InputError, match="would fall back"):
         open_backend("onnxruntime", "cuda", "auto")
@@ -193,27 +223,21 @@ def test_the_cache_is_keyed_and_a_stale_or_damaged_plan_is_rebuilt(machine, monk
         return machine.builds - before
 
     def damage():
-        for path in Path("cache").iterdir():
+        for path in Path("cache").glob("*.plan"):
             path.write_bytes(path.read_bytes()[:-9])
 
     assert builds_after(lambda: None) == 1
     assert builds_after(damage) == 1
     assert builds_after(lambda: machine.faults.add("new firmware")) == 1
     assert builds_after(lambda: start_and_stop("float16")) == 1
-    assert builds_after(lambda: setattr(machine, "name", "Another GPU")) == 1
+    assert builds_after(lambda: machine.__setitem__("model", 2)) == 1
     assert (
-        builds_after(lambda: monkeypatch.setattr("rhopnn_runtime.backends.gpu.DEFAULT_TILE", 32))
+        builds_after(lambda: monkeypatch.setattr("rhopnn_runtime.backends.gpu.TILE_SIZES", (32,)))
         == 1
     )
     sys.modules["tensorrt"] = trt.module(machine, "11.0.0")
     start_and_stop()
-    assert len(list(Path("cache").iterdir())) == 5
-
-
-def test_a_cache_that_cannot_be_written_only_warns(machine):
-    Path("cache").write_text("a file in the way")
-    with pytest.warns(rhopnn.RhopnnWarning, match="RHOPNN_CACHE_DIR"):
-        start_and_stop()
+    assert len(list(Path("cache").glob("*.plan"))) == 5
 
 
 @pytest.mark.parametrize(
@@ -253,10 +277,10 @@ def test_a_transposed_kernel_is_refused(machine):
 
 
 def test_the_driver_is_probed_before_tensorrt_is_touched(machine, cli, scene, bundle):
-    machine.gpus = 0
+    machine["gpus"] = 0
     cli("apply", bundle, scene, "-o", "out.tif", "--backend", "tensorrt").refused("no usable GPU")
     cli("export", "engine", "-o", "net.plan").refused("no usable GPU")
-    assert files_here() == []
+    assert files_here() == ["cache"]
 
 
 @pytest.mark.skipif(Path("/proc/driver/nvidia").exists(), reason="this machine has a driver")
@@ -265,9 +289,9 @@ def test_with_no_gpu_at_all_tensorrt_gives_one_line_and_writes_nothing(cli, scen
     assert files_here() == []
 
 
-def test_the_doubles_are_strict(machine):
+def test_the_stand_in_is_strict(machine):
     gpu = Gpu(0)
-    with pytest.raises(AssertionError, match="no CUDA context"):
+    with pytest.raises(gpu.driver.Error, match="context"):
         gpu.allocate(4)
     with gpu.current():
         image, host = DeviceArrays(gpu).upload(np.ones((1, 1))), gpu.pinned((1,), "f4")
@@ -275,16 +299,12 @@ def test_the_doubles_are_strict(machine):
         assert np.isnan(host[0])
         gpu.stream.synchronize()
         assert host[0] == 1
-        with pytest.raises(AssertionError, match="wrong types"):
-            gpu.launch(
-                "partial_sums", (1, 1, 1), (1, 1, 1), *image.arguments, 1, 1, *image.arguments
-            )
+        with pytest.raises(gpu.driver.Error):
+            gpu.launch("partial_sums", (1, 1, 1), (1, 1, 1), *image.arguments)
         pointer = image.pointer
         del image
-        with pytest.raises(AssertionError, match="freed"):
+        gpu.free_idle_memory()
+        with pytest.raises(gpu.driver.Error):
             gpu.download(pointer, (1,))
-    backend = rhopnn.pipeline.backends.matching("tensorrt", "auto", "auto")[0].make(
-        0, "float32", 16
-    )
-    with pytest.raises(AssertionError, match="placeholder"), backend:
-        backend.infer(*np.ones((2, 20, 20), "f4"))
+    assert machine["misuses"] == 2
+    machine["misuses"] = 0

@@ -11,10 +11,11 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
-from doubles import cuda, trt
+from doubles import trt
 
 BINDINGS = {"10.3.0": "cu12", "10.16.1.11": "cu13", "11.4.0.106": "cu13"}
 DESCRIBE = """
@@ -77,7 +78,7 @@ def accepts(documentation, function):
 @pytest.mark.install
 @pytest.mark.parametrize("version", BINDINGS)
 def test_the_double_has_only_what_the_real_bindings_have(version):
-    ours = dict(members(trt.module(cuda.Machine(), version)))
+    ours = dict(members(trt.module(SimpleNamespace(), version)))
     command, names = [sys.executable, "-c", DESCRIBE], json.dumps(list(ours))
     theirs = json.loads(
         subprocess.check_output(command, input=names, text=True, env=real_bindings(version))

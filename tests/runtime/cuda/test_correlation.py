@@ -66,16 +66,14 @@ def host_tensors_as_device_memory(machine, monkeypatch):
     data_ptr = torch.Tensor.data_ptr
 
     def adopted(tensor):
-        machine.adopt(data_ptr(tensor), tensor.nbytes, tensor)
+        machine.adopt(data_ptr(tensor), tensor.nbytes)
         return data_ptr(tensor)
 
     def external(handle, device):
-        return SimpleNamespace(stream=machine.streams[handle], wait_stream=lambda _: None)
+        return SimpleNamespace(handle=handle, wait_stream=lambda _: None)
 
     def wait_stream(other):
-        machine.contexts.append("torch's")
-        other.stream.synchronize()
-        machine.contexts.pop()
+        machine.synchronize(other.handle)
 
     monkeypatch.setattr(torch.Tensor, "data_ptr", adopted)
     monkeypatch.setattr(torch.cuda, "ExternalStream", external)
@@ -142,7 +140,7 @@ def test_tuning_through_the_kernel_gives_the_same_weights(machine, monkeypatch, 
         "rhopnn_train.tuning.tuner.correlation_for", lambda _: correlation_for(torch.device("cuda"))
     )
     tuned = rhopnn.tune(scene, bands=[3], config=QUICK, precision="fp32", device="cpu")
-    assert machine.launches.count("correlation_backward") == 1 + sum(
+    assert machine["launch correlation_backward"] == 1 + sum(
         sum(record.on) for record in tuned.components
     )
     last = usual.weights(0)["conv3.weight"]

@@ -139,6 +139,15 @@ def test_images_that_outgrow_memory_give_the_same_pixels(cube, monkeypatch):
     assert np.array_equal(rhopnn.sharpen(cube.hs, cube.pan, no_tune=True), usual)
 
 
+def test_a_large_bands_spatial_loss_is_sampled_but_its_spectral_error_is_not(cube, monkeypatch):
+    options = {"method": "local-gain", "bands": [30], "output": "out.tif", "overwrite": True}
+    (whole,) = rhopnn.sharpen(noisy(cube, 20), cube.pan, **options).bands
+    monkeypatch.setattr("rhopnn_runtime.fusion.host.HostArrays.tile_shape", (20, 20))
+    (sampled,) = rhopnn.sharpen(noisy(cube, 20), cube.pan, **options).bands
+    assert sampled.e == pytest.approx(whole.e, rel=1e-4)
+    assert sampled.spatial_loss == pytest.approx(whole.spatial_loss, abs=0.02)
+
+
 def test_the_thread_count_does_not_change_the_pixels(cube, monkeypatch):
     monkeypatch.setattr("rhopnn_runtime.fusion.host._STRIP_PIXELS", 200)
     usual = rhopnn.sharpen(cube.hs, cube.pan, no_tune=True)

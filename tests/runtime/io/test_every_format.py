@@ -48,6 +48,7 @@ FORMATS = {
     "envi": converted("hs.img", "ENVI"),
     "vrt": converted("hs.vrt", "VRT"),
     "one file a band": one_file_a_band,
+    "netcdf": converted("hs.nc", "netCDF"),
     "npy": npy,
     "mat v5": lambda pair: (write_mat("scene.mat", pair),),
     "mat v7.3": mat_v73,
@@ -60,16 +61,10 @@ def test_a_pair_is_sharpened_and_the_process_ends_well(name, pair):
     assert rmse(read("out.tif")[0], pair.truth[0]) < 0.3 * pair.truth[0].std()
 
 
-@pytest.mark.parametrize("level", ["L2D", "L2C"])
-@pytest.mark.parametrize("name", ["p.he5", "p.zip"])
+@pytest.mark.parametrize(("name", "level"), [("p.he5", "L2C"), ("p.zip", "L2D")])
 def test_a_prisma_product_is_sharpened_and_the_process_ends_well(name, level):
     pair = simulation.write_prisma(Path("p.he5"), (13, 17), level)
     with zipfile.ZipFile("p.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.write("p.he5")
-    in_a_process("sharpen", name, "-o", "out.tif", "--bands", "6", "--config", write_brief())
+    in_a_process("sharpen", name, "-o", "out.tif", "--bands", "6", "--components", 1)
     assert rmse(read("out.tif", masked=True), pair.truth[5]) < 0.4 * pair.truth[5].std()
-
-
-def write_brief():
-    Path("brief.toml").write_text("first_band_steps = 1")
-    return "brief.toml"

@@ -14,7 +14,7 @@ from rhopnn_runtime.image.resampling import pixel_grid
 from rhopnn_runtime.registration.stages import register
 from rhopnn_runtime.scene.opening import open_scene
 from rhopnn_runtime.settings import Settings
-from samples import QUICK, in_a_process, noise, read, rmse
+from samples import QUICK, noise, read, rmse
 
 RATIO, SIDE = 4, 56
 CENTRES = 1.5 + RATIO * np.indices((SIDE, SIDE), float)
@@ -56,6 +56,16 @@ def test_a_smooth_field_is_measured_and_the_shift_is_its_mean(ground, size):
     assert rmse(found[:, 3:-3, 3:-3], true[:, 3:-3, 3:-3]) < 0.12 * size
     assert scene.shift == pytest.approx(true.mean((1, 2)).tolist(), abs=0.08 * size)
     assert scene.mtf_gain == pytest.approx(0.3, abs=0.03)
+
+
+@pytest.mark.parametrize("shift", [(13.3, -2), (-30, 41.5)])
+def test_a_shift_of_many_pixels_is_found_and_leaves_a_strip_of_nodata(ground, shift):
+    hs = observed(ground.truth, np.reshape(shift, (2, 1, 1)))
+    result = rhopnn.sharpen(hs, ground.pan, output="out.tif", bands=[2], **LOCAL)
+    fused = read("out.tif", masked=True)[0]
+    assert result.shift == pytest.approx(shift, abs=0.15)
+    assert fused.count() == pytest.approx(np.prod(224 - np.abs(shift)), rel=0.01)
+    assert rmse(fused, ground.truth[1]) < 0.15 * ground.truth[1].std()
 
 
 def test_a_field_costs_little_accuracy_and_much_when_it_is_ignored(ground):
@@ -119,15 +129,15 @@ def test_evaluate_recovers_the_geometry_from_the_output(ground, name):
 
 
 @pytest.mark.parametrize("components", ["3", "all"])
-def test_a_whole_run_tunes_and_reports_on_a_displaced_pair(ground, components):
+def test_a_whole_run_tunes_and_reports_on_a_displaced_pair(cli, ground, components):
     hs = observed(ground.truth, WAVE)
     hs[12:] = observed(ground.truth[12:], WAVE - 1)
     np.save("hs.npy", hs), np.save("pan.npy", ground.pan)
     Path("quick.json").write_text(json.dumps(QUICK))
-    options = "--config", "quick.json", "--components", components, "--bands", "2,20"
-    made = in_a_process(
+    options = "--config", "quick.json", "--components", components, "--bands", "2,20", "--json"
+    made = cli(
         "sharpen", "hs.npy", "--pan", "pan.npy", "-o", "out.tif", "--report", "r.html", *options
-    )
+    ).json
     assert (made["e_max"] <= 0.65, made["warnings"], made["guide_fit"] > 0.5) == (True, [], True)
     assert np.shape(made["field"]["down"]) == (16, 16)
     assert all(band["steps"] for band in made["bands"])

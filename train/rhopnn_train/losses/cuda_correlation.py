@@ -11,7 +11,6 @@ from torch import Tensor
 from rhopnn_runtime.cuda import correlation
 from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.cuda.self_check import check_kernels
-from rhopnn_runtime.errors import UnavailableError
 from rhopnn_runtime.image.correlation import NO_FLOORS, Floors
 from rhopnn_train.losses.correlation import torch_correlation
 from rhopnn_train.losses.objective import Correlation
@@ -24,6 +23,7 @@ class CudaCorrelation:
         self.gpu = Gpu(index)
         with self.gpu.current():
             check_kernels(self.gpu)
+            self.gpu.free_idle_memory()
         # pycuda cannot adopt torch's stream, so torch adopts pycuda's.
         self._stream = torch.cuda.ExternalStream(self.gpu.stream.handle, index)
         self._index = index
@@ -96,6 +96,6 @@ def correlation_for(device: torch.device) -> Correlation:
     if device.type == "cuda":
         try:
             return CudaCorrelation(device.index or 0)
-        except UnavailableError as error:
+        except Exception as error:  # whatever is wrong with pycuda, torch can do without it
             log.info("tuning with torch's local correlation: %s", error)
     return torch_correlation

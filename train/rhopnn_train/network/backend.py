@@ -5,7 +5,7 @@ import torch
 
 from rhopnn_runtime.backends.base import Backend
 from rhopnn_runtime.network.architecture import Weights
-from rhopnn_train.devices import torch_device, torch_precision
+from rhopnn_train.devices import exact_float32, torch_device, torch_precision
 from rhopnn_train.network.pnn import Pnn
 
 
@@ -27,5 +27,5 @@ class TorchBackend(Backend):
 
     def infer(self, band: np.ndarray, pan: np.ndarray) -> np.ndarray:
         pixels = torch.from_numpy(np.stack([band, pan], axis=-1)).to(self._device, self._dtype)
-        with torch.backends.cudnn.flags(enabled=True, deterministic=True, allow_tf32=False):
+        with exact_float32():
             return self._network(pixels[None].permute(0, 3, 1, 2))[0].cpu().numpy()

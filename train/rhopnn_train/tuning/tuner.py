@@ -13,6 +13,7 @@ from rhopnn_runtime.network.architecture import Weights
 from rhopnn_runtime.network.bundle import BandRecord
 from rhopnn_runtime.network.shipped import shipped_weights
 from rhopnn_runtime.settings import Settings
+from rhopnn_train.devices import exact_float32
 from rhopnn_train.losses.cuda_correlation import correlation_for
 from rhopnn_train.losses.objective import Objective
 from rhopnn_train.tuning.learner import DivergedError, Learner
@@ -85,10 +86,7 @@ class Tuner:
             record = replace(record, correlation=round(live[position], 6), budget=budgets[position])
             before = self.state()
             try:
-                with (
-                    torch.backends.cudnn.flags(enabled=True, deterministic=True),
-                    torch.enable_grad(),
-                ):
+                with exact_float32(), torch.enable_grad():
                     result = self._tune_band(position, record, patches, reduced, warm)
             except DivergedError:
                 self.restore(before)

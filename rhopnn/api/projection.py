@@ -1,0 +1,61 @@
+"""Projects the time of a whole PRISMA scene for `bench`, from a real run on a small made-up one."""
+
+import warnings
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from rhopnn.pipeline.job import Job
+from rhopnn.pipeline.request import Request
+from rhopnn.pipeline.run import run
+from rhopnn_runtime.errors import RhopnnWarning
+from rhopnn_runtime.fusion.basis import MOST_COMPONENTS
+from rhopnn_runtime.image.filters import blur
+from rhopnn_runtime.scene.sampling import Axis, Sampling
+
+PRISMA_BANDS, PRISMA_PIXELS = 234, 7260 * 7314  # its frame, which has empty corners
+PRISMA_COMPONENTS = MOST_COMPONENTS
+_RATIO, _BANDS = 6, 12
+_SMALLEST_SIDE, _LARGEST_SIDE = 12, 600  # HS pixels
+
+
+def seconds_around_the_network(
+    options: dict[str, str], pixels_per_second: float, seconds: float
+) -> dict[str, float]:
+    """By stage. `options` name a back end, whose network alone has the given speed.
+
+    The small run's fixed costs are scaled up with the rest, so the result errs on the slow side.
+    """
+    side = int(
+        np.clip((pixels_per_second * seconds) ** 0.5 / _RATIO, _SMALLEST_SIDE, _LARGEST_SIDE)
+    )
+    request = Request(
+        {**options, "no_tune": True, "components": PRISMA_COMPONENTS, "progress": False}
+    )
+    with TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore", RhopnnWarning)
+        result = run(Job(request, *_made_up_pair(side), Path(folder, "bench.tif"))).result
+    assert result
+    taken, pixels = result.seconds, (side * _RATIO) ** 2
+    area = PRISMA_PIXELS / pixels
+    each_band, network = (
+        area * PRISMA_BANDS / _BANDS,
+        len(result.components) * pixels / pixels_per_second,
+    )
+    stages = {
+        "register": taken["register"] * area**0.5,  # most of it looks at a bounded sample
+        "components": max(taken["infer"] - network, 0) * area + taken["components"] * area,
+        "host_work": (taken["read"] + taken["prepare"]) * each_band,
+        "mixing_and_transfers": (taken["mix"] + taken["check"]) * each_band,
+        "writing": taken["write"] * each_band,
+    }
+    return {name: round(value, 1) for name, value in stages.items()}
+
+
+def _made_up_pair(side: int) -> tuple[np.ndarray, np.ndarray]:
+    random, axis = np.random.default_rng(0), Axis.nested(_RATIO, side)
+    sampling = Sampling(axis, axis, 0.3)
+    pan = blur(sampling.pan_shape, 2.0)(random.standard_normal(sampling.pan_shape, np.float32))
+    cube = sampling.reduce(pan) + 0.01 * random.standard_normal((_BANDS, side, side), np.float32)
+    return (9000 + 5000 * cube).astype(np.uint16), (9000 + 5000 * pan).astype(np.uint16)
