@@ -10,6 +10,7 @@ from pathlib import Path
 import click
 import pytest
 
+import products
 import rhopnn
 import simulation
 from rhopnn.api import options
@@ -17,7 +18,7 @@ from rhopnn.cli.commands import cli as commands
 from rhopnn.pipeline.request import Request
 from rhopnn_runtime.fusion.sharpener import FLAG_REASONS
 from rhopnn_runtime.settings import Settings
-from samples import ROOT, write_mat, write_tifs
+from samples import ROOT, grid, write_mat, write_tif, write_tifs
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A block is left out if the line above it is a comment that says why.
@@ -40,6 +41,10 @@ def test_the_examples_run(cli, page, monkeypatch):
     shutil.copy(write_mat("scene.mat", pair), "other.mat")
     shutil.copy("scene.mat", "scenes")
     simulation.write_prisma("PRS_L2D_STD_20231229.he5", (8, 9))
+    products.write_sentinel2(pair).rename("S2A_MSIL2A_20230101.SAFE")
+    write_tif("cube.tif", pair.hs, grid(60), pair.wavelengths)
+    for band, name in enumerate(("blue", "green", "red")):
+        write_tif(f"{name}.tif", pair.truth[band], grid(10))
     names = {}
     for language, text in EXAMPLES[page]:
         if language == "python":
@@ -105,3 +110,11 @@ def test_help_explains_every_keyword_and_its_default(name):
     for parameter in inspect.signature(function).parameters.values():
         explained = entries[parameter.name].lower()
         assert parameter.default is parameter.empty or "default" in explained, parameter.name
+
+
+def test_the_architecture_names_every_folder_and_no_other():
+    packages = "rhopnn", "train/rhopnn_train", "runtime/rhopnn_runtime"
+    folders = {
+        path.parent.name for name in packages for path in (ROOT / name).glob("*/__init__.py")
+    }
+    assert set(re.findall(r"^\| `(\w+)/`", manual("architecture.md"), re.M)) == folders
