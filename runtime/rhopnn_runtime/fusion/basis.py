@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rhopnn_runtime.fusion.noise import noise_by_regression, noise_by_scale
 from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.image.statistics import standardise
 from rhopnn_runtime.scene.pair import Scene
@@ -16,7 +17,6 @@ from rhopnn_runtime.scene.regions import representative_regions
 MOST_COMPONENTS = 8  # that `auto` takes
 _MORE_PER_SPECTROMETER = 4
 _DETAIL_REACH = 2.0  # HS pixels
-_FEWEST_BANDS_FOR_NOISE = 16  # with fewer, what the others cannot predict is mostly signal
 _NOISE_FLOOR = 0.05  # of a band's detail; without it the cleanest bands would take every component
 _SMALLEST_SHARE = 1e-3  # of the first component's variance
 _SHARED_GROUND = 0.5
@@ -34,6 +34,7 @@ class Basis:
     covariance: np.ndarray  # of the components
     shares: np.ndarray  # each component's share of the detail's variance, in `units`
     parts: tuple[int, ...] = ()  # for each component, the part of the scene that it is made of
+    in_units_of_noise: bool = False  # with few bands, `units` are the sizes of their detail
 
     @property
     def count(self) -> int:
@@ -63,7 +64,7 @@ def find_basis(scene: Scene, count: int | None = None) -> Basis:
     gram[np.diag_indices(len(gram))] += 1e-12 * values.var(axis=1) + 1e-300
     members = tuple(good[position] for position in chosen)
     owners = np.array(list(map(replace(scene, indexes=members).part_of, range(len(members)))))
-    noise, sizes = _noise(gram, samples), np.sqrt(np.diag(gram))
+    noise, sizes = noise_by_regression(gram, samples), np.sqrt(np.diag(gram))
     units = np.hypot(noise, _NOISE_FLOOR * sizes) if noise.any() else sizes
     variances, axes, parts_of_axes = _directions(gram / np.outer(units, units), owners)
     rank = int((variances > 1e-9 * variances[0]).sum())
@@ -76,10 +77,11 @@ def find_basis(scene: Scene, count: int | None = None) -> Basis:
         means,
         units,
         axes,
-        noise,
+        noise if noise.any() else noise_by_scale(regions, members),
         components @ components.T / samples,
         variances[:count] / variances.sum(),
         tuple(parts_of_axes[:count].tolist()),
+        in_units_of_noise=bool(noise.any()),
     )
 
 
@@ -126,21 +128,6 @@ def _samples(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np
             image, _, deviation = standardise(band, shared)
             detail[:] = (image - smooth(image) / weights).ravel()[at].astype(float) * deviation
     return np.hstack(samples), np.hstack(details)
-
-
-def _noise(gram: np.ndarray, samples: int) -> np.ndarray:
-    """A band's noise is what a regression on other bands leaves of it (Roger 1996)."""
-    noise = np.zeros(len(gram))
-    # On a small scene, many regressors would fit the noise too. So the bands are dealt into groups.
-    groups = -(-3 * len(gram) // samples)
-    if len(gram) // groups < _FEWEST_BANDS_FOR_NOISE:
-        return noise
-    for first in range(groups):
-        part = gram[first::groups, first::groups]
-        sizes = np.sqrt(np.diag(part))
-        inverse = np.linalg.inv(part / np.outer(sizes, sizes) + 1e-8 * np.eye(len(part)))
-        noise[first::groups] = sizes / np.sqrt(np.diag(inverse) * (1 - len(part) / samples))
-    return noise
 
 
 def _useful_count(variances: np.ndarray, samples: int, noise_is_known: bool) -> int:

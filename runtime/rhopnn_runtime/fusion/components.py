@@ -111,7 +111,7 @@ def _complete(images: np.ndarray, places: np.ndarray, present: np.ndarray, basis
     count, covariance = basis.count, basis.covariance
     prior = np.linalg.inv(covariance + 1e-9 * np.trace(covariance) * np.eye(count))
     # Without a noise estimate, the members are trusted to a small share of their detail.
-    prior *= 1 if basis.noise.any() else 1e-4
+    prior *= 1 if basis.in_units_of_noise else 1e-4
     products = (basis.axes[:, :, None] * basis.axes[:, None]).reshape(-1, count * count)
     for part in spans(len(places), _PIXELS_AT_ONCE):
         at = places[part]

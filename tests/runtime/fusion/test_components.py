@@ -33,6 +33,12 @@ def test_auto_finds_the_materials_and_each_bands_noise(cube):
     assert np.median(basis.noise / deviations) == pytest.approx(1, abs=0.1)
 
 
+def test_the_noise_of_a_cube_of_few_bands_is_found_from_its_finest_detail(cube):
+    clean, rough = (find_basis(open_scene(noisy(cube, size)[:6], cube.pan)) for size in (0, 100))
+    assert not clean.noise.any()
+    assert np.median(rough.noise) == pytest.approx(100, rel=0.25)
+
+
 def test_a_band_of_pure_noise_does_not_take_a_component(cube):
     deviations = np.where(np.arange(60) == 30, 5000, 5)
     basis = find_basis(open_scene(noisy(cube, deviations), cube.pan))
