@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rhopnn_runtime.image.raster import Raster
-from rhopnn_runtime.io.readers.xarrays import axes_of, is_xarray
+from rhopnn_runtime.io.readers.xarrays import axes_of, is_first_bands_tag, is_xarray
 from rhopnn_runtime.scene.pair import Scene
 
 _PER_BAND = ("long_name", "scales", "offsets", "units", "wavelength", "wavelengths", "fwhm", "bbl")
@@ -33,6 +33,12 @@ def as_data_array(cube: np.ndarray, layout: Raster, scene: Scene, hs: Any, pan: 
         for name, coordinate in kept.coords.items()
         if not {rows, columns} & set(coordinate.dims) and name != mapping
     }
+    for name, values in (
+        ("wavelength", [item.wavelength for item in layout.bands]),
+        ("fwhm", [item.fwhm for item in layout.bands]),
+    ):
+        if band and all(values) and name not in (*coords, *hs.dims):
+            coords[name] = band, values, {"units": "nm"}
     coords |= _grid_coordinates(layout, rows, columns, pan)
     if layout.crs or layout.transform:
         attrs = dict.fromkeys(("crs_wkt", "spatial_ref"), layout.crs.wkt) if layout.crs else {}
@@ -54,7 +60,11 @@ def _attributes(hs: Any, layout: Raster, chosen: list[int], count: int) -> dict[
     for key in filter(attrs.__contains__, _PER_BAND):
         if np.shape(attrs[key]) == (count,):
             attrs[key] = tuple(attrs[key][index] for index in chosen)
-    attrs = {key: value for key, value in attrs.items() if not key.startswith("STATISTICS_")}
+    attrs = {
+        key: value
+        for key, value in attrs.items()
+        if not (key.startswith("STATISTICS_") or (count > 1 and is_first_bands_tag(key, value)))
+    }
     if layout.nodata is not None:
         attrs["_FillValue"] = layout.dtype.type(layout.nodata)
     return attrs | dict(layout.tags)

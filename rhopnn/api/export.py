@@ -50,7 +50,8 @@ def export_onnx(
         numbers = [record.band for record in opened.bands]
         if band not in numbers:
             raise InputError(
-                f"{opened.path or 'the bundle'} holds bands {ranges(numbers)}, not {band}"
+                f"{opened.path or 'the bundle'} holds bands {ranges(numbers)}, not {band}; "
+                "choose one of those"
             )
         weights, inputs = opened.weights(numbers.index(band)), [opened.path] if opened.path else []
     check_outputs([path], inputs, overwrite)

@@ -32,7 +32,10 @@ def connect(
         try:
             client = Client(scheduler or target, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
-            raise InputError(f"--scheduler {scheduler}: cannot connect ({error})") from error
+            raise InputError(
+                f"--scheduler {scheduler}: cannot connect ({error}); "
+                "check the address, and that the scheduler runs"
+            ) from error
         yield stack.enter_context(client)
 
 

@@ -55,7 +55,7 @@ def _expand(item: PathLike) -> Iterator[Pair]:
     if not paths[0].exists() and re.search(r"[*?[]", os.fspath(item)):
         paths = sorted(map(Path, glob.glob(os.fspath(item), recursive=True)))  # noqa: PTH207
         if not paths:
-            raise InputError(f"{item}: matches no file")
+            raise InputError(f"{item}: matches no file; check the pattern")
     for path in paths:
         if path.is_dir():
             found = [
@@ -78,7 +78,7 @@ def read_manifest(path: Path) -> list[Pair]:
     """A table with a column `hs`, and a column `pan` for each file of the guide. Relative paths
     start at the manifest's folder."""
     if not path.is_file() or path.stat().st_size > _LARGEST_MANIFEST:
-        raise InputError(f"{path}: no such manifest, or larger than 16 MiB")
+        raise InputError(f"{path}: no such manifest, or larger than 16 MiB; check the path")
     rows, columns = _table(path, decode(path.read_bytes(), path).replace("\0", ""))
     pairs = []
     for line, cells in rows:
@@ -90,7 +90,7 @@ def read_manifest(path: Path) -> list[Pair]:
         pans = (cell for name, cell in zip(columns, cells, strict=False) if name == "pan" and cell)
         pairs.append(Pair(_locate(path, row["hs"]), tuple(_locate(path, pan) for pan in pans)))
     if not pairs:
-        raise InputError(f"{path}: lists no scenes")
+        raise InputError(f"{path}: lists no scenes; add a line for each")
     return pairs
 
 
@@ -102,7 +102,9 @@ def _table(path: Path, text: str) -> tuple[list[tuple[int, list[str]]], list[str
         try:
             rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
         except csv.Error as error:
-            raise InputError(f"{path}, line {reader.line_num}: {error}") from error
+            raise InputError(
+                f"{path}, line {reader.line_num}: {error}; save it again as CSV"
+            ) from error
         for index, (_, cells) in enumerate(rows):
             if "hs" in (columns := [cell.lower() for cell in cells]):
                 readings.append((rows[index + 1 :], columns))
@@ -111,7 +113,7 @@ def _table(path: Path, text: str) -> tuple[list[tuple[int, list[str]]], list[str
         raise InputError(f"{path}: a manifest needs a header line with the columns hs and pan")
     rows, columns = max(readings, key=lambda reading: len(reading[1]))
     if columns.count("hs") > 1:
-        raise InputError(f"{path}: the header names the column hs twice")
+        raise InputError(f"{path}: the header names the column hs twice; delete one")
     return rows, columns
 
 

@@ -48,9 +48,15 @@ class Job:
         self.settings = request.settings(bundle)
         self.uses_network = request.method == "rho-pnn"
         if not self.uses_network and (request.save_bundle or request.init):
-            raise InputError(f"--method {request.method} has no weights to save or to start from")
+            raise InputError(
+                f"--method {request.method} has no weights to save or to start from; "
+                "drop --save-bundle and --init"
+            )
         if not self.uses_network and (request.backend != "auto" or "cuda" in request.device):
-            raise InputError(f"--method {request.method} runs on the CPU, and has no back end")
+            raise InputError(
+                f"--method {request.method} runs on the CPU, and has no back end; "
+                "drop --backend and --device"
+            )
         if request.no_tune and (request.init or self.settings.follows_paper):
             raise InputError(
                 "--no-tune uses the weights that come with the fast preset, so it cannot go with "

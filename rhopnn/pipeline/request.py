@@ -108,7 +108,7 @@ class Request:
             if values.get("preset", bundle.settings.preset) != bundle.settings.preset:
                 raise InputError(
                     f"{bundle.path or 'the bundle'} was tuned with the {bundle.settings.preset} "
-                    f"preset, and cannot be used with {values['preset']}"
+                    f"preset, and cannot be used with {values['preset']}; drop --preset"
                 )
             _check_components(values.get("components", "auto"), bundle)
             if values.get("components") == "auto":

@@ -62,5 +62,6 @@ def reading(name: object, kind: str) -> Iterator[None]:
     except Exception as error:
         cause = error.__cause__ or error
         raise InputError(
-            f"{name}: cannot be read as {kind} ({cause}); it may be truncated or damaged"
+            f"{name}: cannot be read as {kind} ({cause}); it may be truncated or damaged, so "
+            "get a fresh copy"
         ) from error

@@ -162,7 +162,9 @@ def read_config(path: Path) -> dict[str, Any]:
         with path.open("rb") as file:
             data = file.read(_LARGEST_CONFIG + 1)
     except OSError as error:
-        raise InputError(f"{path}: cannot read the config file ({error.strerror})") from error
+        raise InputError(
+            f"{path}: cannot read the config file ({error.strerror}); check the path"
+        ) from error
     try:
         if len(data) > _LARGEST_CONFIG:
             raise ValueError("it is larger than 1 MiB")

@@ -46,7 +46,9 @@ def _decode_legacy(data: bytes, name: object) -> str:
         try:
             return data.decode(wanted, "replace")
         except LookupError:
-            raise InputError(f"RHOPNN_ENCODING: {wanted!r} is not an encoding") from None
+            raise InputError(
+                f"RHOPNN_ENCODING: {wanted!r} is not an encoding; name one such as cp1251"
+            ) from None
     western = data.decode("utf-8-sig", "surrogateescape").translate(_AS_WINDOWS_1252)
     foreign = _NOT_WESTERN.search(western)
     if name is None or not (foreign or len(re.findall(r"[^\x00-\x7f]", western)) > 5):

@@ -1,4 +1,4 @@
-// Local correlation and its gradient, as rhopnn_runtime/correlation.py defines them.
+// Local correlation and its gradient, as image/correlation.py defines them.
 //
 // Each direction is one fused kernel of two nested window sums. Launch both with 16 x 16 threads a
 // block and the grid (ceil(width / 16), ceil(height / 16), images). Arrays are contiguous float32.

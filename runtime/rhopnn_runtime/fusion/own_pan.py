@@ -9,14 +9,18 @@ from rhopnn_runtime.fusion.footprint import Footprint
 from rhopnn_runtime.fusion.guide import Guide
 from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.image.gaps import fill_gaps
+from rhopnn_runtime.image.windows import tiles
 from rhopnn_runtime.scene.sampling import Sampling
 
 _FINEST = 0.55  # HS pixels: what is finer than this blur says most about the detail below the grid
 _RIDGE, _RIDGE_SAMPLES = 1e-4, 0.5  # damp the mix, and more so on small scenes
+_NATURAL_EXCESS = 1.5  # bands of a clean guide differ this much in their share of fine detail
+_TILE = 1024
 
 
 class Pan:
-    """One sharp image, with `low`, which is how the HS sensor would see it."""
+    """One sharp image, with `low`, which is how the HS sensor would see it. Gains are fitted
+    against `detail`."""
 
     def __init__(self, image: Image, low: Image, sampling: Sampling, arrays: Arrays) -> None:
         self.image, self.low, self._sampling, self._arrays = image, low, sampling, arrays
@@ -52,9 +56,39 @@ class Pans:
         weights = np.linalg.solve(gram + np.diag(damping), products)
         # The mix gets as much detail as an average band of the guide has.
         weights *= np.sqrt(np.diag(gram).mean() / (weights @ gram @ weights + 1e-30))
-        image = arrays.mix(weights.tolist(), [band.image for band in self.bands])
-        mixed_low = arrays.mix(weights.tolist(), [band.low for band in self.bands])
-        return Pan(image, mixed_low, self.sampling, arrays)
+        damped = self.without_noise(weights)
+        image = arrays.mix(damped, [band.image for band in self.bands])
+        mixed_low = arrays.mix(damped, [band.low for band in self.bands])
+        pan = Pan(image, mixed_low, self.sampling, arrays)
+        pan.detail = arrays.mix(weights.tolist(), details)
+        return pan
+
+    def without_noise(self, weights: np.ndarray) -> list[float]:
+        """Damps the part of a mix that would mostly add the guide's noise."""
+        return (self._damping @ weights if len(self.bands) > 1 else weights).tolist()
+
+    @cached_property
+    def _damping(self) -> np.ndarray:
+        """Reduction hides the guide's noise, so a small difference of two bands may predict the
+        HS well, and yet be noise at full resolution. Such a difference has more fine detail, for
+        its coarse detail, than the guide as a whole. It is damped by that factor."""
+        arrays, count = self._arrays, len(self.bands)
+        details, smooth = [b.detail for b in self.bands], [b.smooth() for b in self.bands]
+        coarse, fine = (
+            np.array([arrays.totals(*details, times=a) for a in details]),
+            np.zeros((count, count)),
+        )
+        for tile in tiles(self.sampling.pan_shape, _TILE):
+            parts = [
+                band.image[tile] - arrays.filter(self.sampling.up, seen, tile)
+                for band, seen in zip(self.bands, smooth, strict=True)
+            ]
+            fine += [arrays.totals(*parts, times=a) for a in parts]
+        root = np.linalg.cholesky(coarse + (1e-6 * np.trace(coarse) + 1e-30) * np.eye(count))
+        whiten = np.linalg.inv(root)
+        excess, axes = np.linalg.eigh(whiten @ fine @ whiten.T)
+        usual = _NATURAL_EXCESS * np.trace(fine) / (np.trace(coarse) + 1e-30) + 1e-30
+        return whiten.T @ axes / np.maximum(excess / usual, 1) @ axes.T @ root.T
 
     def fill(self, band: np.ndarray, valid: np.ndarray) -> np.ndarray:
         """Continues a band into its gaps, following the guide as the band does on average."""

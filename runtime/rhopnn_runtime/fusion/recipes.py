@@ -85,7 +85,7 @@ class GlpFs(Interpolation):
         if self._fitted is None or self._fitted[0] is not footprint:
             matrix = np.transpose([self._covariances(band.low, footprint) for band in bands])
             self._fitted = footprint, np.linalg.pinv(matrix, 1e-4)
-        gains = (self._fitted[1] @ self._covariances(low, footprint)).tolist()
+        gains = self._pans.without_noise(self._fitted[1] @ self._covariances(low, footprint))
         smooth = low - self._arrays.mix(gains, [band.low for band in bands])
         return Parts(smooth, [band.image for band in bands], gains)
 

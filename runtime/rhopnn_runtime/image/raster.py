@@ -48,7 +48,7 @@ def check_size(name: object, count: int, shape: Sequence[int]) -> None:
     height, width = map(int, shape)
     size = f"{height} x {width} pixels in {count} band(s)"
     if min(count, height, width) < 1:
-        raise InputError(f"{name}: is empty ({size})")
+        raise InputError(f"{name}: is empty ({size}); check how it was made")
     if max(height, width) > MAX_SIDE or height * width > MAX_PIXELS or count > MAX_BANDS:
         raise InputError(
             f"{name}: {size} is past the limits of {MAX_SIDE} pixels a side, {MAX_PIXELS} pixels "
@@ -76,7 +76,10 @@ class Raster:
     def __post_init__(self) -> None:
         check_size(self.name, self.count, self.shape)
         if self.dtype.kind not in "iuf":
-            raise InputError(f"{self.name}: holds {self.dtype} values, not integers or floats")
+            raise InputError(
+                f"{self.name}: holds {self.dtype} values, not integers or floats; "
+                "convert it to one of those"
+            )
 
     @property
     def count(self) -> int:
@@ -160,7 +163,9 @@ def compose(outer: Affine, inner: Affine) -> Affine:
 def from_array(cube: np.ndarray, name: str, bands: Sequence[Band] | None = None) -> Raster:
     """Wraps a (bands, rows, columns) or (rows, columns) array, which may be masked."""
     if cube.ndim not in (2, 3):
-        raise InputError(f"{name}: has the shape {cube.shape}, not (bands, rows, columns)")
+        raise InputError(
+            f"{name}: has the shape {cube.shape}, not (bands, rows, columns); reshape it"
+        )
     cube = cube[None] if cube.ndim == 2 else cube
     dtype = np.dtype(np.float32) if cube.dtype == np.float16 else cube.dtype.newbyteorder("=")
     return Raster(

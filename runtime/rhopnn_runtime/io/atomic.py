@@ -19,15 +19,15 @@ def check_outputs(outputs: Sequence[Path], inputs: Iterable[Path], overwrite: bo
     inputs = list(inputs)
     for position, path in enumerate(outputs):
         if len(os.fsencode(path.name)) > 200:
-            raise InputError(f"{path}: the name is longer than 200 bytes")
+            raise InputError(f"{path}: the name is longer than 200 bytes; shorten it")
         if any(_same_file(path, source) for source in inputs):
             raise InputError(f"{path}: is also an input; choose another output path")
         if any(_same_file(path, other) for other in outputs[:position]):
-            raise InputError(f"{path}: is named for two different outputs")
+            raise InputError(f"{path}: is named for two different outputs; give each its own name")
         if not path.parent.is_dir():
-            raise InputError(f"{path}: the folder {path.parent} does not exist")
+            raise InputError(f"{path}: the folder {path.parent} does not exist; make it first")
         if not os.access(path.parent, os.W_OK | os.X_OK):
-            raise InputError(f"{path}: the folder {path.parent} is not writable")
+            raise InputError(f"{path}: the folder {path.parent} is not writable; choose another")
         if path.exists() and not path.is_file():
             raise InputError(f"{path}: is a folder or a device; name a file")
         if path.exists() and not overwrite:
@@ -74,4 +74,6 @@ def make_folder(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(f"{folder}: cannot make this folder ({error.strerror})") from error
+        raise InputError(
+            f"{folder}: cannot make this folder ({error.strerror}); choose another"
+        ) from error

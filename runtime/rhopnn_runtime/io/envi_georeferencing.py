@@ -45,7 +45,10 @@ def read_georeferencing(header: Header) -> dict[str, Any]:
         )
     if values := _numbers(header, "rpc info"):
         if len(values) < 90:
-            raise InputError(f"{header.path}: rpc info lists {len(values)} numbers, not 90 or 93")
+            raise InputError(
+                f"{header.path}: rpc info lists {len(values)} numbers, not 90 or 93; "
+                "mend it in a text editor"
+            )
         named: dict[str, Any] = dict(zip(_RPC_NUMBERS, values, strict=False))
         if len(values) >= 92:  # where this image starts in the one that the RPCs describe
             named["line_off"], named["samp_off"] = values[0] - values[90], values[1] - values[91]
@@ -62,7 +65,7 @@ def map_grid(name: object, fields: Mapping[str, str]) -> tuple[CRS | None, Affin
     """GDAL knows how ENVI spells each projection, but it gets only these fields, cleaned."""
     items = fields["map info"].strip(", ").split(",")
     if len(items) < 7 or not all([number(name, "map info", item) for item in items[1:7]][4:]):
-        raise InputError(f"{name}: map info gives no pixel size")
+        raise InputError(f"{name}: map info gives no pixel size; mend it in a text editor")
     lines = [f"{key} = {{{fields[key]}}}\n" for key in _MAP_FIELDS if key in fields]
     stub = "ENVI\nsamples = 2\nlines = 1\nbands = 1\ndata type = 1\n" + "".join(lines)
     with gdal(), MemoryFile(b"\0\0", filename="stub") as data:

@@ -58,14 +58,20 @@ def parse_header(name: object, text: str) -> dict[str, str]:
     text = re.sub(r"^[^\S\n]*;.*$", "", text, flags=re.M)
     text = re.sub("[\u200b-\u200f\ufeff]", "", text)  # invisible, and left by pasting
     if stray := re.search(r"^[^\S\n]*(\w[\w ]*?)[ :]*\{", _FIELD.sub("", text), re.M):
-        raise InputError(f"{name}: the field {stray[1]!r} lacks its equals sign")
+        raise InputError(
+            f"{name}: the field {stray[1]!r} lacks its equals sign; mend it in a text editor"
+        )
     fields: dict[str, str] = {}
     for match in _FIELD.finditer(text):
         key = " ".join(match[1].lower().replace("_", " ").split())
         if not key.isprintable():
-            raise InputError(f"{name}: the field name {key!r} holds control characters")
+            raise InputError(
+                f"{name}: the field name {key!r} holds control characters; mend it in a text editor"
+            )
         if match[2] is not None and (not match[3] or re.search(r"\n[\w ]+=\s*\{", match[2])):
-            raise InputError(f"{name}: the braces of {key!r} are never closed")
+            raise InputError(
+                f"{name}: the braces of {key!r} are never closed; mend it in a text editor"
+            )
         value = one_line(match[4].split(" ;")[0] if match[2] is None else match[2])
         fields[key] = _repeated(name, key, fields[key], value) if key in fields else value
     return fields
@@ -109,10 +115,15 @@ class Header:
         if key not in self.fields and default is not None:
             return default
         if key not in self.fields:
-            raise InputError(f"{self.path}: the ENVI header has no {key!r} field")
+            raise InputError(
+                f"{self.path}: the ENVI header has no {key!r} field; mend it in a text editor"
+            )
         value = number(self.path, key, self.fields[key])
         if not (value >= 0 and value.is_integer()):
-            raise InputError(f"{self.path}: {key} is {self.fields[key]}, not a whole number")
+            raise InputError(
+                f"{self.path}: {key} is {self.fields[key]}, not a whole number; "
+                "mend it in a text editor"
+            )
         return int(value)
 
     def items(self, key: str) -> list[str]:
@@ -163,9 +174,14 @@ class Header:
     def dtype(self) -> np.dtype:
         code = self.whole("data type")
         if code not in DATA_TYPES:
-            raise InputError(f"{self.path}: data type {code} is not an integer or a real type")
+            raise InputError(
+                f"{self.path}: data type {code} is not an integer or a real type; "
+                "convert the image to one"
+            )
         if "byte order" not in self.fields and code != 1:
             warn(f"{self.path} gives no byte order; assuming little-endian")
         if (order := self.whole("byte order", 0)) > 1:
-            raise InputError(f"{self.path}: byte order is {order}, not 0 or 1")
+            raise InputError(
+                f"{self.path}: byte order is {order}, not 0 or 1; mend it in a text editor"
+            )
         return np.dtype("<>"[order] + DATA_TYPES[code])

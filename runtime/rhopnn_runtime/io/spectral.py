@@ -35,7 +35,10 @@ def number(name: object, field: str, text: object) -> float:
     try:
         return float(str(text).strip().strip("\"'").replace("−", "-"))
     except ValueError:
-        raise InputError(f"{name}: {field} has the value {text!r}, which is not a number") from None
+        raise InputError(
+            f"{name}: {field} has the value {text!r}, which is not a number; "
+            "mend it, with a point for decimals"
+        ) from None
 
 
 def in_nanometres(

@@ -39,7 +39,7 @@ def is_bundle(path: Path) -> bool:
 def read_bundle(path: Path) -> Bundle:
     """Opens and verifies a bundle. Weights are read when they are asked for."""
     if not path.is_file():
-        raise InputError(f"{path}: no such bundle file")
+        raise InputError(f"{path}: no such bundle file; check the path")
     if not is_bundle(path):
         raise InputError(f"{path}: not a rhopnn bundle; make one with `rhopnn tune`")
     with reading(path, "a bundle"):
@@ -61,7 +61,9 @@ def read_bundle(path: Path) -> Bundle:
 
 def _check_version(path: Path, metadata: Mapping[str, str]) -> None:
     if metadata.get("format") != FORMAT:
-        raise InputError(f"{path}: a safetensors file, but not a rhopnn bundle")
+        raise InputError(
+            f"{path}: a safetensors file, but not a rhopnn bundle; make one with `rhopnn tune`"
+        )
     version = int(metadata["format_version"])
     if version > FORMAT_VERSION:
         raise InputError(

@@ -24,7 +24,8 @@ def _distances(bundle: Bundle, scene: Scene) -> np.ndarray:
         if len(here) != bundle.source_bands:
             raise InputError(
                 f"{bundle.path or 'the bundle'} was tuned on {bundle.source_bands} bands but "
-                f"{scene.hs.name} has {len(here)}, and there are no wavelengths to match them by"
+                f"{scene.hs.name} has {len(here)}, and there are no wavelengths to match them by; "
+                "add wavelengths to both, or tune a bundle on this cube"
             )
         return 2.0 * other_number
     spacing = np.median(np.diff(np.sort(here))) if len(here) > 1 else np.inf

@@ -114,7 +114,9 @@ def score(
         enough = max(band.pixels for band in scores) / 2
         live = [i for i, band in enumerate(scores) if band.pixels > enough and band.flag != "bad"]
         if not live:
-            raise InputError(f"{fused.name}: has no valid pixels where the inputs have")
+            raise InputError(
+                f"{fused.name}: has no valid pixels where the inputs have; check its nodata value"
+            )
         d_lambda = scorer.d_lambda(live)
     errors = [band.e for band in scores if band.e is not None and band.flag != "bad"]
     if errors and np.median(errors) > _SUSPICIOUS_ERROR:

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.image.statistics import equalising_weights, standardise
-from rhopnn_runtime.registration.shift import probe_bands
+from rhopnn_runtime.registration.misfit import probe_bands
 from rhopnn_runtime.scene.pair import Scene
 
 FEWEST_SAMPLES = 150

@@ -1,7 +1,7 @@
 """Finds groups of bands that are shifted against each other, as those of two spectrometers are.
 
 Neighbouring bands show nearly the same picture, so even a small shift between them is plain. The
-guide is not used, because it may cover the wavelengths of only one group.
+guide serves only as a check, because it may cover the wavelengths of only one group.
 """
 
 from collections.abc import Sequence
@@ -13,37 +13,40 @@ import numpy as np
 from rhopnn_runtime.image.filters import Filter, blur, lanczos
 from rhopnn_runtime.image.gaps import fill_gaps
 from rhopnn_runtime.image.statistics import standardise
+from rhopnn_runtime.registration.shift import measure_shift
 from rhopnn_runtime.scene.pair import Scene, Spectrometer
 from rhopnn_runtime.scene.regions import representative_regions
 
 _SAMPLES, _FEWEST_SAMPLES = 14_000, 150  # HS pixels
 _FINE, _COARSE = 0.7, 2.0  # the detail between these two blurs has little noise and aliasing
 _ALIKE = 0.7  # a band takes part if it correlates this well with a neighbour
+_NEARLY_EQUAL, _MOST_MIXED = 0.95, 24
 _SMALLEST_HS, _SMALLEST_PAN = 0.12, 0.3  # a smaller shift, in each image's pixels, costs little
 _PIXELS_PER_SAMPLE = 12  # neighbouring pixels of such detail are not independent
 _SMALLEST_GROUP = 0.08  # of the bands; a few noisy ones can seem shifted by chance
 _MOST_GROUPS, _DIRECTIONS = 4, 5
+_TRUSTED_MISFIT, _FEWEST_AGAINST_GUIDE = 0.15, 8
 
 
 def find_spectrometers(scene: Scene) -> tuple[Spectrometer, ...]:
-    """Nothing if the bands agree. The offsets count from the first group."""
+    """Groups that may be shifted, or nothing if the bands agree. Offsets count from the first."""
     good = [index for index, band in enumerate(scene.hs.bands) if band.good]
     if len(good) < 4:
         return ()
     indexes, tiles, usable = _sample(scene, good)
     if usable.sum() < _FEWEST_SAMPLES or len(indexes) < 4:
         return ()
-    smallest = max(_SMALLEST_HS, _SMALLEST_PAN / scene.ratio)
-    groups = _groups(tiles, usable, smallest)
-    first, offsets = groups[0][0] if groups else [], [np.zeros(2)]
-    owners = dict.fromkeys(first, 0)
-    for members, guess in groups[1:_MOST_GROUPS]:
-        offset = _refined(tiles[first], tiles[members], usable, guess - groups[0][1])
-        same = [n for n, other in enumerate(offsets) if np.hypot(*(offset - other)) < smallest]
-        owners |= dict.fromkeys(members, same[0] if same else len(offsets))
-        offsets += [] if same else [offset]
-    if len(offsets) < 2:
+    groups, doubts = _groups(tiles, usable, _smallest(scene) / scene.ratio)
+    if len(groups) > 1:
+        (first, origin), others = groups[0], groups[1:_MOST_GROUPS]
+        members, offsets = [first, *(rows for rows, _ in others)], [np.zeros(2)]
+        offsets += [_refined(tiles[first], tiles[rows], usable, at - origin) for rows, at in others]
+    else:
+        members = _between_breaks(groups[0][0], doubts) if groups else []
+        offsets = [np.zeros(2)] * len(members)
+    if len(members) < 2:
         return ()
+    owners = {row: n for n, rows in enumerate(members) for row in rows}
     # A band that could not be measured goes with the nearest one that could.
     measured, owner = np.array(indexes)[list(owners)], np.array(list(owners.values()))
     group_of = owner[abs(np.arange(scene.hs.count)[:, None] - measured).argmin(axis=1)]
@@ -52,6 +55,45 @@ def find_spectrometers(scene: Scene) -> tuple[Spectrometer, ...]:
         Spectrometer(tuple(np.flatnonzero(group_of == n).tolist()), tuple((to_pan @ at).tolist()))
         for n, at in enumerate(offsets)
     )
+
+
+def place_spectrometers(scene: Scene, fit_gain: bool) -> Scene:
+    """The scene with a shift for each group that `find_spectrometers` proposed.
+
+    The group that explains the guide best is placed against it, and the others follow. Shadows can
+    make bands far apart in the spectrum seem shifted, so the guide overrules a group's offset if
+    that group explains it well too. Groups that end up in one place become one.
+    """
+    alone = [Spectrometer(one.bands, (0.0, 0.0)) for one in scene.spectrometers]
+    fits = [measure_shift(replace(scene, spectrometers=(one,)), fit_gain) for one in alone]
+    order, smallest = np.argsort([fit.misfit for fit in fits], kind="stable"), _smallest(scene)
+    offsets, best = np.array([one.offset for one in scene.spectrometers]), fits[order[0]]
+    groups: list[tuple[list[int], np.ndarray]] = []
+    for n in order:
+        shift = offsets[n] - offsets[order[0]] + best.shift
+        if fits[n].misfit < _TRUSTED_MISFIT and np.hypot(*(shift - fits[n].shift)) > smallest / 2:
+            shift = np.array(fits[n].shift)
+        if same := [bands for bands, other in groups if np.hypot(*(shift - other)) < smallest]:
+            same[0].extend(alone[n].bands)
+        else:
+            groups.append((list(alone[n].bands), shift))
+    sizes = [len(bands) for bands, _ in groups]
+    mean = np.average([shift for _, shift in groups], axis=0, weights=sizes).round(3)
+    placed = tuple(
+        Spectrometer(tuple(sorted(bands)), tuple((shift - mean).round(3).tolist()))
+        for bands, shift in groups
+    )
+    return replace(
+        scene,
+        shift=tuple(mean.tolist()),
+        mtf_gain=best.gain,
+        spectrometers=placed if len(placed) > 1 else (),
+    )
+
+
+def _smallest(scene: Scene) -> float:
+    """The least shift that is worth modelling, in PAN pixels."""
+    return max(_SMALLEST_HS * scene.ratio, _SMALLEST_PAN)
 
 
 def _sample(scene: Scene, good: Sequence[int]) -> tuple[list[int], np.ndarray, np.ndarray]:
@@ -85,14 +127,17 @@ def _sample(scene: Scene, good: Sequence[int]) -> tuple[list[int], np.ndarray, n
 
 def _groups(
     tiles: np.ndarray, usable: np.ndarray, smallest: float
-) -> list[tuple[list[int], np.ndarray]]:
-    """Each group's rows of `tiles` and its rough position, from the jumps between neighbours."""
+) -> tuple[list[tuple[list[int], np.ndarray]], np.ndarray]:
+    """Each group's rows of `tiles` and its rough position, from the jumps between neighbours. Also,
+    for each row, how large a jump before it could go unseen, in units of `smallest`."""
     flat = tiles[:, usable]
     alike = abs(np.einsum("ij,ij->i", flat[:-1], flat[1:])) > _ALIKE * flat.shape[1]
     rows = np.flatnonzero(np.r_[alike, False] | np.r_[False, alike]).tolist()
     groups, position = [(rows[:1], np.zeros(2))], np.zeros(2)
-    for before, row in pairwise(rows):
-        jump = _jump(tiles[before], tiles[row], usable)
+    members, doubts = groups[0][0], np.zeros(len(tiles))
+    for row in rows[1:]:
+        jump, unseen = _jump(_imitation(tiles, members, row, usable), tiles[row], usable)
+        doubts[row] = unseen / smallest
         position = position + (jump if np.hypot(*jump) > 0.7 * smallest else 0)
         # Where two spectrometers overlap, their bands alternate.
         reach = max(smallest / 2, 0.3 * np.hypot(*jump))
@@ -101,18 +146,43 @@ def _groups(
         members, position = near[0] if near else groups[-1]
         members.append(row)
     fewest = max(2, _SMALLEST_GROUP * len(rows))
-    return sorted((g for g in groups if len(g[0]) >= fewest), key=lambda group: -len(group[0]))
+    large = [group for group in groups if len(group[0]) >= fewest]
+    return sorted(large, key=lambda group: -len(group[0])), doubts
 
 
-def _jump(before: np.ndarray, after: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """How far beyond `before` the band `after` sees the ground, or 0 without clear evidence."""
+def _between_breaks(rows: list[int], doubts: np.ndarray) -> list[list[int]]:
+    """`rows`, cut where neighbours are too unlike to show a shift. There the guide has to tell."""
+    cuts, fewest = [0, len(rows)], max(_FEWEST_AGAINST_GUIDE, _SMALLEST_GROUP * len(rows))
+    for cut in np.argsort(-doubts[rows]).tolist():
+        apart = all(abs(cut - other) >= fewest for other in cuts)
+        if apart and doubts[rows[cut]] > 1 and len(cuts) <= _MOST_GROUPS:
+            cuts.append(cut)
+    return [rows[start:stop] for start, stop in pairwise(sorted(cuts))]
+
+
+def _imitation(tiles: np.ndarray, members: list[int], row: int, usable: np.ndarray) -> np.ndarray:
+    """The last of a group's bands. If the band `row` is unlike it, as across a water vapour
+    absorption, the mix of the group's bands that is most like that band."""
+    last, wanted = tiles[members[-1]], tiles[row][usable]
+    if abs(last[usable] @ wanted) > _NEARLY_EQUAL * len(wanted) or len(members) < 2:
+        return last
+    images = _leading(tiles[members[:: -(-len(members) // _MOST_MIXED)]], usable)
+    mix = np.linalg.lstsq(images[:, usable].T, wanted, rcond=None)[0]
+    imitation = np.tensordot(mix, images, 1)
+    return imitation / (imitation[usable].std() or 1)
+
+
+def _jump(before: np.ndarray, after: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, float]:
+    """How far beyond `before` the band `after` sees the ground, or 0 without clear evidence, and
+    the least jump that would be clear."""
     after = after * np.sign(before[usable] @ after[usable])
     slopes = np.array([slope[usable] for slope in np.gradient(before + after)], float) / 2
     change = (after - before)[usable]
     inverse = np.linalg.pinv(slopes @ slopes.T)
     jump = inverse @ (slopes @ change)
     variance = np.mean(np.square(change - jump @ slopes)) * _PIXELS_PER_SAMPLE
-    return jump if (jump**2 > 16 * variance * np.diag(inverse)).any() else np.zeros(2)
+    clear = 3 * np.sqrt(variance * np.diag(inverse))
+    return jump if (abs(jump) > clear).any() else np.zeros(2), float(clear.max())
 
 
 def _refined(

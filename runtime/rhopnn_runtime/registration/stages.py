@@ -2,14 +2,12 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from rhopnn_runtime.registration.comparison import BlurredGuide, Comparison
 from rhopnn_runtime.registration.field import with_field
 from rhopnn_runtime.registration.guide_fit import with_guide_fit
 from rhopnn_runtime.registration.shift import measure_gamma, measure_shift
-from rhopnn_runtime.registration.spectrometers import find_spectrometers
-from rhopnn_runtime.scene.pair import Scene, Spectrometer
+from rhopnn_runtime.registration.spectrometers import find_spectrometers, place_spectrometers
+from rhopnn_runtime.scene.pair import Scene
 from rhopnn_runtime.settings import NOMINAL_MTF_GAIN, Settings
 
 
@@ -35,21 +33,7 @@ def register(scene: Scene, settings: Settings) -> Scene:
 
 
 def _with_shift(scene: Scene, fit_gain: bool, moves: bool) -> Scene:
-    """The spectrometer that explains the guide best is placed against it. The others follow."""
-    if not scene.spectrometers:
-        found = measure_shift(scene, fit_gain)
-        return replace(scene, shift=found.shift if moves else (0.0, 0.0), mtf_gain=found.gain)
-    alone = [Spectrometer(one.bands, (0.0, 0.0)) for one in scene.spectrometers]
-    fits = [measure_shift(replace(scene, spectrometers=(one,)), fit_gain) for one in alone]
-    order = np.argsort([fit.misfit for fit in fits], kind="stable")
-    offsets = np.array([one.offset for one in scene.spectrometers])
-    shifts = offsets - offsets[order[0]] + fits[order[0]].shift
-    mean = np.average(shifts, axis=0, weights=[len(one.bands) for one in alone]).round(3)
-    return replace(
-        scene,
-        shift=tuple(mean.tolist()),
-        mtf_gain=fits[order[0]].gain,
-        spectrometers=tuple(
-            alone[n]._replace(offset=tuple((shifts[n] - mean).round(3).tolist())) for n in order
-        ),
-    )
+    if scene.spectrometers:
+        return place_spectrometers(scene, fit_gain)
+    found = measure_shift(scene, fit_gain)
+    return replace(scene, shift=found.shift if moves else (0.0, 0.0), mtf_gain=found.gain)

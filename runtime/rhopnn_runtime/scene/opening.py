@@ -60,7 +60,9 @@ def open_scene(
     if not _overlaps(scene):
         if bounds is None:
             raise no_overlap(cube, image)
-        raise InputError(f"--bounds: {bounds!r} lies outside {cube.name}")
+        raise InputError(
+            f"--bounds: {bounds!r} lies outside {cube.name}; choose ground that both inputs cover"
+        )
     others = [
         (
             _with_nodata(without_repeats(file), src_nodata),
@@ -141,7 +143,10 @@ def survey(scene: Scene, whole_cube: bool = False, margin: int = LONGEST_SHIFT +
                     )
                 varies |= bool(((values != values.flat[valid.argmax()]) & valid).any())
         if not has_data:
-            raise InputError(f"{raster.name}: has no valid pixels where the inputs overlap")
+            raise InputError(
+                f"{raster.name}: has no valid pixels where the inputs overlap; "
+                "check its nodata value, or use --src-nodata none"
+            )
         if not varies:
             warn(f"{raster.name} is constant, so it has no detail to add")
     others = sorted(set(range(scene.hs.count)) - set(scene.indexes)) if whole_cube else []

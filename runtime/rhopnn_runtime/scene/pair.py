@@ -5,18 +5,17 @@ The guide is the sharp image: a PAN, or several bands. The code calls it `pan` i
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from rhopnn_runtime.image.filters import Filter
-from rhopnn_runtime.image.gaps import fill_gaps
-from rhopnn_runtime.image.raster import Band, Raster, computed
-from rhopnn_runtime.image.resampling import SmoothMap, grid, resampling
+from rhopnn_runtime.image.raster import Band, Raster
+from rhopnn_runtime.image.resampling import SmoothMap, grid
 from rhopnn_runtime.image.windows import Shape, Window, corner_of, shape_of, whole
 from rhopnn_runtime.scene.guides import decoded, mean_band
-from rhopnn_runtime.scene.sampling import Axis, Sampling, run_steps
+from rhopnn_runtime.scene.sampling import Axis, Sampling
 from rhopnn_runtime.scene.warping import Placement, WarpedSampling
 from rhopnn_runtime.settings import NOMINAL_MTF_GAIN
 
@@ -207,38 +206,6 @@ class Scene:
             placement=self.placement and self.placement.crop_hs(corner),
             field=self.field and self.field.moved(corner),
             trust=self.trust and self.trust.moved(corner),
-        )
-
-    def straightened(self) -> "Scene":
-        """The pair with its guide resampled along the HS's rows and columns, if it is warped.
-
-        Tuning and registration need that form. They use it on small regions only.
-        """
-        if not (self.placement or self.field):
-            return self
-        sampling, scene = self.warped_sampling, self.crop_hs(self.hs_window)
-        rows, columns = (Axis.nested(axis.ratio, axis.hs_size) for axis in sampling.axes)
-        positions = sampling.placement.on_pan(grid(rows.positions(), columns.positions()))
-        steps, sizes = resampling(self.pan.shape, positions), np.reshape(self.pan.shape, (2, 1, 1))
-        inside = (abs(positions - (sizes - 1) / 2) <= (sizes + self.ratio) / 2).all(axis=0)
-
-        @cache
-        def band(index: int) -> np.ndarray:
-            (values,), (valid,) = self.guide.read([index])
-            level = values[valid].mean(dtype=float) if valid.any() else 0
-            image = run_steps(steps, fill_gaps((values - level).astype(np.float32), valid))
-            kept = valid.all() or run_steps(steps, valid.astype(np.float32)) > 0.5
-            return np.where(inside & kept, image + np.float64(level), np.nan)
-
-        pan = computed(self.pan.name, inside.shape, self.pan.bands, lambda i, at: band(i)[at])
-        return Scene(
-            scene.hs,
-            pan,
-            (rows, columns),
-            self.indexes,
-            hs_corner=scene.hs_corner,
-            mtf_gain=self.mtf_gain,
-            trust=scene.trust,
         )
 
 

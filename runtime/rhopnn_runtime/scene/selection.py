@@ -50,7 +50,7 @@ def choose_bands(
         span = (
             f", which spans {min(known.values()):g} to {max(known.values()):g} nm" if known else ""
         )
-        raise InputError(f"the selection leaves no band of {hs.name}{span}")
+        raise InputError(f"the selection leaves no band of {hs.name}{span}; widen it")
     return tuple(sorted(chosen))
 
 

@@ -70,10 +70,14 @@ def test_any_axis_order_with_or_without_coordinates_and_never_flipped(pair, writ
 def test_what_gdal_writes_comes_back_the_right_way_up(pair, kind, transform):
     cube = np.concatenate([pair.hs] * 4).astype("i2")
     rasterio.shutil.copy(
-        write_tif("hs.tif", cube, transform), "hs.nc", driver="netCDF", FORMAT=kind
+        write_tif("hs.tif", cube, transform, range(400, 640, 20)),
+        "hs.nc",
+        driver="netCDF",
+        FORMAT=kind,
     )
     raster = open_raster("hs.nc", "HS")
     assert (np.array_equal(raster.read(range(12))[0], cube), raster.transform) == (True, transform)
+    assert [band.wavelength for band in raster.bands] == list(range(400, 640, 20))
 
 
 def test_several_cubes_are_listed_and_one_can_be_named(cli, pair):
@@ -107,7 +111,9 @@ def test_several_cubes_are_listed_and_one_can_be_named(cli, pair):
 def test_xarray_in_and_out(pair, masked, dims):
     files = write_tifs(pair, nodata=int(pair.hs[0, 0, 0]))
     hs, pan = (rioxarray.open_rasterio(file, masked=masked) for file in files)
-    hs = hs.assign_coords(wavelength=("band", pair.wavelengths)).transpose(*dims)
+    hs = (hs.assign_coords(wavelength=("band", pair.wavelengths)) if masked else hs).transpose(
+        *dims
+    )
     options = {"wavelengths": (600, 900), "bounds": (500_030, 3_999_640, 500_500, 4_000_000), **GLP}
     fused = rhopnn.sharpen(hs, pan, **options)
     rhopnn.sharpen(*files, output="out.tif", **options)

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,10 @@ from scipy import ndimage
 import rhopnn
 import simulation
 from rhopnn_runtime.image.resampling import pixel_grid
+from rhopnn_runtime.registration.spectrometers import place_spectrometers
 from rhopnn_runtime.registration.stages import register
 from rhopnn_runtime.scene.opening import open_scene
+from rhopnn_runtime.scene.pair import Spectrometer
 from rhopnn_runtime.settings import Settings
 from samples import QUICK, noise, read, rmse
 
@@ -114,6 +117,27 @@ def test_each_spectrometer_gets_its_shift_wherever_the_second_begins(ground, lat
     assert result.shift == pytest.approx(np.multiply([1.5, -0.9], len(later) / 24), abs=0.1)
     aligned = error(rhopnn.sharpen(ground.hs, ground.pan, **LOCAL), ground)
     assert error(read("out.tif"), ground) < 1.06 * aligned
+
+
+def test_the_guide_overrules_a_shift_that_two_groups_only_seem_to_have(ground):
+    seeming = Spectrometer(tuple(range(12)), (0, 0)), Spectrometer(tuple(range(12, 24)), (0, 1))
+    scene = replace(open_scene(ground.hs, ground.pan), spectrometers=seeming)
+    placed = place_spectrometers(scene, fit_gain=False)
+    assert (placed.spectrometers, placed.shift) == ((), (0, 0))
+
+
+@pytest.mark.parametrize("side", [20, SIDE])
+def test_a_shift_is_found_where_the_spectrum_breaks(side):
+    wavelengths = np.r_[np.linspace(450, 680, 20), np.linspace(780, 2300, 30)].round()
+    made = simulation.pair((SIDE, SIDE), wavelengths, RATIO)
+    hs = split(made, list(range(20, 50)))
+    unseen = simulation.pair((SIDE, SIDE), 1, RATIO, seed=5).hs[0]  # only the later bands show it
+    hs[20:] += np.linspace(1.5, 0, 30)[:, None, None] * unseen * hs[20].std() / unseen.std()
+    hs = hs[:, :side, :side]
+    scene = register(open_scene(hs, made.pan[: side * RATIO, : side * RATIO]), Settings())
+    first, second = sorted(scene.spectrometers)
+    assert second.bands == tuple(range(20, 50))
+    assert np.subtract(second.offset, first.offset) == pytest.approx([1.5, -0.9], abs=0.3)
 
 
 @pytest.mark.parametrize("name", ["out.tif", "out.hdr", "out.mat"])

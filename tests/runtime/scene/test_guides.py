@@ -43,6 +43,13 @@ def test_four_bands_guide_far_better_than_their_mean(ground, guide, options):
     assert error(four, ground) < 0.4 * error(one, ground)
 
 
+def test_the_noise_of_similar_guide_bands_is_not_amplified(ground):
+    similar = 0.9 * ground.truth[:3].mean(axis=0) + 0.1 * ground.truth[:3]
+    noisy = similar + 0.03 * similar.std() * np.random.default_rng(0).normal(size=similar.shape)
+    three, one = (rhopnn.sharpen(ground.hs, pan, **LOCAL) for pan in (noisy, noisy.mean(axis=0)))
+    assert error(three, ground) < 1.03 * error(one, ground)
+
+
 def test_every_way_to_give_a_guide_has_the_same_pixels(ground, guide, hs):
     wanted = rhopnn.sharpen(hs, write_tif("all.tif", guide, grid(10)), **LOCAL)
     files = [write_tif(f"b{n}.tif", band, grid(10)) for n, band in enumerate(guide)]

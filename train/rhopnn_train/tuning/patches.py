@@ -18,6 +18,7 @@ from rhopnn_runtime.image.windows import Shape, Window
 from rhopnn_runtime.network.scaling import Scaling
 from rhopnn_runtime.scene.pair import Scene
 from rhopnn_runtime.scene.regions import representative_regions
+from rhopnn_runtime.scene.straightening import straightened
 from rhopnn_train.losses.batch import Batch
 from rhopnn_train.tuning.reduced import reduce_once_more
 
@@ -59,7 +60,7 @@ class Regions:
         crops = representative_regions(scene)
         # For each spectrometer, its regions.
         self._parts = [
-            [_region(part.straightened(), scaling, components, reduce) for part in parts]
+            [_region(straightened(part), scaling, components, reduce) for part in parts]
             for parts in zip(*(crop.parts for crop in crops), strict=True)
         ]
         self.kind = "component" if components and scene is components.scene else "band"

@@ -68,7 +68,10 @@ class Delivery:
         target = Path(self._scratch.name, PurePosixPath(name.replace("\\", "/")).name)
         if not target.exists():
             if size > _LARGEST_MEMBER:
-                raise InputError(f"{self.path}: would unpack to more than the limit of 20 GiB")
+                raise InputError(
+                    f"{self.path}: would unpack to more than the limit of 20 GiB; "
+                    "unpack it yourself"
+                )
             check_free_space(target, size)
             with reading(self.path, "an archive"), target.open("wb") as file:
                 unpack(file)

@@ -13,8 +13,10 @@ from rhopnn_runtime.errors import InputError, reading
 from rhopnn_runtime.image.raster import Product, Raster
 from rhopnn_runtime.image.windows import Window, shape_of
 from rhopnn_runtime.io.readers.hdf import beside
-from rhopnn_runtime.io.readers.labelled import Axes, Variable, labelled_raster
-from rhopnn_runtime.io.readers.labelled_location import swath_arrays
+from rhopnn_runtime.io.readers.labelled.axes import Axes
+from rhopnn_runtime.io.readers.labelled.location import swath_arrays
+from rhopnn_runtime.io.readers.labelled.pixels import labelled_raster
+from rhopnn_runtime.io.readers.labelled.variables import Variable
 
 _FILL = -9999
 _ON_CENTRES, _WITHIN_CELLS = 0.05, 1.5  # map pixels

@@ -79,7 +79,10 @@ def open_envi(data: Path, header_path: Path) -> Raster:
     stored, start, axes = header.dtype(), header.whole("header offset", 0), _AXES[interleave]
     needed, actual = start + count * height * width * stored.itemsize, data.stat().st_size
     if actual < needed:
-        raise InputError(f"{data}: is truncated: its header calls for {needed} bytes, not {actual}")
+        raise InputError(
+            f"{data}: is truncated: its header calls for {needed} bytes, not {actual}; "
+            "copy it again, or mend the header"
+        )
     if actual > needed:
         warn(f"{data} has {actual} bytes, but its header describes only {needed}; check the header")
     dtype = stored.newbyteorder("=")

@@ -18,8 +18,9 @@ from rhopnn_runtime.errors import InputError, reading
 from rhopnn_runtime.image.raster import Raster, stacked
 from rhopnn_runtime.image.windows import Shape
 from rhopnn_runtime.io.gdal_access import gdal, open_dataset
-from rhopnn_runtime.io.readers.labelled import Collection, Variable, find_axes
-from rhopnn_runtime.io.readers.labelled_location import located_raster
+from rhopnn_runtime.io.readers.labelled.axes import find_axes
+from rhopnn_runtime.io.readers.labelled.location import located_raster
+from rhopnn_runtime.io.readers.labelled.variables import Collection, Variable
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02")
 _OBVIOUS = re.compile(

@@ -81,7 +81,7 @@ class _MatFile:
                     return file[name][()].T
             value = io.loadmat(self.path, variable_names=[name])[name]
             if value.dtype.kind == "c":
-                raise InputError(f"{self.path}: {name} holds complex values")
+                raise InputError(f"{self.path}: {name} holds complex values; save real ones")
             return value
 
     def text(self, name: str) -> str:
@@ -101,7 +101,10 @@ class _MatFile:
             return None
         values = self.load(name).ravel()
         if len(values) not in (0, count):
-            raise InputError(f"{self.path}: {name} has {len(values)} values for {count} bands")
+            raise InputError(
+                f"{self.path}: {name} has {len(values)} values for {count} bands; "
+                "save one for each band"
+            )
         return values.astype(float).tolist() or None
 
     def only(self, candidates: Sequence[str], role: str, name: str) -> str:
@@ -116,7 +119,10 @@ class _MatFile:
     def raster(self, name: str, pan_shape: Shape | None = None) -> Raster:
         shape = (*self.shapes[name], 1)[:3]
         if len(self.shapes[name]) not in (2, 3):
-            raise InputError(f"{self.path}: {name} has the shape {self.shapes[name]}")
+            raise InputError(
+                f"{self.path}: {name} has the shape {self.shapes[name]}; "
+                "save it as (rows, columns, bands)"
+            )
         bands_first = bool(
             pan_shape and shape[2] > 1 and fitting_band_axes(shape, pan_shape) == [0]
         )

@@ -11,7 +11,9 @@ from rhopnn_runtime.errors import reading
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.io.envi_georeferencing import map_grid
 from rhopnn_runtime.io.readers.hdf import beside, plain, plain_attributes
-from rhopnn_runtime.io.readers.labelled import Axes, Variable, labelled_raster
+from rhopnn_runtime.io.readers.labelled.axes import Axes
+from rhopnn_runtime.io.readers.labelled.pixels import labelled_raster
+from rhopnn_runtime.io.readers.labelled.variables import Variable
 
 _CUBE = "Reflectance/Reflectance_Data"
 

@@ -39,14 +39,22 @@ def open_prisma(path: Path) -> Product:
         file = h5py.File(path)
         level = prisma_level(file)
         if level is None:
-            raise InputError(f"{path}: not a PRISMA product: it has no {_SWATHS}/PRS_*_HCO group")
+            raise InputError(
+                f"{path}: not a PRISMA product: it has no {_SWATHS}/PRS_*_HCO group; "
+                "name an L1 or L2 product"
+            )
         hs = _cube(path, file, level)
         if f"{_SWATHS}/PRS_{level}_PCO/Data Fields" not in file:
-            raise InputError(f"{path}: this PRISMA product holds no PAN image")
+            raise InputError(
+                f"{path}: this PRISMA product holds no PAN image; order one that has it"
+            )
         swath = file[f"{_SWATHS}/PRS_{level}_PCO"]
         pan = _pan(path, file, level, swath["Data Fields"])
         if pan.shape != (_RATIO * hs.shape[0], _RATIO * hs.shape[1]):
-            raise InputError(f"{path}: the PAN {pan.shape} is not 6 times the cubes {hs.shape}")
+            raise InputError(
+                f"{path}: the PAN {pan.shape} is not 6 times the cubes {hs.shape}; "
+                "use the product as it was delivered"
+            )
         located = swath_geolocation(str(path), swath, pan.shape)
         if level != "L2D":
             return Product(hs, replace(pan, **located))
@@ -109,7 +117,7 @@ class _Detector:
         if len(centres) != planes:
             raise InputError(
                 f"{path}: the {name.upper()} cube {self.counts.shape} is not (row, band, column) "
-                f"for {len(centres)} wavelengths"
+                f"for {len(centres)} wavelengths; use the product as it was delivered"
             )
         flags = file.attrs.get(f"List_Cw_{name}_Flags", np.ones(planes))
         scale, offset = _radiometry(path, file, level, name)
@@ -146,7 +154,9 @@ class _Detector:
 def _cube(path: Path, file: h5py.File, level: str) -> Raster:
     detectors = [_Detector(path, file, level, name) for name in ("Vnir", "Swir")]
     if detectors[0].shape != detectors[1].shape:
-        raise InputError(f"{path}: the VNIR and SWIR cubes differ in size")
+        raise InputError(
+            f"{path}: the VNIR and SWIR cubes differ in size; use the product as it was delivered"
+        )
     # Where the detectors overlap, both keep their bands.
     order = sorted(
         ((detector, plane) for detector in detectors for plane in detector.bands),

@@ -64,7 +64,10 @@ def map_grid(
         if np.median(np.hypot(lefts - left, tops - top)) < _PAN_METRES:
             return crs, Affine(_PAN_METRES, 0, round(left, 2), 0, -_PAN_METRES, round(top, 2))
     if "Product_ULcorner_easting" not in attributes:
-        raise InputError(f"{path}: has neither a 5 m geolocation grid nor corner coordinates")
+        raise InputError(
+            f"{path}: has neither a 5 m geolocation grid nor corner coordinates; "
+            "use the product as it was delivered"
+        )
     left, top = value("Product_ULcorner_easting"), value("Product_ULcorner_northing")
     span = value("Product_URcorner_easting") - left
     # A span of n - 1 HS pixels means HS centres; anything else is taken for PAN centres.

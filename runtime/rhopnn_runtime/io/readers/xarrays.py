@@ -1,14 +1,21 @@
 """xarray's DataArrays, as rioxarray opens them. xarray itself is never imported here."""
 
+import warnings
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rhopnn_runtime.errors import InputError
-from rhopnn_runtime.image.raster import Raster
+from rhopnn_runtime.errors import InputError, RhopnnWarning
+from rhopnn_runtime.image.raster import Band, Raster
 from rhopnn_runtime.image.windows import Shape
-from rhopnn_runtime.io.readers.labelled import Axes, Collection, Variable, find_axes
-from rhopnn_runtime.io.readers.labelled_location import located_raster
+from rhopnn_runtime.io.readers.gdal import open_gdal
+from rhopnn_runtime.io.readers.labelled.axes import Axes, find_axes
+from rhopnn_runtime.io.readers.labelled.location import located_raster
+from rhopnn_runtime.io.readers.labelled.variables import Collection, Variable
+from rhopnn_runtime.io.spectral import merged
 
 
 def is_xarray(source: object) -> bool:
@@ -17,7 +24,38 @@ def is_xarray(source: object) -> bool:
 
 def open_data_array(array: Any, name: str, pan_shape: Shape | None) -> Raster:
     cube, others = _described(array, name)
-    return located_raster(name, cube, others, find_axes(name, cube, others, pan_shape), False)
+    axes = find_axes(name, cube, others, pan_shape)
+    if axes.band is None or not (kept := _bands_of_source(array, array.dims[axes.band])):
+        return located_raster(name, cube, others, axes, False)
+    attrs = {key: value for key, value in cube.attrs.items() if not is_first_bands_tag(key, value)}
+    raster = located_raster(name, replace(cube, attrs=attrs), others, axes, False)
+    return replace(raster, bands=merged(raster.bands, kept))
+
+
+def is_first_bands_tag(key: str, value: Any) -> bool:
+    """Of tags that differ from band to band, rioxarray keeps only the first band's."""
+    return (
+        key.lower() in ("wavelength", "fwhm", "bbl")
+        and not np.ndim(value)
+        and "," not in str(value)
+    )
+
+
+def _bands_of_source(array: Any, dim: object) -> list[Band] | None:
+    """The wavelengths in the file that rioxarray opened, for the band numbers that are left."""
+    source, numbers = Path(str(array.encoding.get("source"))), array[dim].values
+    if not (source.is_file() and "rasterio_dtype" in array.encoding and numbers.dtype.kind in "iu"):
+        return None
+    with suppress(InputError), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RhopnnWarning)
+        bands = open_gdal(str(source)).bands
+        if any(band.wavelength for band in bands) and 1 <= numbers.min() <= numbers.max() <= len(
+            bands
+        ):
+            return [
+                Band(b.wavelength, b.fwhm, good=b.good) for b in (bands[n - 1] for n in numbers)
+            ]
+    return None
 
 
 def axes_of(array: Any, pan_shape: Shape | None) -> Axes:

@@ -21,7 +21,9 @@ class Writer(ABC):
         self.path, self.layout, self.options = path, layout, options
         self.lost: list[str] = []  # the georeferencing that this format cannot hold
         if options and not self.takes_options:
-            raise InputError(f"{path}: --co applies to GeoTIFF outputs only")
+            raise InputError(
+                f"{path}: --co applies to GeoTIFF outputs only; drop it, or write a .tif"
+            )
 
     @classmethod
     def files(cls, path: Path) -> list[Path]:

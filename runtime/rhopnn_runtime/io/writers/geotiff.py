@@ -1,4 +1,4 @@
-"""Tiled GeoTIFF, one plane a band."""
+"""Tiled GeoTIFF, with each band in a plane of its own."""
 
 from pathlib import Path
 from typing import Any
@@ -75,11 +75,19 @@ class GeoTiffWriter(Writer):
                 with open_dataset(file.name) as dataset:
                     exact, compressed = np.array_equal(dataset.read(), probe), dataset.compression
         except Exception as error:
-            raise InputError(f"--co: GDAL refuses {given} ({error.__cause__ or error})") from error
+            raise InputError(
+                f"--co: GDAL refuses {given} ({error.__cause__ or error}); "
+                "see the options of its GTiff driver"
+            ) from error
         if not exact:
-            raise InputError(f"--co: {given} loses data, which would break the spectral bound")
+            raise InputError(
+                f"--co: {given} loses data, which would break the spectral bound; "
+                "choose lossless options"
+            )
         if not compressed and self.options.get("COMPRESS", "NONE") != "NONE":
-            raise InputError(f"--co: this GDAL has no COMPRESS={self.options['COMPRESS']}")
+            raise InputError(
+                f"--co: this GDAL has no COMPRESS={self.options['COMPRESS']}; try DEFLATE"
+            )
 
     def create(self) -> None:
         layout = self.layout

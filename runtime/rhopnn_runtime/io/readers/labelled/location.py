@@ -14,7 +14,9 @@ from rasterio.errors import CRSError
 from rhopnn_runtime.image.raster import Raster, compose, computed
 from rhopnn_runtime.image.windows import Shape
 from rhopnn_runtime.io.readers.geolocation import BANDS
-from rhopnn_runtime.io.readers.labelled import Axes, Collection, Variable, labelled_raster
+from rhopnn_runtime.io.readers.labelled.axes import Axes
+from rhopnn_runtime.io.readers.labelled.pixels import labelled_raster
+from rhopnn_runtime.io.readers.labelled.variables import Collection, Variable
 
 _CRS_KEYS = ("crs_wkt", "spatial_ref", "crs", "epsg_code", "proj4", "proj4text")
 _WGS84 = 4326
