@@ -195,7 +195,9 @@ class Tables:
             n: io.loadmat(self._paths[n]) for n in self._present("pines_guided", "airport_guided")
         }
         for name in self._present(*CLEAN[:2]):
-            sources[f"{name}, RGB photo"] = scenes.as_photo(io.loadmat(self._paths[name]))
+            source = io.loadmat(self._paths[name])
+            sources[f"{name}, RGB photo"] = scenes.as_photo(source)
+            sources[f"{name}, Sentinel-2 stack"] = scenes.as_sentinel_stack(source)
         for name in self._present(*LANDSAT):  # its first three bands are the visible ones
             truth = io.loadmat(self._paths[name])["I_GT"][:396, :396]
             images = truth[..., 3:], scenes.observed(truth[..., 3:]), truth[..., :3]

@@ -71,9 +71,9 @@ def displaced(
     return scene | {"I_MS_LR": low}
 
 
-def with_jitter(scene: dict) -> dict:
+def with_jitter(scene: dict, seed: int = 2) -> dict:
     """A random smooth displacement of 2 PAN pixels RMS."""
-    white = np.random.default_rng(2).standard_normal((2, *scene["I_MS_LR"].shape[:2]))
+    white = np.random.default_rng(seed).standard_normal((2, *scene["I_MS_LR"].shape[:2]))
     field = ndimage.gaussian_filter(white, (0, 5, 5))
     return displaced(scene, *field * 2 / np.sqrt(2 * np.mean(field**2)))
 
@@ -82,6 +82,20 @@ def as_photo(scene: dict) -> dict:
     """The guide is an 8-bit colour picture with a gamma of 2.2."""
     light = with_guide(scene)["I_PAN"][..., 2::-1]
     return scene | {"I_PAN": np.rint(255 * (light / light.max()) ** (1 / 2.2)).astype(np.uint8)}
+
+
+def as_sentinel_stack(scene: dict) -> dict:
+    """Sentinel-2's ten bands with 0.5% noise, the six coarser ones upsampled to the fine grid."""
+    truth, nm = scene["I_GT"].astype("f4"), scene["wavelengths"][0]
+    centres = 490, 560, 665, 842, 705, 740, 783, 865, 1610, 2190
+    reaches = 33, 18, 16, 55, 9, 9, 11, 11, 45, 90
+    bands = [truth[..., abs(nm - c) < r].mean(-1) for c, r in zip(centres, reaches, strict=True)]
+    for index in range(4, 10):
+        blurred = ndimage.gaussian_filter(bands[index], 0.85)
+        coarse = blurred.reshape(len(blurred) // 2, 2, -1, 2).mean((1, 3))
+        bands[index] = ndimage.zoom(coarse, 2, mode="nearest", grid_mode=True)
+    guide = np.dstack(bands)
+    return scene | {"I_PAN": guide * np.random.default_rng(0).normal(1, 0.005, guide.shape)}
 
 
 def pines() -> dict:

@@ -14,7 +14,7 @@ from rhopnn_runtime.scene.sampling import Sampling
 
 _FINEST = 0.55  # HS pixels: what is finer than this blur says most about the detail below the grid
 _RIDGE, _RIDGE_SAMPLES = 1e-4, 0.5  # damp the mix, and more so on small scenes
-_NATURAL_EXCESS = 1.5  # bands of a clean guide differ this much in their share of fine detail
+_NATURAL_EXCESS = 1.5  # what is unique to a clean band has up to this much more fine detail
 _TILE = 1024
 
 
@@ -35,6 +35,12 @@ class Pan:
 def finest_detail(arrays: Arrays, low: Image) -> Image:
     """The finest detail that the HS grid holds."""
     return low - arrays.filter(blur(low.shape, _FINEST), low)
+
+
+def _unexplained(gram: np.ndarray) -> np.ndarray:
+    """Each band's energy that no mix of the others explains."""
+    floor = 1e-6 * np.trace(gram) + 1e-30
+    return 1 / np.diag(np.linalg.inv(gram + floor * np.eye(len(gram))))
 
 
 class Pans:
@@ -70,8 +76,9 @@ class Pans:
     @cached_property
     def _damping(self) -> np.ndarray:
         """Reduction hides the guide's noise, so a small difference of two bands may predict the
-        HS well, and yet be noise at full resolution. Such a difference has more fine detail, for
-        its coarse detail, than the guide as a whole. It is damped by that factor."""
+        HS well, and yet be noise at full resolution. A band's noise is taken to be the fine detail
+        that is its own alone, beyond what its own coarse detail suggests. This is the Wiener filter
+        for that noise."""
         arrays, count = self._arrays, len(self.bands)
         details, smooth = [b.detail for b in self.bands], [b.smooth() for b in self.bands]
         coarse, fine = (
@@ -84,11 +91,11 @@ class Pans:
                 for band, seen in zip(self.bands, smooth, strict=True)
             ]
             fine += [arrays.totals(*parts, times=a) for a in parts]
-        root = np.linalg.cholesky(coarse + (1e-6 * np.trace(coarse) + 1e-30) * np.eye(count))
-        whiten = np.linalg.inv(root)
-        excess, axes = np.linalg.eigh(whiten @ fine @ whiten.T)
-        usual = _NATURAL_EXCESS * np.trace(fine) / (np.trace(coarse) + 1e-30) + 1e-30
-        return whiten.T @ axes / np.maximum(excess / usual, 1) @ axes.T @ root.T
+        signal = coarse * np.trace(fine) / (np.trace(coarse) + 1e-30)
+        noise = _unexplained(fine) - _NATURAL_EXCESS * _unexplained(signal)
+        floor = 1e-6 * np.trace(signal) + 1e-30
+        signal += floor * np.eye(count)
+        return np.linalg.solve(signal + np.diag(noise.clip(0)), signal)
 
     def fill(self, band: np.ndarray, valid: np.ndarray) -> np.ndarray:
         """Continues a band into its gaps, following the guide as the band does on average."""

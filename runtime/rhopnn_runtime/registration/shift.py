@@ -23,6 +23,8 @@ class Measured(NamedTuple):
     shift: Shift
     gain: float
     misfit: float
+    fitted: Shift = (0.0, 0.0)  # the shift of least misfit, even without clear evidence for it
+    error: float = np.inf  # its standard error
 
 
 def measure_gamma(scene: Scene) -> float:
@@ -56,7 +58,8 @@ def measure_shift(scene: Scene, fit_gain: bool) -> Measured:
     misfit = misfit_of(moved)
     if misfit.samples < _FEWEST_SAMPLES or not (rest := _measure_nearby(moved, misfit, fit_gain)):
         return no_evidence
-    return rest._replace(shift=(round(down + rest.shift[0], 3), round(right + rest.shift[1], 3)))
+    shift, fitted = (np.add((down, right), part).round(3) for part in (rest.shift, rest.fitted))
+    return rest._replace(shift=tuple(shift.tolist()), fitted=tuple(fitted.tolist()))
 
 
 def _measure_nearby(scene: Scene, misfit: Misfit, fit_gain: bool) -> Measured | None:
@@ -78,8 +81,8 @@ def _measure_nearby(scene: Scene, misfit: Misfit, fit_gain: bool) -> Measured | 
     variance = 2 * fit.cost / (misfit.samples / 4)
     error = np.sqrt(np.diag(np.linalg.inv(slope.T @ slope + 1e-9 * np.eye(2))) * (variance + 1e-7))
     clear = (abs(shift) > np.maximum(3 * error, _SMALLEST_SHIFT)) & (error < 0.1 * ratios)
-    shift = np.where(clear, shift, 0)
-    if scene.placement:  # it was measured along the HS's rows and columns
-        shift = scene.placement.matrix @ (shift / ratios)
-    down, right = shift.round(3).tolist()
-    return Measured((down, right), gain, 2 * fit.cost)
+    both = np.array([np.where(clear, shift, 0), shift])
+    if scene.placement:  # they were measured along the HS's rows and columns
+        both = (both / ratios) @ scene.placement.matrix.T
+    adopted, fitted = (tuple(one) for one in both.round(3).tolist())
+    return Measured(adopted, gain, 2 * fit.cost, fitted, float(error.max()))

@@ -25,7 +25,7 @@ _SMALLEST_HS, _SMALLEST_PAN = 0.12, 0.3  # a smaller shift, in each image's pixe
 _PIXELS_PER_SAMPLE = 12  # neighbouring pixels of such detail are not independent
 _SMALLEST_GROUP = 0.08  # of the bands; a few noisy ones can seem shifted by chance
 _MOST_GROUPS, _DIRECTIONS = 4, 5
-_TRUSTED_MISFIT, _FEWEST_AGAINST_GUIDE = 0.15, 8
+_TRUSTED_MISFIT, _FEWEST_AGAINST_GUIDE = 0.3, 8
 
 
 def find_spectrometers(scene: Scene) -> tuple[Spectrometer, ...]:
@@ -70,9 +70,12 @@ def place_spectrometers(scene: Scene, fit_gain: bool) -> Scene:
     offsets, best = np.array([one.offset for one in scene.spectrometers]), fits[order[0]]
     groups: list[tuple[list[int], np.ndarray]] = []
     for n in order:
-        shift = offsets[n] - offsets[order[0]] + best.shift
-        if fits[n].misfit < _TRUSTED_MISFIT and np.hypot(*(shift - fits[n].shift)) > smallest / 2:
-            shift = np.array(fits[n].shift)
+        offset, by_guide = offsets[n] - offsets[order[0]], np.subtract(fits[n].fitted, best.fitted)
+        doubt = max(smallest / 2, 3 * np.hypot(fits[n].error, best.error))
+        size, disagreement = np.hypot(*by_guide), np.hypot(*(offset - by_guide))
+        if fits[n].misfit < _TRUSTED_MISFIT and disagreement >= min(doubt, size):
+            offset = by_guide * (size > doubt)
+        shift = best.shift + offset
         if same := [bands for bands, other in groups if np.hypot(*(shift - other)) < smallest]:
             same[0].extend(alone[n].bands)
         else:

@@ -12,6 +12,7 @@ from rhopnn_runtime.image.raster import Band, Raster, computed, stacked
 from rhopnn_runtime.image.statistics import standardise
 from rhopnn_runtime.image.windows import Window, shape_of, whole
 from rhopnn_runtime.scene.sampling import Axis, Sampling
+from rhopnn_runtime.scene.upsampled_bands import halved, upsampled_bands
 from rhopnn_runtime.settings import NOMINAL_MTF_GAIN
 
 _COARSER = 1.2  # a band whose pixels are this much larger than the finest is sharpened first
@@ -63,8 +64,6 @@ def mean_band(pan: Raster) -> Raster:
 
 def joined(finest: Raster, others: Sequence[tuple[Raster, tuple[Axis, Axis]]]) -> Raster:
     """All bands on the grid of `finest`. Each of `others` comes with its axes on that grid."""
-    if not others:
-        return finest
     sharp, coarse = [finest], []
     for raster, axes in others:
         if raster.shape == finest.shape and all((a.ratio, a.offset) == (1, 0) for a in axes):
@@ -73,8 +72,26 @@ def joined(finest: Raster, others: Sequence[tuple[Raster, tuple[Axis, Axis]]]) -
             sharp.append(_refined(raster, axes, None))
         else:
             coarse.append((raster, axes))
-    fine = stacked(sharp)
-    return stacked([fine, *(_refined(raster, axes, fine) for raster, axes in coarse)])
+    on_grid = stacked(sharp) if len(sharp) > 1 else finest
+    upsampled = upsampled_bands(on_grid)
+    if not (upsampled or coarse):
+        return on_grid
+    fine = on_grid.select([index for index in range(on_grid.count) if index not in upsampled])
+    parts = [
+        _refined(*halved(on_grid, n, upsampled[n]), fine) if n in upsampled else on_grid.select([n])
+        for n in range(on_grid.count)
+    ]
+    made = stacked([*parts, *(_refined(raster, axes, fine) for raster, axes in coarse)])
+    files = on_grid.files + tuple(file for raster, _ in coarse for file in raster.files)
+    return replace(
+        on_grid,
+        dtype=made.dtype,
+        bands=made.bands,
+        reader=made.reader,
+        nodata=None,
+        fill=made.fill,
+        files=files,
+    )
 
 
 def _refined(raster: Raster, axes: tuple[Axis, Axis], fine: Raster | None) -> Raster:

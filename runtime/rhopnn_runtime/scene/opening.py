@@ -72,7 +72,9 @@ def open_scene(
     ]
     _suggest_bounds(scene)
     guide = joined(scene.pan, others)
-    is_slow = others or any(file.suffix.lower() in _SLOW_TO_DECODE for file in guide.files)
+    is_slow = guide is not scene.pan or any(
+        file.suffix.lower() in _SLOW_TO_DECODE for file in guide.files
+    )
     return replace(scene, hs=held_if_small(scene.hs), pan=decoded_once(guide) if is_slow else guide)
 
 

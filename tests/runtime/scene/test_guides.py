@@ -10,6 +10,7 @@ from scipy import io, ndimage
 
 import rhopnn
 import simulation
+from rhopnn_runtime.scene.opening import open_scene
 from samples import QUICK, grid, in_a_process, read, rmse, write_tif
 
 LOCAL = {"method": "local-gain"}
@@ -48,6 +49,23 @@ def test_the_noise_of_similar_guide_bands_is_not_amplified(ground):
     noisy = similar + 0.03 * similar.std() * np.random.default_rng(0).normal(size=similar.shape)
     three, one = (rhopnn.sharpen(ground.hs, pan, **LOCAL) for pan in (noisy, noisy.mean(axis=0)))
     assert error(three, ground) < 1.03 * error(one, ground)
+
+
+@pytest.mark.parametrize(("order", "cut"), [(0, 0), (0, 1), (1, 0), (3, 0)])
+def test_bands_that_were_upsampled_into_a_stack_are_sharpened_first(ground, order, cut):
+    sharp = ground.truth[[0, 1, 2, 3, 5]].astype("f4")
+    blurred = ndimage.gaussian_filter(sharp, 0.85, axes=(1, 2))
+    coarse = blurred.reshape(5, 72, 2, 84, 2).mean((2, 4))
+    stack = ndimage.zoom(coarse, (1, 2, 2), order=order, mode="nearest", grid_mode=True)
+    stack[1:4] = sharp[1:4]
+    stack, sharp = stack[:, cut:], sharp[:, cut:]
+    hs = write_tif("hs.tif", ground.hs, grid(60))
+    file = write_tif("stack.tif", stack, grid(10) * rasterio.Affine.translation(0, cut))
+    guide = open_scene(hs, file).pan
+    made = guide.read(range(5))[0]
+    assert np.array_equal(made[1:4], stack[1:4])
+    assert rmse(made[[0, 4]], sharp[[0, 4]]) < 0.5 * rmse(stack[[0, 4]], sharp[[0, 4]])
+    assert guide.transform == grid(10) * rasterio.Affine.translation(0, cut)
 
 
 def test_every_way_to_give_a_guide_has_the_same_pixels(ground, guide, hs):
