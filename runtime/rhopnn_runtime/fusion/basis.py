@@ -5,12 +5,14 @@ estimated on a bounded sample of the scene.
 """
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from rhopnn_runtime.fusion.noise import noise_by_regression, noise_by_scale
 from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.image.statistics import standardise
+from rhopnn_runtime.image.windows import spans
 from rhopnn_runtime.scene.pair import Scene
 from rhopnn_runtime.scene.regions import representative_regions
 
@@ -20,6 +22,7 @@ _DETAIL_REACH = 2.0  # HS pixels
 _NOISE_FLOOR = 0.05  # of a band's detail; without it the cleanest bands would take every component
 _SMALLEST_SHARE = 1e-3  # of the first component's variance
 _SHARED_GROUND = 0.5
+_COLUMNS_AT_ONCE = 1024
 
 
 @dataclass(frozen=True)
@@ -59,9 +62,9 @@ def find_basis(scene: Scene, count: int | None = None) -> Basis:
         empty, none = np.empty(0), np.empty((0, 0))
         return Basis((), empty, empty, none, empty, none, empty)
     values, details = _samples([(values[chosen], valid[chosen]) for values, valid in parts])
-    means, samples = values.mean(axis=1), values.shape[1]
-    gram = details @ details.T / samples
-    gram[np.diag_indices(len(gram))] += 1e-12 * values.var(axis=1) + 1e-300
+    means, samples = values.mean(axis=1, dtype=float), values.shape[1]
+    gram, spread = _moments(details, np.zeros_like(means)), _moments(values, means)
+    gram[np.diag_indices(len(gram))] += 1e-12 * np.diag(spread) + 1e-300
     members = tuple(good[position] for position in chosen)
     owners = np.array(list(map(replace(scene, indexes=members).part_of, range(len(members)))))
     noise, sizes = noise_by_regression(gram, samples), np.sqrt(np.diag(gram))
@@ -71,14 +74,14 @@ def find_basis(scene: Scene, count: int | None = None) -> Basis:
     most = MOST_COMPONENTS + _MORE_PER_SPECTROMETER * (len(scene.parts) - 1)
     count = min(count or min(_useful_count(variances, samples, bool(noise.any())), most), rank)
     axes = axes[:, :count] * np.where(axes[:, :count].sum(axis=0) < 0, -1, 1)
-    components = (axes.T / units) @ (values - means[:, None])
+    unmixing = axes.T / units
     return Basis(
         members,
         means,
         units,
         axes,
         noise if noise.any() else noise_by_scale(regions, members),
-        components @ components.T / samples,
+        unmixing @ spread @ unmixing.T,
         variances[:count] / variances.sum(),
         tuple(parts_of_axes[:count].tolist()),
         in_units_of_noise=bool(noise.any()),
@@ -101,13 +104,13 @@ def _members(parts: list[tuple[np.ndarray, np.ndarray]]) -> list[int]:
     if not parts:
         return []
     values, valid = (np.hstack([p[i].reshape(len(p[i]), -1) for p in parts]) for i in (0, 1))
-    varying = [
-        i for i, ok in enumerate(valid) if ok.any() and values[i, ok].min() < values[i, ok].max()
-    ]
-    varying.sort(key=lambda index: -valid[index].sum())
+    known = (band if ok.all() else band[ok] for band, ok in zip(values, valid, strict=True))
+    varying = [index for index, band in enumerate(known) if band.size and band.min() < band.max()]
+    varying.sort(key=lambda index: -np.count_nonzero(valid[index]))
     shared, members = np.ones(valid.shape[1], bool), []
+    fullest = np.count_nonzero(valid[varying[0]]) if varying else 0
     for index in varying:
-        if (shared & valid[index]).sum() >= _SHARED_GROUND * valid[varying[0]].sum():
+        if np.count_nonzero(shared & valid[index]) >= _SHARED_GROUND * fullest:
             shared &= valid[index]
             members.append(index)
     return sorted(members)
@@ -115,19 +118,30 @@ def _members(parts: list[tuple[np.ndarray, np.ndarray]]) -> list[int]:
 
 def _samples(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
     """Values and high-pass detail, each (bands, pixels), where all bands are valid."""
-    samples, details = [], []
-    for values, valid in parts:
-        shared = np.asarray(valid.all(axis=0))
+    masks = [np.asarray(valid.all(axis=0)) for _, valid in parts]
+    ends = np.cumsum([0, *map(np.count_nonzero, masks)])
+    samples = np.empty((len(parts[0][0]), ends[-1]), parts[0][0].dtype)
+    details = np.empty(samples.shape, np.result_type(samples, np.float32))
+    for (values, _), shared, (start, stop) in zip(parts, masks, pairwise(ends), strict=True):
         smooth = blur(shared.shape, _DETAIL_REACH)
         at = slice(None) if shared.all() else np.flatnonzero(shared)
         weights = smooth(shared.astype(np.float32))
         weights[~shared] = 1
-        samples.append(values.reshape(len(values), -1)[:, at].astype(float))
-        details.append(np.zeros_like(samples[-1]))
-        for band, detail in zip(values, details[-1], strict=True):
+        for row, band in enumerate(values):
             image, _, deviation = standardise(band, shared)
-            detail[:] = (image - smooth(image) / weights).ravel()[at].astype(float) * deviation
-    return np.hstack(samples), np.hstack(details)
+            samples[row, start:stop] = band.ravel()[at]
+            details[row, start:stop] = (image - smooth(image) / weights).ravel()[at]
+            details[row, start:stop] *= deviation
+    return samples, details
+
+
+def _moments(samples: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """The mean products of the rows about `means`, in float64 and a few columns at a time."""
+    total = np.zeros((len(samples), len(samples)))
+    for columns in spans(samples.shape[1], _COLUMNS_AT_ONCE):
+        centred = samples[:, columns] - means[:, None]
+        total += centred @ centred.T
+    return total / samples.shape[1]
 
 
 def _useful_count(variances: np.ndarray, samples: int, noise_is_known: bool) -> int:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.image.statistics import standardise
@@ -46,7 +46,7 @@ def noise_by_scale(regions: Sequence[Scene], bands: Sequence[int]) -> np.ndarray
         shared = (
             valid.all(axis=0) & region.sampling.on_pan & (reduce(pan_valid * np.float32(1)) > 0.99)
         )
-        usable = ndimage.minimum_filter(shared, 7, mode="constant")
+        usable = scipy.ndimage.minimum_filter(shared, 7, mode="constant")
         samples += int(usable.sum())
         for energy, image in zip(
             energies, (*values, reduce(standardise(pan, pan_valid)[0])), strict=True

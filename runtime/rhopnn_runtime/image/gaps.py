@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy  # its submodules load on first use, which `info` never reaches
+import scipy  # its submodules load on first use, which most runs never reach
 
 
 def fill_gaps(image: np.ndarray, valid: np.ndarray) -> np.ndarray:

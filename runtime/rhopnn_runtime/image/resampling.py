@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from rhopnn_runtime import native
 from rhopnn_runtime.image.filters import AxisFilter, Filter, lanczos, mirrored
@@ -37,7 +37,7 @@ class Gather:
             views = native.floats(image), *image.shape, *map(native.floats, positions)
             native.library().rhopnn_gather(*views, *out.shape, native.View(out))
         else:
-            ndimage.map_coordinates(image, positions, out, mode="nearest", prefilter=False)
+            scipy.ndimage.map_coordinates(image, positions, out, mode="nearest", prefilter=False)
         return out
 
 
@@ -72,7 +72,7 @@ class SmoothMap:
         """The map that takes exactly these values at its nodes."""
         margins = (0, 0), (_NODE_MARGIN,) * 2, (_NODE_MARGIN,) * 2
         padded = np.pad(samples, margins, mode="reflect", reflect_type="odd")
-        nodes = np.stack([ndimage.spline_filter(x, mode="nearest") for x in padded])
+        nodes = np.stack([scipy.ndimage.spline_filter(x, mode="nearest") for x in padded])
         return cls(nodes.astype(np.float32), start, step).moved((_NODE_MARGIN * step,) * 2)
 
     def at(self, positions: np.ndarray) -> np.ndarray:

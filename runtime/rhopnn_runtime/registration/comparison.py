@@ -1,7 +1,7 @@
 """The fine detail of the HS and of its guide, side by side on the HS grid of the whole scene."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.image.statistics import equalising_weights, standardise
@@ -45,7 +45,7 @@ class Comparison:
         bands = [(values, valid) for values, valid in bands if valid.mean() >= 0.9 * fullest]
         shared = np.all([valid for _, valid in bands], axis=0)
         both = shared & scene.warped_sampling.on_pan & (self.sensed(guide.coverage) > 0.99)
-        self.usable = both if both.all() else ndimage.minimum_filter(both, 5)
+        self.usable = both if both.all() else scipy.ndimage.minimum_filter(both, 5)
         self.usable[[0, -1]] = self.usable[:, [0, -1]] = False
         self.samples = int(self.usable.sum())
         self.details = np.empty((len(bands), *shared.shape), np.float32)

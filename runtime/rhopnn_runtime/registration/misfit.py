@@ -9,9 +9,9 @@ from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
-from rhopnn_runtime.image.filters import AxisFilter, Filter, blur
+from rhopnn_runtime.image.filters import AxisFilter, Filter, blur, padding
 from rhopnn_runtime.image.statistics import equalising_weights, standardise
 from rhopnn_runtime.scene.pair import Scene
 from rhopnn_runtime.scene.regions import representative_regions
@@ -58,7 +58,8 @@ def _prepare(region: Scene, equalised: bool) -> _Part:
     values, valid = values[keep], valid[keep]
     usable = valid.all(axis=0) & (region.sampling.down(pan_valid.astype(np.float32)) > 0.99)
     # Clear of gaps by the search's reach and the filters', and of the frame by the reach alone.
-    usable = ndimage.binary_erosion(usable, np.ones((3, 3)), iterations=5, border_value=1)
+    if not usable.all():
+        usable = scipy.ndimage.binary_erosion(usable, np.ones((3, 3)), 5, border_value=1)
     frame = 3 if min(usable.shape) >= 16 else 1
     usable[:frame] = usable[-frame:] = usable[:, :frame] = usable[:, -frame:] = False
     smooth = blur(usable.shape, 1.0)
@@ -121,8 +122,12 @@ class Misfit:
                 [_reduction(part, axis, step * ratio, gain) for step in steps]
                 for axis, ratio in enumerate(ratios)
             )
+            same_rows = padding(part.usable.shape, 0).rows
+            same_columns = padding(pan.shape, 0).columns
             for row, down in enumerate(downs):
-                details = np.array([_detail(part, Filter(down, r)(pan)) for r in rights], float)
+                half = Filter(down, same_columns)(pan)
+                lows = (Filter(same_rows, right)(half) for right in rights)
+                details = np.array([_detail(part, low) for low in lows], float)
                 total[row] += np.square(details).sum(axis=1)
                 explained[row] += np.square(details @ basis).sum(axis=1)
         costs = 0.01 * np.hypot(*np.ix_(steps, steps)) - explained / np.maximum(total, 1e-300)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from rhopnn_runtime.errors import warn
 from rhopnn_runtime.image.raster import Raster
@@ -24,7 +24,7 @@ def _frame(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _connected(region: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-    labels, count = ndimage.label(region)
+    labels, count = scipy.ndimage.label(region)
     reached = np.zeros(count + 1, bool)
     reached[labels[seeds]] = True
     return reached[labels] & region
