@@ -56,9 +56,13 @@ def _verify(writer: Writer, checksums: Iterable[tuple[int, int]]) -> None:
     """GDAL meets a full disk only as it closes a file, and does not always say so."""
     writer.flush()
     for position, checksum in checksums:
-        if _checksum(writer.read(position)) != checksum:
-            raise OSError(f"band {position + 1} reads back differently")
+        _read_back(writer, position, checksum)
     writer.flush()
+
+
+def _read_back(writer: Writer, position: int, checksum: int) -> None:
+    if _checksum(writer.read(position)) != checksum:
+        raise OSError(f"band {position + 1} reads back differently")
 
 
 class ArrayOutput:
@@ -96,7 +100,7 @@ class FileOutput:
         self._staged = workspace / "output" / path.name
         self._writer = kind(self._staged, layout, options)
         self._journal = workspace / PROGRESS / "bands.jsonl"
-        self._flushed = time.monotonic()
+        self._flushed, self._flushed_bands, self._verified = time.monotonic(), 0, 0
         self._syncer = ThreadPoolExecutor(1)
         self._syncing: Future[None] | None = None
 
@@ -110,6 +114,7 @@ class FileOutput:
                 self._checksums.append(checksum)
                 self.qualities.append(BandQuality(**quality))
         self._staged.parent.mkdir(exist_ok=True)
+        self._verified = len(self.qualities)
         if self.qualities:
             self._journal.write_text("".join(f"{line}\n" for line in lines[: len(self.qualities)]))
         else:
@@ -126,6 +131,9 @@ class FileOutput:
             if time.monotonic() - self._flushed > _FLUSH_SECONDS:
                 self._flush()
             self._checksums.append(_checksum(pixels))
+            if self._verified < self._flushed_bands:  # while the system still has it in memory
+                _read_back(self._writer, self._verified, self._checksums[self._verified])
+                self._verified += 1
             self.qualities.append(quality)
             self._journal.parent.mkdir(exist_ok=True)
             with self._journal.open("a") as journal:
@@ -134,7 +142,7 @@ class FileOutput:
     def _flush(self) -> None:
         """Also sets the disk to work, so that little is left to wait for at the end."""
         self._writer.flush()
-        self._flushed = time.monotonic()
+        self._flushed, self._flushed_bands = time.monotonic(), len(self._checksums)
         if self._syncing is None or self._syncing.done():
             self._await_sync()
             self._syncing = self._syncer.submit(sync, self._writer.files(self._staged)[0])
@@ -151,7 +159,9 @@ class FileOutput:
     def publish(self) -> None:
         with self._writing():
             self._flush()
-            _verify(self._writer, enumerate(self._checksums))
+            # The first band is read again, to show that later writes have left the file whole.
+            left = sorted({0, *range(self._verified, len(self._checksums))})
+            _verify(self._writer, ((position, self._checksums[position]) for position in left))
             self._await_sync()
             if self._writer.rearrange():
                 _verify(self._writer, [(0, self._checksums[0])])  # one band now spans every tile

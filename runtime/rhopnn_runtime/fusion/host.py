@@ -21,7 +21,7 @@ T = TypeVar("T")
 _STRIP_PIXELS = 1 << 18  # a whole-image operation is shared between threads in strips of this size
 # The spatial loss is only reported, yet costs as much as making the band. So it is sampled.
 _CORRELATED_TILES = 32
-_LASTING_BYTES = 1_400_000_000  # lasting images beyond this go to a scratch file
+_LASTING_BYTES = 1_100_000_000  # lasting images beyond this go to a scratch file
 
 
 def usable_threads() -> int:
@@ -143,10 +143,13 @@ class HostArrays:
     def _map(
         self, work: Callable[[Window], T], windows: Sequence[Window], parallel: bool = True
     ) -> list[T]:
+        row_ends = {window[0].start: window for window in windows}
+
         def run(window: Window) -> T:
             result = work(window)
-            for mapped in self._mapped:  # leaves their pages to the system's file cache
-                mapped.madvise(mmap.MADV_DONTNEED)
+            if window == row_ends[window[0].start]:  # a row of tiles shares its pages
+                for mapped in self._mapped:  # leaves those to the system's file cache
+                    mapped.madvise(mmap.MADV_DONTNEED)
             return result
 
         shared = self._pool.map if self._pool and parallel and len(windows) > 1 else map

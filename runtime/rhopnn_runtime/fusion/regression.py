@@ -45,7 +45,7 @@ class LocalRegression:
         columns = [pan, *(pan * image for image in context)]
         rows = [arrays.totals(*columns, detail, times=a) for a in columns]
         gram, products = np.array(rows)[:, :-1], np.array(rows)[:, -1]
-        energy = gram[0, 0] + 1e-10 * footprint.samples
+        energy = float(gram[0, 0]) + 1e-10 * footprint.samples
         damping = np.eye(len(gram)) * energy * (_RIDGE + _RIDGE_SAMPLES / footprint.samples)
         damping[0, 0] = energy - gram[0, 0]
         level, *slopes = np.linalg.solve(gram + damping, products).tolist()

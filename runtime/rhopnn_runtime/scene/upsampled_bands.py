@@ -10,7 +10,7 @@ from rhopnn_runtime.scene.sampling import Axis
 _PROBE_SIDE, _FEWEST_PIXELS = 192, 2000
 _PLACES = (0.5, 0.5), (0.25, 0.25), (0.75, 0.75), (0.25, 0.75), (0.75, 0.25)
 # Real images have a sharpness of 0.3 to 0.6, and those that were interpolated 0.1 at most.
-_BLURRED, _SHARP = 0.12, 0.2
+_BLURRED, _SHARP, _CONTRAST = 0.12, 0.2, 3
 _REPEATED = 0.02  # steps within the blocks of a nearest-neighbour copy, against those between
 
 Starts = tuple[int, int]  # 1 on an axis whose first block of two pixels is cut in half
@@ -18,23 +18,24 @@ Starts = tuple[int, int]  # 1 on an axis whose first block of two pixels is cut 
 
 def upsampled_bands(guide: Raster) -> dict[int, Starts]:
     """Each such band, and how its blocks of 2 x 2 pixels lie. Nothing unless another is sharp."""
-    if guide.count < 2 or (probe := _probe(guide)) is None:
+    is_photo = guide.dtype == np.uint8 and guide.count == 3
+    if guide.count < 2 or is_photo or (probe := _probe(guide)) is None:
         return {}
-    found, any_sharp = {}, False
+    repeated, sharpness = {}, {}
     for index, band in enumerate(probe):
         steps = [np.square(np.diff(image, axis=0)) for image in (band, band.T)]
         halves = np.array([[step[start::2].mean() for start in (0, 1)] for step in steps])
         if not halves.any():
             continue
         finest = sum(np.square(np.diff(band, 4, axis)).mean() for axis in (0, 1))
-        sharpness = finest / (35 * halves.sum() / 2)  # white noise has 1
         if (halves.min(axis=1) < _REPEATED * halves.max(axis=1)).all():
-            found[index] = int(halves[0].argmin()), int(halves[1].argmin())
-        elif sharpness < _BLURRED:
-            found[index] = 0, 0
+            repeated[index] = int(halves[0].argmin()), int(halves[1].argmin())
         else:
-            any_sharp |= sharpness > _SHARP
-    return found if any_sharp else {}
+            sharpness[index] = finest / (35 * halves.sum() / 2)  # white noise has 1
+    sharpest = max(sharpness.values(), default=0)
+    limit = min(_BLURRED, sharpest / _CONTRAST)
+    blurred = {index: (0, 0) for index, value in sharpness.items() if value < limit}
+    return repeated | blurred if sharpest > _SHARP else {}
 
 
 def halved(guide: Raster, index: int, starts: Starts) -> tuple[Raster, tuple[Axis, Axis]]:

@@ -18,6 +18,7 @@ from rhopnn.pipeline.workspace import workspace
 from rhopnn_runtime.fusion.sharpener import Sharpener
 from rhopnn_runtime.image.raster import Band
 from rhopnn_runtime.io.inputs import open_raster
+from rhopnn_runtime.io.writers.geotiff import GeoTiffWriter
 from rhopnn_runtime.scene.sampling import Axis
 from samples import QUICK, files_here, read, write_tifs
 
@@ -109,6 +110,16 @@ def test_after_a_full_disk(cli, scene, bundle, output):
     assert cli(*arguments, "--resume").code == 0
     expected = rhopnn.apply(bundle, scene, dtype="float64", backend="fft")
     assert np.array_equal(open_raster(output, "output").read([0, 1, 2])[0], expected)
+
+
+@pytest.mark.parametrize("flush_seconds", [0, 100])
+@pytest.mark.parametrize("damaged", [0, 1, 2])
+def test_any_band_that_is_stored_wrongly_fails_the_run(scene, monkeypatch, flush_seconds, damaged):
+    write = GeoTiffWriter.write
+    monkeypatch.setattr("rhopnn.pipeline.output._FLUSH_SECONDS", flush_seconds)
+    monkeypatch.setattr(GeoTiffWriter, "write", lambda s, n, x: write(s, n, x + (n == damaged)))
+    with pytest.raises(rhopnn.RhopnnError, match=f"band {damaged + 1} reads back differently"):
+        rhopnn.sharpen(scene, output="out.tif", method="exp")
 
 
 def test_a_write_that_the_disk_loses_in_the_background_fails_the_run(scene, bundle, monkeypatch):

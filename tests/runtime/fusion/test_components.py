@@ -7,6 +7,7 @@ from scipy import io
 import rhopnn
 import simulation
 from rhopnn_runtime.fusion.basis import find_basis
+from rhopnn_runtime.fusion.host import HostArrays
 from rhopnn_runtime.network.architecture import reference_forward
 from rhopnn_runtime.network.shipped import shipped_weights
 from rhopnn_runtime.scene.opening import open_scene
@@ -166,3 +167,15 @@ def test_a_cube_in_which_nothing_varies_passes_through(pair, no_tune):
     fused = rhopnn.sharpen(pair.hs * 0 + 7, pair.pan, no_tune=no_tune, save_bundle="b")
     assert np.unique(fused).tolist() == [7]
     assert rmse(rhopnn.apply("b", pair.hs, pair.pan), pair.truth) < 0.3 * pair.truth.std()
+
+
+def test_every_image_stays_in_float32_which_the_native_code_needs(cube, monkeypatch):
+    types, original = set(), HostArrays.filter
+
+    def noting(self, by, image, *more):
+        types.add(image.dtype.name)
+        return original(self, by, image, *more)
+
+    monkeypatch.setattr(HostArrays, "filter", noting)
+    rhopnn.sharpen(noisy(cube, 20), cube.truth[:3], no_tune=True, bands=[1, 30])
+    assert types == {"float32"}
