@@ -44,13 +44,13 @@ class Settings:
     phase: float | str = _number("auto", -32, 64, "auto")
     seed: int = _number(0, 0, 2**63 - 1)
     learning_rate: float = _number(1e-4, 0, 1e6)
-    beta: float = _number(4.0, 0, 1e6)
+    beta: float = _number(6.0, 0, 1e6)
     beta_halvings: int = _number(0, 0, 20)
     epsilon: float = _number(0.007, 0, 1e6)
     coherence: float = _number(0.0, 0, 1e6)
     anchor: float = _number(0.0, 0, 1e6)
-    spatial_steps: int = _number(12, 1, 10**6)
-    base_steps: int = _number(14, 0, 10**6)
+    spatial_steps: int = _number(18, 1, 10**6)
+    base_steps: int = _number(20, 0, 10**6)
     eta: float = _number(0.0, 0, 1e4)
     average: float = _number(0.7, 0, 0.999)
     patch_size: int = _number(74, 16, 2048)
@@ -61,7 +61,7 @@ class Settings:
     first_band_patch_size: int = _number(74, 16, 2048)
     first_band_beta: float = _number(2.0, 0, 1e6)
     components: int | str = _number("auto", 1, 5000, "auto", "all")
-    reduced_scale: float = _number(1.0, 0, 1e6)
+    reduced_scale: float = _number(4.0, 0, 1e6)
 
     def __post_init__(self) -> None:
         for item in fields(self):
