@@ -67,6 +67,10 @@ def two_at_once() -> Run:
         return max(runs, key=lambda done: done.seconds)
 
 
+def ergas(output: str, scene: Path) -> str:
+    return f"{rhopnn('evaluate', output, scene).result['ergas']:.3f}"
+
+
 def main(scene: Path) -> None:
     source = io.loadmat(scene)
     write_tif("hs.tif", source["I_MS_LR"], 6, 0.5)
@@ -76,7 +80,7 @@ def main(scene: Path) -> None:
     write_brovey(source["wavelengths"].ravel())
     rhopnn("tune", *PAIR, "-o", "bundle")
     commands = {
-        "`sharpen`": lambda: fresh("out.tif", "sharpen", *PAIR, torch=True),
+        "`sharpen`": lambda: fresh("default.tif", "sharpen", *PAIR, torch=True),
         "`apply`": lambda: fresh("out.tif", "apply", "bundle", *PAIR),
         "`sharpen`, with a displacement field": lambda: fresh(
             "out.tif", "sharpen", "jittered.tif", *PAIR[1:], torch=True
@@ -88,7 +92,7 @@ def main(scene: Path) -> None:
         "`--method local-gain`": lambda: fresh(
             "out.tif", "sharpen", *PAIR, "--method", "local-gain"
         ),
-        "`--method glp-fs`": lambda: fresh("out.tif", "sharpen", *PAIR, "--method", "glp-fs"),
+        "`--method glp-fs`": lambda: fresh("glp.tif", "sharpen", *PAIR, "--method", "glp-fs"),
         "GDAL's pansharpening": gdal,
         "two `sharpen` at once": two_at_once,
     }
@@ -111,6 +115,7 @@ def main(scene: Path) -> None:
             for name, done in medians.items()
         ],
     )
+    print("ERGAS:", {name: ergas(f"{name}.tif", scene) for name in ("default", "glp", "gdal")})
     print("The stages of sharpen:", sharpened.result["seconds"])
     print_target("sharpen × GDAL", sharpened.seconds / baseline.seconds, 5)
     print_target("apply × GDAL", applied.seconds / baseline.seconds, 3)
