@@ -102,10 +102,11 @@ class Tables:
             ("× local-gain", CLEAN + NOISY + LANDSAT, 2, 0.97, 1),
             ("× --no-tune", CLEAN + NOISY + LANDSAT, 1, 1, None),
         ):
-            if ratios := [mean(runs[n][0]) / mean(runs[n][column]) for n in self._present(*group)]:
-                print_target(f"{label}, mean of {len(ratios)}", np.mean(ratios), on_average)
-                if at_worst:
-                    print_target(f"{label}, worst", max(ratios), at_worst)
+            ratios = [mean(runs[n][0]) / mean(runs[n][column]) for n in self._present(*group)]
+            if len(ratios) == len(group):  # a target for the mean does not apply to a subset
+                print_target(f"{label}, mean", np.mean(ratios), on_average)
+            if ratios and at_worst:
+                print_target(f"{label}, worst of {len(ratios)}", max(ratios), at_worst)
 
     def real(self) -> None:
         kinds = {
