@@ -24,7 +24,7 @@ def fuse_image(
     `detail`, and returns its smooth part with the reason, if any, why the network was left out."""
     recipe, footprint = model.recipe, band.footprint
     assert isinstance(recipe, NetworkRecipe)
-    terms, flag = recipe.terms(band.low, footprint, float(noise / band.scale)), None
+    terms, flag = recipe.terms(band.low, footprint, noise / band.scale), None
     if network and weights is not None:
         network.load(weights)
         if (smooth := recipe.fuse(terms, footprint, network, detail)) is not None:

@@ -43,7 +43,8 @@ class LocalGain(NetworkRecipe):
         if noise:  # undoing the blur would amplify it, so a Wiener filter takes it out first
             unexplained = detail - pan.detail * overall
             (energy,) = footprint.means(unexplained * unexplained)
-            low = low - unexplained * min(_DENOISING * noise**2 / (energy + 1e-30), 1.25)
+            share = min(_DENOISING * noise**2 / (energy + 1e-30), 1.25)
+            low = low - unexplained * float(share)  # a NumPy scalar would make the image float64
         own = low - pan.low * overall
         blurred, pan_blurred = (arrays.filter(self._blur, image) for image in (own, pan.low))
         own_detail, pan_detail = own - blurred, pan.low - pan_blurred
