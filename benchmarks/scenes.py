@@ -71,9 +71,9 @@ def displaced(
     return scene | {"I_MS_LR": low}
 
 
-def with_jitter(scene: dict, seed: int = 2) -> dict:
+def with_jitter(scene: dict) -> dict:
     """A random smooth displacement of 2 PAN pixels RMS."""
-    white = np.random.default_rng(seed).standard_normal((2, *scene["I_MS_LR"].shape[:2]))
+    white = np.random.default_rng(2).standard_normal((2, *scene["I_MS_LR"].shape[:2]))
     field = ndimage.gaussian_filter(white, (0, 5, 5))
     return displaced(scene, *field * 2 / np.sqrt(2 * np.mean(field**2)))
 

@@ -22,9 +22,11 @@ class Pan:
     """One sharp image, with `low`, which is how the HS sensor would see it. Gains are fitted
     against `detail`."""
 
-    def __init__(self, image: Image, low: Image, sampling: Sampling, arrays: Arrays) -> None:
-        self.image, self.low, self._sampling, self._arrays = image, low, sampling, arrays
-        self.detail = finest_detail(arrays, low)
+    def __init__(
+        self, image: Image, low: Image, detail: Image, sampling: Sampling, arrays: Arrays
+    ) -> None:
+        self.image, self.low, self.detail = image, low, detail
+        self._sampling, self._arrays = sampling, arrays
 
     def smooth(self) -> Image:
         """On the lattice: its interpolation is the part of `image` that the HS sensor can see."""
@@ -48,7 +50,10 @@ class Pans:
 
     def __init__(self, guide: Guide, sampling: Sampling, arrays: Arrays) -> None:
         self.guide, self.sampling, self._arrays = guide, sampling, arrays
-        self.bands = [Pan(x, sensed(arrays, sampling, x), sampling, arrays) for x in guide.bands]
+        self.bands: list[Pan] = []
+        for image in guide.bands:
+            low = sensed(arrays, sampling, image)
+            self.bands.append(Pan(image, low, finest_detail(arrays, low), sampling, arrays))
 
     def best_for(self, low: Image, footprint: Footprint) -> Pan:
         if len(self.bands) == 1:
@@ -65,9 +70,7 @@ class Pans:
         damped = self.without_noise(weights)
         image = arrays.mix(damped, [band.image for band in self.bands])
         mixed_low = arrays.mix(damped, [band.low for band in self.bands])
-        pan = Pan(image, mixed_low, self.sampling, arrays)
-        pan.detail = arrays.mix(weights.tolist(), details)
-        return pan
+        return Pan(image, mixed_low, arrays.mix(weights.tolist(), details), self.sampling, arrays)
 
     def without_noise(self, weights: np.ndarray) -> list[float]:
         """Damps the part of a mix that would mostly add the guide's noise."""
