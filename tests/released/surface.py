@@ -1,4 +1,4 @@
-"""Lists all that a program may rely on. surface.json holds the list of release 555f06e."""
+"""Lists all that a program may rely on. Each surface.json holds the list of a release."""
 
 import dataclasses
 import inspect

@@ -1,5 +1,5 @@
-"""Holds what was released. The files in this folder were made by commit 555f06e, and stand for
-what users have stored: never make them again."""
+"""Holds what was released. The files in this folder were made by commit 555f06e, and those in
+370bdab/ by that commit. They stand for what users have stored: never make them again."""
 
 import inspect
 import json
@@ -15,8 +15,18 @@ from released import surface
 from samples import read, rmse, without_weights
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "surface.json").read_text())
+SECOND = HERE / "370bdab"
+SURFACES = [json.loads((folder / "surface.json").read_text()) for folder in (HERE, SECOND)]
+RELEASED = SURFACES[1]  # which holds all names of the first release, as a test below shows
 INPUTS = HERE / "hs.tif", HERE / "pan.tif"
+
+
+def test_the_second_release_kept_all_names_of_the_first():
+    first, second = SURFACES
+    for kind in ("python", "flags", "json"):
+        assert set(first[kind]) <= set(second[kind])
+    for kind in ("keywords", "choices"):
+        assert all(set(words) <= set(second[kind][name]) for name, words in first[kind].items())
 
 
 def test_every_public_name_and_parameter_is_still_there():
@@ -53,15 +63,18 @@ def test_every_flag_is_still_there():
 
 
 def test_every_json_key_is_still_there(cli):
-    found = surface.json_keys(lambda *arguments: cli(*arguments, "--json").json)
-    assert set(RELEASED["json"]) - set(found) == set()
+    found = set(surface.json_keys(lambda *arguments: cli(*arguments, "--json").json))
+    displaced = SECOND / "pan.safetensors", SECOND / "rough.tif", "--pan", SECOND / "pan.tif"
+    found |= set(surface.keys(cli("apply", *displaced, "-o", "d.tif", "--json").json, "displaced"))
+    assert set(RELEASED["json"]) - found == set()
 
 
+@pytest.mark.parametrize("release", SURFACES, ids=["555f06e", "370bdab"])
 @pytest.mark.parametrize("preset", ["fast", "paper"])
-def test_a_config_file_of_every_setting_is_read_whole(preset):
-    Path("all.json").write_text(json.dumps(RELEASED["settings"][preset]))
+def test_a_config_file_of_every_setting_is_read_whole(preset, release):
+    Path("all.json").write_text(json.dumps(release["settings"][preset]))
     result = rhopnn.sharpen(*INPUTS, output="out.tif", method="exp", config="all.json")
-    assert asdict(result.settings).items() >= RELEASED["settings"][preset].items()
+    assert asdict(result.settings).items() >= release["settings"][preset].items()
 
 
 def test_the_paper_preset_keeps_its_values():
@@ -106,6 +119,35 @@ def test_a_released_output_opens_with_its_geometry(name):
     scored = rhopnn.evaluate(HERE / name, *INPUTS)
     assert list(scored.shift) == described["shift"] != [0, 0]
     assert scored.e_max <= 0.65
+
+
+@pytest.mark.parametrize("backend", ["fft", "onnxruntime"])
+@pytest.mark.parametrize(("name", "guide"), [("pan", "pan"), ("bands", "bands"), ("each", "pan")])
+def test_a_version_2_bundle_is_used_and_is_no_less_accurate(name, guide, backend):
+    path, inputs = SECOND / f"{name}.safetensors", (SECOND / "hs.tif", SECOND / f"{guide}.tif")
+    assert rhopnn.info(path)["format_version"] == 2
+    fused, plain = (
+        rhopnn.apply(bundle, *inputs, backend=backend, device="cpu")
+        for bundle in (path, without_weights(path))
+    )
+    truth = read(SECOND / "truth.tif")[: len(fused)]
+    assert rmse(fused, truth) <= 1.0005 * RELEASED["rmse"][name]  # rounding differs between CPUs
+    assert rmse(fused, plain) > 0.05 * rmse(fused, truth)
+
+
+@pytest.mark.parametrize(
+    ("kept", "hs", "guide"), [("paper_bands", "hs", "bands"), ("paper_rough", "rough", "pan")]
+)
+def test_a_version_2_paper_bundle_gives_its_very_pixels(kept, hs, guide):
+    inputs = SECOND / f"{hs}.tif", SECOND / f"{guide}.tif"
+    made = rhopnn.apply(SECOND / "paper.safetensors", *inputs, bands=[2], output="out.tif")
+    assert list(made.shift) == rhopnn.info(SECOND / f"{kept}.tif")["shift"]
+    np.testing.assert_allclose(read("out.tif"), read(SECOND / f"{kept}.tif"), atol=1)
+
+
+def test_an_output_with_a_displacement_field_is_scored_as_it_was():
+    scored = rhopnn.evaluate(SECOND / "out.tif", SECOND / "rough.tif", SECOND / "pan.tif")
+    assert scored.e_max == pytest.approx(RELEASED["e_max"], abs=1e-3)
 
 
 def test_a_batch_that_the_release_finished_does_not_run_again():
