@@ -18,9 +18,9 @@ from doubles import cuda
 from processes import hardware, print_table, print_target
 from rhopnn.pipeline.output import FileOutput
 from rhopnn_runtime.backends.base import Backend
-from rhopnn_runtime.fusion.mixer import Mixer
-from rhopnn_runtime.fusion.model import Standardised
-from rhopnn_runtime.fusion.sharpener import Sharpener
+from rhopnn_runtime.fusion.methods.model import Standardised
+from rhopnn_runtime.fusion.rendering.mixer import Mixer
+from rhopnn_runtime.fusion.rendering.sharpener import Sharpener
 from simulation import write_prisma
 
 FREE_BYTES = 6_000_000_000  # about what an 8 GB Jetson has to spare

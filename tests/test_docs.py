@@ -16,7 +16,7 @@ import simulation
 from rhopnn.api import options
 from rhopnn.cli.commands import cli as commands
 from rhopnn.pipeline.request import Request
-from rhopnn_runtime.fusion.sharpener import FLAG_REASONS
+from rhopnn_runtime.fusion.rendering.sharpener import FLAG_REASONS
 from rhopnn_runtime.settings import Settings
 from samples import ROOT, grid, write_mat, write_tif, write_tifs
 

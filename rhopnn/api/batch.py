@@ -18,6 +18,7 @@ from rhopnn.pipeline.progress import track
 from rhopnn.pipeline.request import Request, as_bundle
 from rhopnn_runtime.errors import InputError, require
 from rhopnn_runtime.io.atomic import make_folder, write_atomically
+from rhopnn_runtime.io.inputs import listed
 from rhopnn_runtime.text import one_line
 
 if TYPE_CHECKING:
@@ -70,6 +71,11 @@ def batch(
     request.settings(as_bundle(bundle) if bundle else None)
     # Workers may have another working folder, or no copy of the config file.
     sent["config"] = request.given_settings()
+    for name in {"mask", "pan_mask"} & set(sent):
+        masks = listed(request.given(name))
+        if not all(isinstance(mask, str | os.PathLike) for mask in masks):
+            raise InputError(f"batch needs `{name}` as a file, since only paths go to the workers")
+        sent[name] = tuple(Path(str(mask)).resolve() for mask in masks)
     if request.init:
         if not request.init.path:
             raise InputError("batch needs `init` as a file, since only paths go to the workers")
@@ -106,7 +112,9 @@ def _record(summary: Path, line: dict[str, Any]) -> dict[str, Any]:
             lines[Path(earlier["output"]).name] = earlier
     name = Path(line["output"]).name
     if line["status"] == "skipped" and (earlier := lines.get(name)) and not earlier.get("error"):
-        line |= {key: earlier.get(key, line[key]) for key in ("seconds", "e_max", "warnings")}
+        notes = [note for note in earlier.get("warnings", ()) if note not in line["warnings"]]
+        line |= {key: earlier.get(key, line[key]) for key in ("seconds", "e_max")}
+        line["warnings"] = notes + line["warnings"]
     lines[name] = line
     write_atomically(summary, "".join(f"{json.dumps(item)}\n" for item in lines.values()).encode())
     return line

@@ -26,7 +26,7 @@ from rhopnn_runtime.cuda.arrays import DeviceArrays
 from rhopnn_runtime.cuda.failures import explaining_gpu_failures
 from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.errors import InputError, UnavailableError, require, warn
-from rhopnn_runtime.fusion.host import HostArrays, usable_threads
+from rhopnn_runtime.fusion.arrays.host import HostArrays, usable_threads
 from rhopnn_runtime.image.correlation import NO_FLOORS, local_correlation
 from rhopnn_runtime.image.windows import whole
 from rhopnn_runtime.network.architecture import HALO, random_weights

@@ -6,7 +6,7 @@ import numpy as np
 
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.io.readers.xarrays import axes_of, is_first_bands_tag, is_xarray
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.scene.scene import Scene
 
 _PER_BAND = ("long_name", "scales", "offsets", "units", "wavelength", "wavelengths", "fwhm", "bbl")
 _OF_THE_OLD_GRID = (

@@ -22,8 +22,8 @@ from rhopnn_runtime.io.readers.matlab import HS, PAN, TRUTH
 from rhopnn_runtime.io.writers.matlab import create_mat, small_variables
 from rhopnn_runtime.registration.stages import register
 from rhopnn_runtime.scene.alignment import MAX_RATIO
-from rhopnn_runtime.scene.pair import Scene
 from rhopnn_runtime.scene.sampling import Axis, Sampling
+from rhopnn_runtime.scene.scene import Scene
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -73,7 +73,9 @@ def degrade(
             f"--ratio must be a whole number from 2 to {largest} for {scene.hs.name}, not {ratio}"
         )
     check_free_space(path, 6 * len(scene.indexes) * int(np.prod(scene.sampling.hs_shape)))
-    scene = register(scene, settings).parts[0]  # so that the reduced PAN lands on the truth
+    scene = register(scene, settings).by_spectrometer[
+        0
+    ]  # so that the reduced PAN lands on the truth
     with staged(path) as scratch:
         _write_scene(scratch, scene, ratio, request.progress)
     return path
@@ -84,20 +86,20 @@ def _write_scene(path: Path, scene: Scene, ratio: int, progress: bool | None) ->
         Axis(ratio, ratio // 2, n // ratio, n // ratio * ratio) for n in scene.sampling.hs_shape
     )
     sampling, count, guides = (
-        Sampling(rows, columns, scene.mtf_gain),
+        Sampling(rows, columns, scene.geometry.mtf_gain),
         len(scene.indexes),
-        scene.guide.count,
+        scene.linear_guide.count,
     )
     shapes = {
         HS: (*sampling.hs_shape, count),
-        PAN: (*sampling.pan_shape, guides) if guides > 1 else sampling.pan_shape,
-        TRUTH: (*sampling.pan_shape, count),
+        PAN: (*sampling.guide_shape, guides) if guides > 1 else sampling.guide_shape,
+        TRUTH: (*sampling.guide_shape, count),
     }
     described = replace(
         scene.hs.select(scene.indexes), nodata=None, transform=None, crs=None, tags={}
     )
     large = {name: (shape, np.dtype(np.float32)) for name, shape in shapes.items()}
-    ends, area = create_mat(path, small_variables(described), large), whole(sampling.pan_shape)
+    ends, area = create_mat(path, small_variables(described), large), whole(sampling.guide_shape)
     with path.open("r+b") as file:
 
         def append(name: str, image: np.ndarray) -> None:
@@ -107,6 +109,6 @@ def _write_scene(path: Path, scene: Scene, ratio: int, progress: bool | None) ->
         for values, valid in track(scene.read_bands(), "Degrading", count, progress):
             append(TRUTH, np.where(valid, values, np.nan)[area])
             append(HS, mean_of_valid(sampling.down, values[area], valid[area]))
-        for band in scene.guide.read_bands(range(guides)):
+        for band in scene.linear_guide.read_bands(range(guides)):
             reduced = mean_of_valid(scene.sampling.reduce, *band)
-            append(PAN, np.where(scene.sampling.on_pan, reduced, np.nan)[area])
+            append(PAN, np.where(scene.sampling.on_guide, reduced, np.nan)[area])

@@ -20,6 +20,7 @@ def deliver(job: Job, hs: Sources, pan: Sources | None) -> Result | np.ndarray:
     assert outcome.result
     if request.report:
         from rhopnn.report.page import write_report
+        from rhopnn_runtime.quality.detail_map import detail_map
         from rhopnn_runtime.quality.evaluation import score
 
         fused, bundle = outcome.output.raster(), outcome.bundle
@@ -30,10 +31,19 @@ def deliver(job: Job, hs: Sources, pan: Sources | None) -> Result | np.ndarray:
         if bundle and components:
             records = list(bundle.components[: components.basis.count])
         write_report(
-            request.report, outcome.scene, fused, evaluation, outcome.result, records, components
+            request.report,
+            outcome.scene.without_margin(),
+            fused,
+            evaluation,
+            outcome.result,
+            records,
+            components,
+            detail_map(outcome.scene, job.scaling),
         )
     if not isinstance(outcome.output, ArrayOutput):
         return outcome.result
     if is_xarray(hs):
-        return as_data_array(outcome.output.cube, outcome.output.layout, outcome.scene, hs, pan)
+        return as_data_array(
+            outcome.output.cube, outcome.output.layout, outcome.scene.without_margin(), hs, pan
+        )
     return outcome.output.cube

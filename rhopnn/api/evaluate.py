@@ -21,7 +21,7 @@ from rhopnn_runtime.quality.fitting import fit_scene
 from rhopnn_runtime.registration.record import with_recorded_geometry
 from rhopnn_runtime.registration.shift import measure_shift
 from rhopnn_runtime.registration.stages import register
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.settings import NOMINAL_MTF_GAIN, Settings
 
 if TYPE_CHECKING:
@@ -61,13 +61,18 @@ def evaluate(
     """
     request = Request(options)
     scene = request.scene(hs, pan, request.settings())
-    cube = open_raster(fused, "sharpened", pan_shape=scene.pan.shape)
-    if recorded := _recorded_options(request, cube):
+    cube = open_raster(fused, "sharpened", guide_shape=scene.guide.shape)
+    recorded, margin = _recorded_options(request, cube), provenance(cube).get("margin") is True
+    if recorded or margin:
         request = Request({**options, **recorded})
-        scene = request.scene(hs, pan, request.settings())
+        scene = request.scene(hs, pan, request.settings(), margin=margin)
+    inner = scene.without_margin()
     if truth is not None:
-        scene = replace(scene, truth=open_raster(truth, "truth", TRUTH, scene.pan.shape))
-    settings, (scene, area_share) = request.settings(), fit_scene(scene, cube)
+        inner = replace(inner, truth=open_raster(truth, "truth", TRUTH, inner.guide.shape))
+    settings, (scene, area_share) = (
+        request.settings(),
+        fit_scene(inner, cube, scene if margin else None),
+    )
     if request.report:
         inputs = [*request.inputs(scene), *cube.files, *(scene.truth.files if scene.truth else ())]
         check_outputs([request.report], inputs, request.overwrite)
@@ -78,7 +83,7 @@ def evaluate(
     if request.report:
         from rhopnn.report.page import write_report
 
-        write_report(request.report, scene, cube, evaluation)
+        write_report(request.report, scene.without_margin(), cube, evaluation)
     return evaluation
 
 
@@ -103,5 +108,7 @@ def _with_geometry(scene: Scene, fused: Raster, settings: Settings, given: dict[
     if "register" in given:
         return register(scene, wanted)
     if isinstance(wanted.mtf_gain, str):
-        return replace(scene, mtf_gain=measure_shift(scene.parts[0], fit_gain=True).gain)
-    return replace(scene, mtf_gain=wanted.mtf_gain)
+        return scene.with_geometry(
+            mtf_gain=measure_shift(scene.by_spectrometer[0], fit_gain=True).gain
+        )
+    return scene.with_geometry(mtf_gain=wanted.mtf_gain)

@@ -8,8 +8,8 @@ from rhopnn.pipeline.choices import PathLike
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.io.inputs import open_any
 from rhopnn_runtime.io.provenance import provenance
-from rhopnn_runtime.network.bundle import Bundle
-from rhopnn_runtime.network.bundle_file import is_bundle, read_bundle
+from rhopnn_runtime.network.bundle import Bundle, read_bundle
+from rhopnn_runtime.network.bundle_file import is_bundle
 
 
 def info(file: PathLike) -> dict[str, Any]:
@@ -32,13 +32,13 @@ def info(file: PathLike) -> dict[str, Any]:
     if is_bundle(path) or path.suffix == ".safetensors":
         return {"kind": "bundle", "path": str(file), **_bundle(read_bundle(path))}
     product = open_any(file)
-    if product.pan:
+    if product.guide:
         return {
             "kind": "scene",
             "path": str(file),
             **_raster(product.hs),
-            "pan": {key: value for key, value in _raster(product.pan).items() if key != "bands"},
-            "ratio": round(product.pan.shape[0] / product.hs.shape[0], 3),
+            "pan": {key: value for key, value in _raster(product.guide).items() if key != "bands"},
+            "ratio": round(product.guide.shape[0] / product.hs.shape[0], 3),
             "has_truth": product.truth is not None,
         }
     made = provenance(product.hs)

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_SWITCHES = ("overwrite", "resume", "no_tune")
+_SWITCHES = ("overwrite", "resume", "no_tune", "no_product_masks")
 # The order is that of the documentation.
 MEANINGS = {
     "method": """"rho-pnn" (default), or a baseline without the network: "local-gain" (the
@@ -23,6 +23,11 @@ MEANINGS = {
         pixels if it has no map. Default: all.""",
     "src_nodata": """The value that marks missing input pixels, or "none" to keep undeclared
         borders as data. Default: what the files declare.""",
+    "mask": """Ground in the cube that no fit may use, such as clouds: any pixel that is not 0. It
+        is a path or an array on any grid, or a list of them. Default: none.""",
+    "pan_mask": """The same for the guide. Default: none.""",
+    "no_product_masks": """Whether to ignore the cloud masks that come with a product. Default:
+        False.""",
     "register": """"auto" (default) measures how the HS is displaced against the PAN, and "off"
         trusts the georeferencing.""",
     "mtf_gain": """The share of contrast that the HS sensor keeps at its Nyquist frequency.
@@ -45,6 +50,8 @@ MEANINGS = {
     "save_bundle": """A path at which to keep the tuned weights. Default: none.""",
     "bundle_precision": """"float32" (default), or "float16", which halves the bundle's size.""",
     "report": """A path for a self-contained HTML report. Default: none.""",
+    "quality": """A path for a GeoTIFF that says where the guide gave detail, from 0 to 100.
+        Default: none.""",
     "resume": """Whether to continue an interrupted run. Default: False.""",
     "overwrite": """Whether to replace existing outputs. Default: False.""",
     "progress": """Whether to show progress bars. Default: only on a terminal.""",

@@ -14,7 +14,7 @@ from typing import Any
 from rhopnn_runtime import native
 from rhopnn_runtime.cuda.compiling import find_nvcc
 from rhopnn_runtime.cuda.hardware import ROOT, ask_driver, available_memory, is_jetson, system_text
-from rhopnn_runtime.fusion.host import usable_threads
+from rhopnn_runtime.fusion.arrays.host import usable_threads
 from rhopnn_runtime.io.cache import cache_folder
 
 _VARIABLES = (

@@ -13,6 +13,9 @@ class SceneOptions(TypedDict, total=False):
     wavelengths: str | Sequence[float] | None
     bounds: str | Sequence[float] | None
     src_nodata: float | str | None
+    mask: Any  # a path or an array, or a list of them
+    pan_mask: Any
+    no_product_masks: bool
     register: str | None
     mtf_gain: float | str | None
     config: PathLike | Mapping[str, Any] | None
@@ -53,7 +56,7 @@ class TuneOptions(_Tuning, _Resuming, total=False):
 
 
 class ApplyOptions(_Writing, _Resuming, EvaluateOptions, total=False):
-    pass
+    quality: PathLike | None
 
 
 class BatchOptions(_Tuning, _Writing, total=False):

@@ -10,7 +10,7 @@ from rhopnn.pipeline.job import Job
 from rhopnn.pipeline.request import Request
 from rhopnn.pipeline.run import run
 from rhopnn_runtime.errors import RhopnnWarning
-from rhopnn_runtime.fusion.basis import MOST_COMPONENTS
+from rhopnn_runtime.fusion.components.basis import MOST_COMPONENTS
 from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.scene.sampling import Axis, Sampling
 
@@ -56,6 +56,6 @@ def seconds_around_the_network(
 def _made_up_pair(side: int) -> tuple[np.ndarray, np.ndarray]:
     random, axis = np.random.default_rng(0), Axis.nested(_RATIO, side)
     sampling = Sampling(axis, axis, 0.3)
-    pan = blur(sampling.pan_shape, 2.0)(random.standard_normal(sampling.pan_shape, np.float32))
+    pan = blur(sampling.guide_shape, 2.0)(random.standard_normal(sampling.guide_shape, np.float32))
     cube = sampling.reduce(pan) + 0.01 * random.standard_normal((_BANDS, side, side), np.float32)
     return (9000 + 5000 * cube).astype(np.uint16), (9000 + 5000 * pan).astype(np.uint16)

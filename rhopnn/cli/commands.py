@@ -7,6 +7,7 @@ import click
 import rhopnn
 from rhopnn.cli import flags, summaries
 from rhopnn.cli.console import Outcome, command, say_error
+from rhopnn_runtime.errors import warn
 
 _CUBE = "The sharpened cube: .tif, .hdr or .img (ENVI), or .mat."
 
@@ -45,7 +46,15 @@ def demo(**options: Any) -> Outcome:
 @flags.inputs
 @flags.output("FILE", _CUBE)
 @click.option("--save-bundle", metavar="FILE", help="Also keep the tuned weights.")
-@flags.group(flags.report, flags.method, flags.scene, flags.resume, flags.running, flags.tuning)
+@flags.group(
+    flags.report,
+    flags.quality,
+    flags.method,
+    flags.scene,
+    flags.resume,
+    flags.running,
+    flags.tuning,
+)
 @flags.group(flags.bundle_precision, flags.writing)
 @command(summaries.result)
 def sharpen(**options: Any) -> Outcome:
@@ -68,7 +77,7 @@ def tune(**options: Any) -> Outcome:
 @click.argument("bundle")
 @flags.inputs
 @flags.output("FILE", _CUBE)
-@flags.group(flags.report, flags.scene, flags.resume, flags.running, flags.writing)
+@flags.group(flags.report, flags.quality, flags.scene, flags.resume, flags.running, flags.writing)
 @command(summaries.result)
 def apply(**options: Any) -> Outcome:
     """Sharpen a scene with a bundle. Needs no torch."""
@@ -117,6 +126,9 @@ def batch(**options: Any) -> Outcome:
     """
     scenes = rhopnn.batch(**options)
     errors = [f"{line['input']} failed: {line['error']}" for line in scenes if line["error"]]
+    for line in scenes:
+        if line["status"] == "skipped" and line["made_by"] != f"rhopnn {rhopnn.__version__}":
+            warn(line["warnings"][-1])
     for error in errors:
         say_error(error)
     return {"ok": not errors, "scenes": scenes}

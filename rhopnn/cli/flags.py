@@ -53,6 +53,7 @@ class Command(click.Command):
 overwrite = click.option("--overwrite", is_flag=True, help="Replace existing outputs.")
 resume = click.option("--resume", is_flag=True, help="Continue an interrupted run.")
 report = click.option("--report", metavar="HTML", help="Also write a self-contained report.")
+quality = click.option("--quality", metavar="TIF", help="Also map where the guide gave detail.")
 backend = one_of("--backend", BACKENDS, "What runs the network. A named one never falls back.")
 method = group(
     one_of("--method", METHODS, "rho-pnn (default), or a baseline that needs no torch."),
@@ -80,6 +81,14 @@ scene = group(
     click.option("--wavelengths", metavar="400-1000", help="Only these wavelengths, in nm."),
     click.option("--bounds", metavar="L B R T", help="Only this area, in the PAN's map units."),
     click.option("--src-nodata", metavar="VALUE|none", help="The inputs' nodata, if they omit it."),
+    click.option(
+        "--mask",
+        metavar="FILE",
+        multiple=True,
+        help="Ground in HS that no fit may use: pixels that are not 0. On any grid.",
+    ),
+    click.option("--pan-mask", metavar="FILE", multiple=True, help="The same for the guide."),
+    click.option("--no-product-masks", is_flag=True, help="Ignore the products' own cloud masks."),
     one_of("--register", ("auto", "off"), "Measure and model how HS is displaced against PAN."),
     click.option(
         "--mtf-gain",

@@ -9,7 +9,7 @@ import click
 from rhopnn.cli.console import Outcome
 from rhopnn_runtime.text import one_line
 
-_FOR_JSON_ONLY = ("bands", "fingerprint", "field")
+_FOR_JSON_ONLY = ("bands", "fingerprint", "field", "exclusions")
 
 
 def cell(value: Any) -> str:
@@ -53,6 +53,7 @@ def result(outcome: Outcome) -> None:
             ("  local displacement", field and f"{field['rms']:.2g} PAN pixels RMS"),
             ("  MTF gain", outcome["mtf_gain"]),
             ("  guide fit", outcome["guide_fit"]),
+            ("  masked or in trouble", f"{outcome['excluded']:.1%} of the cube's pixels"),
         ]
     )
 

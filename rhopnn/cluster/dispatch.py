@@ -13,7 +13,7 @@ from distributed import Client, Future, Nanny, Scheduler, SpecCluster, wait
 
 from rhopnn_runtime.cuda.gpu import gpu_count
 from rhopnn_runtime.errors import InputError, RhopnnError, UnavailableError
-from rhopnn_runtime.fusion.host import usable_threads
+from rhopnn_runtime.fusion.arrays.host import usable_threads
 
 _CORES_PER_WORKER = 8
 _CONNECT_SECONDS, _IDLE_SECONDS, _NEW_WORKER_SECONDS = 15, 300, 2

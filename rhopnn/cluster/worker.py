@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from rhopnn.cluster.inputs import Pair
+from rhopnn.pipeline.finished import THIS_RELEASE, finished_by
 from rhopnn.pipeline.job import Job
 from rhopnn.pipeline.request import Request, as_bundle
 from rhopnn.pipeline.run import run
 from rhopnn.pipeline.workspace import ResumeError, discard_workspace
-from rhopnn_runtime.errors import RhopnnError, RhopnnWarning
+from rhopnn_runtime.errors import RhopnnError, RhopnnWarning, warn
 from rhopnn_runtime.text import one_line
 
 _ONE_AT_A_TIME = threading.Lock()  # holds even on a worker with many threads
@@ -23,7 +24,14 @@ def summary_line(pair: Pair, output: Path, **outcome: Any) -> dict[str, Any]:
     line = {"input": str(pair.hs), "pan": pan, "output": str(output)}
     return (
         line
-        | {"status": "failed", "seconds": None, "e_max": None, "error": None, "warnings": []}
+        | {
+            "status": "failed",
+            "seconds": None,
+            "e_max": None,
+            "error": None,
+            "warnings": [],
+            "made_by": None,
+        }
         | outcome
     )
 
@@ -52,12 +60,14 @@ def _sharpen(
     # A retry continues where a killed worker stopped.
     request = Request(options | {"resume": True, "progress": False})
     job = Job(request, pair.hs, pair.pans, output, as_bundle(bundle) if bundle else None)
-    if job.is_finished():
+    if (maker := finished_by(job)) == THIS_RELEASE or (maker and not request.overwrite):
         discard_workspace(output)
-        return {"status": "skipped"}
+        if maker != THIS_RELEASE:
+            warn(f"{output} was made by {maker}, and is kept; --overwrite makes it anew")
+        return {"status": "skipped", "made_by": maker}
     try:
         result = run(job).result
     except ResumeError:
         discard_workspace(output)
         result = run(job).result
-    return {"status": "done", "e_max": result and result.e_max}
+    return {"status": "done", "e_max": result and result.e_max, "made_by": THIS_RELEASE}

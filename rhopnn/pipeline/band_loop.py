@@ -10,15 +10,15 @@ from rhopnn.pipeline.job import Job
 from rhopnn.pipeline.output import Output
 from rhopnn.pipeline.progress import track
 from rhopnn_runtime.backends.base import Backend
-from rhopnn_runtime.fusion.band_by_band import BandByBand
-from rhopnn_runtime.fusion.components import Components
-from rhopnn_runtime.fusion.host import HostArrays, usable_threads
-from rhopnn_runtime.fusion.mixer import Mixer
-from rhopnn_runtime.fusion.model import Model, Standardised
-from rhopnn_runtime.fusion.sharpener import Sharpener
+from rhopnn_runtime.fusion.arrays.host import HostArrays, usable_threads
+from rhopnn_runtime.fusion.components.images import Components
+from rhopnn_runtime.fusion.methods.model import Model, Standardised
+from rhopnn_runtime.fusion.rendering.band_by_band import BandByBand
+from rhopnn_runtime.fusion.rendering.mixer import Mixer
+from rhopnn_runtime.fusion.rendering.sharpener import Sharpener
 from rhopnn_runtime.network.bundle import Bundle
 from rhopnn_runtime.network.matching import matched_weights
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.scene.scene import Scene
 
 T = TypeVar("T")
 
@@ -50,11 +50,11 @@ def make_bands(
         for position in track(range(done, total), "Sharpening", total, job.request.progress, done):
             with stopwatch("read"):
                 band = next(bands)
-            part = scene.part_of(position)
-            finished = sharpeners[part].sharpen(sources[part].draft(position, band))
+            number = scene.spectrometer_of(position)
+            pixels, quality = sharpeners[number].sharpen(sources[number].draft(position, band))
             with stopwatch("write"):
                 writing.result()
-            writing = writer.submit(output.add, *finished)
+            writing = writer.submit(output.add, pixels[scene.wanted or ...], quality)
         with stopwatch("write"):
             writing.result()
 
@@ -64,10 +64,14 @@ def _models(
 ) -> list[Model]:
     """One for each spectrometer."""
     images = components.basis.count if components and job.by_components else 1
-    images += scene.pan.count + 2 * len(scene.parts) - 3 + 2 * (scene.pan.count > 1)
-    arrays = backend.arrays(scene.sampling, images + bool(scene.trust), host) if backend else host
+    images += scene.guide.count + 2 * len(scene.by_spectrometer) - 3 + 2 * (scene.guide.count > 1)
+    arrays = (
+        backend.arrays(scene.sampling, images + bool(scene.excluded().any()), host)
+        if backend
+        else host
+    )
     context = components.context(scene) if components else ()
-    return Model.of_parts(scene, job.scaling, arrays, context)
+    return Model.for_spectrometers(scene, job.scaling, arrays, context)
 
 
 def _sources(
@@ -84,12 +88,14 @@ def _sources(
         noise = components.noise.tolist() if components else [0.0] * len(job.positions)
         return [BandByBand(model, backend, weights, noise, job.stopwatch) for model in models]
     mixers = [Mixer(model, components, job.settings.gamma, job.stopwatch) for model in models]
-    wanted, basis = set(map(scene.part_of, range(len(scene.indexes)))), components.basis
+    wanted, basis = set(map(scene.spectrometer_of, range(len(scene.indexes)))), components.basis
     images = components.scene.read_bands() if components.scene else iter(())
     coming = enumerate(_ahead(starmap(Standardised.of, images), reader))
     for number, image in track(coming, "Components", basis.count, job.request.progress):
-        if basis.parts[number] in wanted:
-            mixers[basis.parts[number]].sharpen_component(number, image, backend, weights(number))
+        if basis.spectrometers[number] in wanted:
+            mixers[basis.spectrometers[number]].sharpen_component(
+                number, image, backend, weights(number)
+            )
     return mixers
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from rhopnn.pipeline.job import Job
 from rhopnn.pipeline.result import BandResult
 from rhopnn_runtime.errors import warn
-from rhopnn_runtime.fusion.sharpener import FLAG_REASONS
+from rhopnn_runtime.fusion.rendering.sharpener import FLAG_REASONS
 from rhopnn_runtime.registration.guide_fit import POOR_FIT
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.text import ranges
 
 _NOTABLE_CLIPPING = 1e-3  # of a band's pixels; a few at the darkest edges clip in most scenes
@@ -19,7 +19,7 @@ _WORSE_THAN_INTERPOLATION = 1.5
 def warn_of_a_poor_guide(job: Job, scene: Scene) -> None:
     if job.request.method != "exp" and scene.guide_fit is not None and scene.guide_fit < POOR_FIT:
         warn(
-            f"{scene.pan.name} explains only {scene.guide_fit:.0%} of the detail in "
+            f"{scene.guide.name} explains only {scene.guide_fit:.0%} of the detail in "
             f"{scene.hs.name}, so it can add little; check that both show the same ground in the "
             "same season, and that their georeferencing is right"
         )

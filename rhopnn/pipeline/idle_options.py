@@ -5,7 +5,7 @@ from dataclasses import fields
 
 from rhopnn.pipeline.request import Request
 from rhopnn_runtime.errors import warn
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.settings import SCENE_SETTINGS, Settings
 
 _SHAPE_THE_RESULT = ("preset", "gamma", "components", *SCENE_SETTINGS)

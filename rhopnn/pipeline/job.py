@@ -5,7 +5,7 @@ from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
 
-from rhopnn.pipeline.fingerprint import Fingerprint, digest, fingerprint, first_release_digest
+from rhopnn.pipeline.fingerprint import Fingerprint, digest, fingerprint
 from rhopnn.pipeline.idle_options import warn_of_idle_options
 from rhopnn.pipeline.output import output_files, output_layout
 from rhopnn.pipeline.request import Request, require_report
@@ -14,15 +14,15 @@ from rhopnn.version import VERSION
 from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.io.atomic import check_outputs
-from rhopnn_runtime.io.inputs import Sources, open_raster
-from rhopnn_runtime.io.provenance import provenance
+from rhopnn_runtime.io.inputs import Sources
+from rhopnn_runtime.io.writers.geotiff import GeoTiffWriter
 from rhopnn_runtime.network.bundle import Bundle
 from rhopnn_runtime.network.matching import match_bands
 from rhopnn_runtime.network.scaling import Scaling
 from rhopnn_runtime.registration.record import record_geometry
-from rhopnn_runtime.scene.opening import Survey, survey
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.scene.selection import parse_bounds
+from rhopnn_runtime.scene.survey import Survey, survey
 from rhopnn_runtime.stopwatch import Stopwatch
 from rhopnn_runtime.text import ranges
 
@@ -63,7 +63,7 @@ class Job:
                 "--init or --preset paper; to use a bundle as it is, run `rhopnn apply`"
             )
         with self.stopwatch("read"):
-            self.scene = scene = request.scene(hs, pan, self.settings, bundle)
+            self.scene = scene = request.scene(hs, pan, self.settings, bundle, margin=True)
         warn_of_idle_options(request, self.settings, scene, bool(bundle))
         if source := bundle or request.init:
             source.scaling.check_units(scene, source.path or "the bundle")
@@ -97,6 +97,10 @@ class Job:
         request, output = self.request, self.output
         outputs = output_files(output, self.scene) if output else []
         outputs += [request.report] if request.report else []
+        if request.quality:
+            if request.quality.suffix.lower() not in GeoTiffWriter.suffixes:
+                raise InputError(f"{request.quality}: --quality writes a GeoTIFF; end it in .tif")
+            outputs += output_files(request.quality, self.scene)
         saved = [request.save_bundle] if request.save_bundle else []
         # A run that is being resumed may have saved its bundle already.
         resuming = request.resume and self.target and saved and has_saved(self.target, saved[0])
@@ -105,25 +109,15 @@ class Job:
         if request.report:
             require_report()
 
-    def is_finished(self) -> bool:
-        """Whether the output exists, and was made from the same inputs and settings."""
-        if not (self.output and self.output.is_file()):
-            return False
-        try:
-            recorded = provenance(open_raster(self.output, "output")).get("fingerprint")
-        except InputError:
-            return False
-        if recorded == digest(self.fingerprint):
-            return True
-        pixels = survey(self.scene, margin=3).digest  # as that release took it
-        return recorded == first_release_digest(
-            self.request, self.settings, self.scene, pixels, self.bundle
-        )
-
     @cached_property
     def survey(self) -> Survey:
         with self.stopwatch("read"):
-            return survey(self.scene, whole_cube=self.scaling.uses_components)
+            found = survey(self.scene.without_margin(), self.scaling.uses_components)
+            if self.scene.wanted:
+                return found._replace(
+                    digest=survey(self.scene, self.scaling.uses_components).digest
+                )
+            return found
 
     @cached_property
     def fingerprint(self) -> Fingerprint:
@@ -132,6 +126,8 @@ class Job:
     def layout(self, registered: Scene) -> Raster:
         """Describes the output, with the record of how it was made."""
         geometry, long_tags = record_geometry(registered)
+        stated, has_margin = self.scene.without_margin(), bool(registered.wanted)
+        registered = registered.without_margin()
         bounds, nodata = map(self.request.given, ("bounds", "src_nodata"))
         made = {
             "software": f"rhopnn {VERSION}",
@@ -139,10 +135,13 @@ class Job:
             **geometry,
             "input_bands": ranges(index + 1 for index in registered.indexes),
             "bounds": None if bounds is None else parse_bounds(bounds),
+            "margin": has_margin,
             "src_nodata": None if nodata is None else str(nodata),
             "settings": asdict(self.settings),
             "fingerprint": digest(self.fingerprint),
         }
         tags = {"RHOPNN_VERSION": VERSION, "RHOPNN": json.dumps(made, separators=(",", ":"))}
-        has_gaps = self.survey.has_gaps or not (self.scene.covers_pan() and registered.covers_pan())
+        has_gaps = self.survey.has_gaps or not (
+            stated.coverage.covers_guide() and registered.coverage.covers_guide()
+        )
         return output_layout(registered, self.request.dtype, has_gaps, tags | long_tags)

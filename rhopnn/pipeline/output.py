@@ -13,15 +13,15 @@ from zlib_ng.zlib_ng import crc32
 
 from rhopnn.pipeline.workspace import PROGRESS
 from rhopnn_runtime.errors import RhopnnError, warn
-from rhopnn_runtime.fusion.sharpener import BandQuality
+from rhopnn_runtime.fusion.rendering.sharpener import BandQuality
 from rhopnn_runtime.image.encoding import Encoding, can_hold, default_nodata
 from rhopnn_runtime.image.raster import Raster, from_array
-from rhopnn_runtime.io.atomic import check_free_space, publish, sync
+from rhopnn_runtime.io.atomic import check_free_space, publish, staged, sync
 from rhopnn_runtime.io.inputs import open_raster
 from rhopnn_runtime.io.writers import writer_type
 from rhopnn_runtime.io.writers.base import Writer
 from rhopnn_runtime.io.writers.geotiff import GeoTiffWriter, geolocation_path
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.scene.scene import Scene
 
 _FLUSH_SECONDS = 5
 _STALE_SIDECARS = (".aux.xml", ".ovr", ".msk")  # they would describe the file that was replaced
@@ -29,7 +29,7 @@ _STALE_SIDECARS = (".aux.xml", ".ovr", ".msk")  # they would describe the file t
 
 def output_files(path: Path, scene: Scene) -> list[Path]:
     return writer_type(path).files(path) + (
-        [geolocation_path(path)] if scene.pan.geolocation else []
+        [geolocation_path(path)] if scene.guide.geolocation else []
     )
 
 
@@ -45,7 +45,7 @@ def output_layout(
         nodata = default_nodata(dtype)
     if nodata is not None:
         nodata = dtype.type(nodata).item()
-    return replace(scene.pan, dtype=dtype, bands=scene.bands, nodata=nodata, fill=None, tags=tags)
+    return replace(scene.guide, dtype=dtype, bands=scene.bands, nodata=nodata, fill=None, tags=tags)
 
 
 def _checksum(pixels: np.ndarray) -> int:
@@ -63,6 +63,21 @@ def _verify(writer: Writer, checksums: Iterable[tuple[int, int]]) -> None:
 def _read_back(writer: Writer, position: int, checksum: int) -> None:
     if _checksum(writer.read(position)) != checksum:
         raise OSError(f"band {position + 1} reads back differently")
+
+
+def write_small(path: Path, raster: Raster, options: dict[str, str] | None = None) -> None:
+    """A GeoTIFF of a few bands that goes with the output, whole or not at all."""
+    with staged(path) as scratch:
+        writer = GeoTiffWriter(path, raster, options or {})
+        writer.path = scratch
+        writer.create()
+        for position, (values, _) in enumerate(raster.read_bands(range(raster.count))):
+            writer.write(position, values)
+            _verify(writer, [(position, _checksum(values))])
+        for suffix in _STALE_SIDECARS:
+            path.with_name(path.name + suffix).unlink(missing_ok=True)
+    if raster.geolocation:
+        write_small(geolocation_path(path), raster.geolocation)
 
 
 class ArrayOutput:
@@ -166,23 +181,15 @@ class FileOutput:
             if self._writer.rearrange():
                 _verify(self._writer, [(0, self._checksums[0])])  # one band now spans every tile
             if self._layout.geolocation:
-                self._write_geolocation(self._layout.geolocation)
+                write_small(geolocation_path(self._path), self._layout.geolocation)
             files = self._writer.files
-            for staged, final in zip(files(self._staged), files(self._path), strict=True):
+            for finished, final in zip(files(self._staged), files(self._path), strict=True):
                 for suffix in _STALE_SIDECARS:
                     final.with_name(final.name + suffix).unlink(missing_ok=True)
-                publish(staged, final)
+                publish(finished, final)
 
     def raster(self) -> Raster:
         return open_raster(self._path, "output")
-
-    def _write_geolocation(self, arrays: Raster) -> None:
-        writer = GeoTiffWriter(geolocation_path(self._staged), arrays, {})
-        writer.create()
-        for position, (values, _) in enumerate(arrays.read_bands(range(arrays.count))):
-            writer.write(position, values)
-            _verify(writer, [(position, _checksum(values))])
-        publish(writer.path, geolocation_path(self._path))
 
     @contextmanager
     def _writing(self) -> Iterator[None]:

@@ -22,7 +22,7 @@ from rhopnn_runtime.io.inputs import Sources
 from rhopnn_runtime.network.bundle import Bundle
 from rhopnn_runtime.network.matching import tuned_subset
 from rhopnn_runtime.scene.opening import open_scene
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.settings import Settings, learned_settings, make_settings, read_config
 
 _SETTINGS = ("preset", "gamma", "spatial_loss", "register", "mtf_gain", "seed", "components")
@@ -85,7 +85,9 @@ class Request:
             )
             self.dtype = np.dtype(choice("dtype", name, DTYPES))
         self.creation_options = dict(given.get("creation_options", {}))
-        self.report, self.save_bundle = (as_path(given.get(n)) for n in ("report", "save_bundle"))
+        self.report, self.quality, self.save_bundle = (
+            as_path(given.get(n)) for n in ("report", "quality", "save_bundle")
+        )
         self.overwrite, self.resume = (bool(given.get(n)) for n in ("overwrite", "resume"))
         self.no_tune = bool(given.get("no_tune"))
         self.progress: bool | None = given.get("progress")
@@ -118,10 +120,27 @@ class Request:
         return make_settings(values)
 
     def scene(
-        self, hs: Sources, pan: Sources | None, settings: Settings, bundle: Bundle | None = None
+        self,
+        hs: Sources,
+        pan: Sources | None,
+        settings: Settings,
+        bundle: Bundle | None = None,
+        margin: bool = False,
     ) -> Scene:
+        """With `margin`, a scene that is cut to bounds also sees the ground around them."""
         selection = {name: self._given.get(name) for name in _SELECTION}
-        scene = open_scene(hs, pan, phase=settings.phase, **selection)
+        paper = settings.follows_paper  # its pixels never change, so it uses only what it is given
+        scene = open_scene(
+            hs,
+            pan,
+            phase=settings.phase,
+            mask=self._given.get("mask"),
+            guide_mask=self._given.get("pan_mask"),
+            product_masks=not (paper or self._given.get("no_product_masks")),
+            margin=margin and not paper,
+            **selection,
+        )
+        scene = replace(scene, for_paper=paper)
         bundle = bundle or self.init
         if bundle and selection["bands"] is None and selection["wavelengths"] is None:
             return replace(scene, indexes=tuned_subset(bundle, scene))
@@ -131,4 +150,5 @@ class Request:
         """Every file that the run reads, and so must not write."""
         others = [self._given.get("config"), *(b.path for b in (bundle, self.init) if b)]
         named = [Path(path) for path in others if isinstance(path, str | os.PathLike)]
-        return [*scene.hs.files, *scene.pan.files, *named]
+        rasters = scene.hs, scene.guide, scene.hs_mask, scene.guide_mask
+        return [*(file for raster in rasters if raster for file in raster.files), *named]

@@ -53,6 +53,9 @@ class Result:
     guide_fit: float | None = None
     spectrometers: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     field: dict[str, Any] | None = None
+    excluded: float = 0.0  # the share of the cube's pixels that were masked or in trouble
+    striped_bands: list[int] = dataclasses.field(default_factory=list)
+    quality: Path | None = None
 
     @property
     def e_max(self) -> float | None:
@@ -61,4 +64,6 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """The object that --json prints."""
-        return {**asdict(self), "output": self.output and str(self.output), "e_max": self.e_max}
+        paths = {"output": self.output, "quality": self.quality}
+        texts = {key: path and str(path) for key, path in paths.items()}
+        return {**asdict(self), **texts, "e_max": self.e_max}

@@ -11,7 +11,7 @@ from rhopnn.pipeline.backends import open_backend
 from rhopnn.pipeline.band_loop import make_bands
 from rhopnn.pipeline.cautions import warn_of_a_poor_guide, warn_of_bands
 from rhopnn.pipeline.job import Job
-from rhopnn.pipeline.output import ArrayOutput, FileOutput, Output
+from rhopnn.pipeline.output import ArrayOutput, FileOutput, Output, write_small
 from rhopnn.pipeline.result import BandResult, ComponentResult, Result
 from rhopnn.pipeline.tuning import DISK_BYTES_PER_IMAGE, Tuning, network_precision, untuned_bundle
 from rhopnn.pipeline.workspace import saved_bundle, workspace
@@ -19,14 +19,16 @@ from rhopnn_runtime.backends.base import Backend
 from rhopnn_runtime.cuda.failures import explaining_gpu_failures
 from rhopnn_runtime.cuda.hardware import has_nvidia_gpu
 from rhopnn_runtime.errors import warn
-from rhopnn_runtime.fusion.basis import MOST_COMPONENTS
-from rhopnn_runtime.fusion.components import Components, find_components
+from rhopnn_runtime.fusion.components.basis import MOST_COMPONENTS
+from rhopnn_runtime.fusion.components.images import Components, find_components
 from rhopnn_runtime.io.atomic import check_free_space, staged
-from rhopnn_runtime.network.bundle import Bundle
-from rhopnn_runtime.network.bundle_file import write_bundle
+from rhopnn_runtime.network.bundle import Bundle, write_bundle
+from rhopnn_runtime.quality.detail_map import detail_map
 from rhopnn_runtime.registration.record import describe_field, describe_spectrometers
 from rhopnn_runtime.registration.stages import register
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.scene.scene import Scene
+
+_COMPRESSED = {"COMPRESS": "DEFLATE"}
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,8 @@ def run(job: Job) -> Outcome:
             return Outcome(scene, components, bundle, None, None)
         make_bands(job, scene, components, bundle, backend, output, folder)
         with job.stopwatch("write"):
+            if job.request.quality:
+                write_small(job.request.quality, detail_map(scene, job.scaling), _COMPRESSED)
             output.publish()
     result = _result(job, scene, components, bundle, backend, output)
     return Outcome(scene, components, bundle, output, result)
@@ -159,6 +163,7 @@ def _result(
             scene.indexes, scene.bands, output.qualities, steps, strict=True
         )
     ]
+    stripes = components.basis.stripes if components and job.by_components else {}
     warn_of_bands(job, bands, output.encoding.dtype)
     return Result(
         output=job.output,
@@ -167,19 +172,22 @@ def _result(
         device=backend.device if backend else "cpu",
         precision=backend.precision if backend else "float32",
         ratio=scene.sampling.ratio,
-        shift=scene.shift,
-        mtf_gain=scene.mtf_gain,
+        shift=scene.geometry.shift,
+        mtf_gain=scene.geometry.mtf_gain,
         settings=job.settings,
         seconds=job.stopwatch.seconds(),
         bands=bands,
         components=_component_results(components, bundle)
         if components and job.by_components
         else [],
-        guide_bands=scene.pan.count,
-        guide_gamma=scene.guide_gamma,
+        guide_bands=scene.guide.count,
+        guide_gamma=scene.geometry.guide_gamma,
         guide_fit=scene.guide_fit,
         spectrometers=describe_spectrometers(scene),
-        field=describe_field(scene),
+        field=describe_field(scene.without_margin()),
+        excluded=round(float(scene.without_margin().excluded().mean()), 4),
+        striped_bands=[index + 1 for index in scene.indexes if index in stripes],
+        quality=job.request.quality,
     )
 
 

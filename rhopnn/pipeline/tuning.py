@@ -9,12 +9,12 @@ from rhopnn.pipeline.job import Job
 from rhopnn.pipeline.progress import track
 from rhopnn.version import VERSION
 from rhopnn_runtime.errors import require
-from rhopnn_runtime.fusion.components import Components
+from rhopnn_runtime.fusion.components.images import Components
 from rhopnn_runtime.network.architecture import Weights
 from rhopnn_runtime.network.bundle import BandRecord, Bundle, weight_sources
 from rhopnn_runtime.network.matching import match_bands, matched_weights
 from rhopnn_runtime.network.shipped import shipped_weights
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.settings import learned_settings
 
 DISK_BYTES_PER_IMAGE = 700_000  # its weights in a checkpoint, and their copy in a bundle
@@ -98,8 +98,8 @@ def _bundle(
         settings=learned_settings(job.settings),
         scaling=job.scaling,
         ratio=scene.sampling.ratio,
-        mtf_gain=scene.mtf_gain,
-        shift=scene.shift,
+        mtf_gain=scene.geometry.mtf_gain,
+        shift=scene.geometry.shift,
         source_bands=scene.hs.count,
         bands=bands,
         software=f"rhopnn {VERSION}",

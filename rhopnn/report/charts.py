@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rhopnn_runtime.image.resampling import grid
+from rhopnn_runtime.image.resampling import SmoothMap, grid
 from rhopnn_runtime.network.bundle import BandRecord
 from rhopnn_runtime.quality.evaluation import BandEvaluation
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.settings import Settings
 
 _BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9730d", "#6b7280"
@@ -85,27 +85,22 @@ def components(bands: Sequence[BandEvaluation], mixing: np.ndarray) -> bytes:
     return _svg(figure)
 
 
-def geometry(scene: Scene) -> bytes:
-    """Maps of the displacement field and of the trust in the guide, whichever the scene has."""
-    figure, panels = _canvas(bool(scene.field) + bool(scene.trust), 4.2)
+def geometry(scene: Scene, field: SmoothMap) -> bytes:
+    """A map of the displacement field."""
+    figure, (axes,) = _canvas(1, 4.2)
     rows, columns = scene.hs_window
     extent = (columns.start - 0.5, columns.stop - 0.5, rows.stop - 0.5, rows.start - 0.5)
     coarse, fine = (
         grid(*(np.linspace(s.start, s.stop - 1, count) for s in scene.hs_window))
         for count in (18, 200)
     )
-    if scene.field:
-        sizes = panels[0].imshow(np.hypot(*scene.field.at(fine)), "Blues", vmin=0, extent=extent)
-        figure.colorbar(sizes, label="Local displacement, PAN pixels")
-        arrows = np.tensordot(
-            np.linalg.inv(scene.warped_sampling.placement.matrix), scene.field.at(coarse), 1
-        )
-        panels[0].quiver(*coarse[::-1], *arrows[::-1], angles="xy", color=_ORANGE)
-    if scene.trust:
-        trust = panels[-1].imshow(scene.trust.at(fine)[0], "gray", vmin=0, vmax=1, extent=extent)
-        figure.colorbar(trust, label="Share of the guide's detail that is used")
-    for panel in panels:
-        panel.set(xlabel="HS column", ylabel="HS row")
+    sizes = axes.imshow(np.hypot(*field.at(fine)), "Blues", vmin=0, extent=extent)
+    figure.colorbar(sizes, label="Local displacement, PAN pixels")
+    to_hs = np.linalg.inv(scene.warped_sampling.placement.matrix)
+    axes.quiver(
+        *coarse[::-1], *np.tensordot(to_hs, field.at(coarse), 1)[::-1], angles="xy", color=_ORANGE
+    )
+    axes.set(xlabel="HS column", ylabel="HS row")
     return _svg(figure)
 
 

@@ -13,11 +13,11 @@ from PIL import Image
 
 from rhopnn.pipeline.result import Result
 from rhopnn.report import charts
-from rhopnn.report.pictures import compare, composites, grey
+from rhopnn.report.pictures import compare, composites, detail_picture, grey
 from rhopnn.version import VERSION
 from rhopnn_runtime.errors import InputError
-from rhopnn_runtime.fusion.components import Components
-from rhopnn_runtime.fusion.sharpener import FLAG_REASONS
+from rhopnn_runtime.fusion.components.images import Components
+from rhopnn_runtime.fusion.rendering.sharpener import FLAG_REASONS
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.image.resampling import pixel_grid
 from rhopnn_runtime.image.windows import Window
@@ -26,7 +26,7 @@ from rhopnn_runtime.io.provenance import provenance
 from rhopnn_runtime.network.bundle import BandRecord
 from rhopnn_runtime.quality.evaluation import Evaluation
 from rhopnn_runtime.registration.record import describe_field, describe_spectrometers
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.settings import Settings, make_settings
 from rhopnn_runtime.text import ranges
 
@@ -43,8 +43,9 @@ def write_report(
     result: Result | None = None,
     records: Sequence[BandRecord] = (),
     components: Components | None = None,
+    detail: Raster | None = None,
 ) -> None:
-    """The last three add what only the run itself knows. `records` are those of the components,
+    """The last four add what only the run itself knows. `records` are those of the components,
     if there are any, and otherwise those of the bands."""
     settings = result.settings if result else _recorded_settings(fused)
     limits = settings or Settings()
@@ -61,8 +62,8 @@ def write_report(
         "errors": charts.errors(bands, limits),
         "spectra": charts.spectra(bands, _spectra(scene, fused, close_up)),
     }
-    if scene.field or scene.trust:
-        figures["geometry"] = charts.geometry(scene)
+    if scene.geometry.field:
+        figures["geometry"] = charts.geometry(scene, scene.geometry.field)
     if components and components.basis.count:
         figures["components"] = charts.components(bands, components.mixing)
     if any(record.on for record in records):
@@ -78,6 +79,7 @@ def write_report(
     pages.filters |= {
         "picture": _picture,
         "figure": _figure,
+        "ranges": ranges,
         "base_name": lambda name: Path(name).name,
     }
     page = pages.get_template("report.html").render(
@@ -95,6 +97,8 @@ def write_report(
         settings=settings and asdict(settings),
         flagged=_flagged(evaluation, result, limits.gamma),
         records=records,
+        detail=detail and detail_picture(detail),
+        excluded=float(scene.excluded().mean()),
         thumbnails=_thumbnails(components.scene) if components and components.scene else [],
         charts={name: _data_url("image/svg+xml", svg) for name, svg in figures.items()},
     )
@@ -144,7 +148,7 @@ def _spectra(
     scene: Scene, fused: Raster, window: Window
 ) -> list[tuple[str, np.ndarray, np.ndarray]]:
     """For a dark, a middle and a bright pixel: its HS pixel's spectrum, and its own."""
-    (pan,), (valid,) = scene.intensity.read([0], window)
+    (pan,), (valid,) = scene.guide_mean.read([0], window)
     places = np.argwhere(valid)[np.argsort(pan[valid], kind="stable")] + [
         span.start for span in window
     ]
@@ -152,7 +156,10 @@ def _spectra(
     for label, share in _SPECTRA if len(places) else ():
         row, column = places[int(share * len(places))].tolist()
         pixel = slice(row, row + 1), slice(column, column + 1)
-        low = [int(scene.nearest_on_pan(at, pixel)[0, 0]) for at in pixel_grid(scene.hs_window)]
+        low = [
+            int(scene.coverage.nearest_on_guide(at, pixel)[0, 0])
+            for at in pixel_grid(scene.hs_window)
+        ]
         before = _spectrum(scene, scene.hs.select(scene.indexes), *low)
         samples.append(
             (

@@ -8,11 +8,12 @@ from PIL import Image
 
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.image.windows import Window, shape_of, whole
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.scene.scene import Scene
 
 # Red, green and blue, in nm.
 COMPOSITES = {"True colour": (640, 550, 470), "Infrared": (850, 640, 550)}
 _NEAR_ENOUGH_NM = 80
+_NO_DETAIL = 217, 95, 2
 
 
 class Comparison(NamedTuple):
@@ -53,7 +54,7 @@ def compare(
         dark, bright = np.percentile(seen, (1, 99)) if seen.size else (0, 1)
         margin = 0.15 * (bright - dark)  # sharpening widens the range
         limits = dark - margin, bright + margin
-        blocks = scene.nearest_on_pan(_stretch(low, low_valid, *limits), window)
+        blocks = scene.coverage.nearest_on_guide(_stretch(low, low_valid, *limits), window)
         before.append(_channel(blocks * valid, factor))
         after.append(_channel(_stretch(high, valid, *limits), factor))
     return Comparison(title, Image.merge("RGB", before), Image.merge("RGB", after))
@@ -63,6 +64,19 @@ def grey(values: np.ndarray, valid: np.ndarray, longest: int) -> Image.Image:
     """One image, stretched to its own range and reduced to at most `longest` a side."""
     dark, bright = np.percentile(values[valid], (1, 99)) if valid.any() else (0, 1)
     return _channel(_stretch(values, valid, dark, bright), -(-max(values.shape) // longest))
+
+
+def detail_picture(detail: Raster, longest: int = 1000) -> Image.Image:
+    """White where the guide gave all of its detail, orange where it gave none, and dark where
+    there is no output."""
+    (shares,), (valid,) = detail.read([0])
+    factor = -(-max(detail.shape) // longest)
+    ramps = (
+        np.interp(np.arange(256), (0, 100), (none, 245)).astype(np.uint8) for none in _NO_DETAIL
+    )
+    return Image.merge(
+        "RGB", [_channel(np.where(valid, r[shares], np.uint8(40)), factor) for r in ramps]
+    )
 
 
 def _stretch(values: np.ndarray, valid: np.ndarray, dark: float, bright: float) -> np.ndarray:

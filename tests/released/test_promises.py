@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import rhopnn
+import simulation
 from released import surface
 from samples import read, rmse, without_weights
 
@@ -82,13 +83,22 @@ def test_the_paper_preset_keeps_its_values():
     assert asdict(result.settings).items() >= RELEASED["settings"]["paper"].items()
 
 
+def assert_as_good_as_released(fused, preset):
+    kept = read(HERE / f"{preset}.tif", masked=True)
+    if preset == "paper":
+        np.testing.assert_allclose(fused.filled(), kept.filled(), atol=1)
+    truth = 8 * simulation.pair((22, 24), np.array([500.0, 850]), 3, seed=3).truth  # of INPUTS
+    assert np.array_equal(fused.mask, kept.mask)
+    assert rmse(fused, truth) <= 1.0005 * rmse(kept, truth)  # rounding differs between CPUs
+
+
 @pytest.mark.parametrize("backend", ["fft", "onnxruntime"])
 @pytest.mark.parametrize("preset", ["fast", "paper"])
-def test_a_version_1_bundle_gives_its_pixels(preset, backend):
-    path, kept = HERE / f"{preset}.safetensors", read(HERE / f"{preset}.tif")
+def test_a_version_1_bundle_is_used_and_is_no_less_accurate(preset, backend):
+    path = HERE / f"{preset}.safetensors"
     fused = rhopnn.apply(path, *INPUTS, backend=backend, device="cpu")
-    np.testing.assert_allclose(fused.filled(), kept, atol=1)
-    assert rmse(rhopnn.apply(without_weights(path), *INPUTS).filled(), kept) > 20
+    assert_as_good_as_released(fused, preset)
+    assert rmse(rhopnn.apply(without_weights(path), *INPUTS), fused) > 20
 
 
 def test_a_version_1_bundle_opens_whole():
@@ -108,7 +118,7 @@ def test_a_version_1_bundle_is_a_start_for_tuning(preset):
     path = HERE / f"{preset}.safetensors"
     again = rhopnn.tune(*INPUTS, init=path, config={"base_steps": 0})
     fused = rhopnn.apply(replace(again, path=None), *INPUTS, device="cpu")
-    np.testing.assert_allclose(fused.filled(), read(HERE / f"{preset}.tif"), atol=1)
+    assert_as_good_as_released(fused, preset)
 
 
 @pytest.mark.parametrize("name", ["fast.tif", "fast.hdr", "fast.mat"])
@@ -150,9 +160,25 @@ def test_an_output_with_a_displacement_field_is_scored_as_it_was():
     assert scored.e_max == pytest.approx(RELEASED["e_max"], abs=1e-3)
 
 
-def test_a_batch_that_the_release_finished_does_not_run_again():
+FINISHED = {
+    "555f06e": (HERE / "fast.tif", *INPUTS, HERE / "fast.safetensors", {}),
+    "370bdab": (
+        *(SECOND / name for name in ("out.tif", "rough.tif", "pan.tif", "pan.safetensors")),
+        {"COMPRESS": "DEFLATE", "PREDICTOR": "2"},
+    ),
+}
+
+
+@pytest.mark.parametrize("release", FINISHED)
+def test_batch_skips_a_releases_output_names_that_release_and_remakes_it_on_request(release):
+    output, hs, pan, bundle, creation_options = FINISHED[release]
     Path("out").mkdir()
-    shutil.copy(HERE / "fast.tif", "out/hs.tif")
-    Path("pairs.csv").write_text("hs,pan\n{},{}\n".format(*INPUTS))
-    (line,) = rhopnn.batch("pairs.csv", output="out", bundle=HERE / "fast.safetensors")
-    assert line["status"] == "skipped"
+    shutil.copy(output, f"out/{hs.name}")
+    Path("pairs.csv").write_text(f"hs,pan\n{hs},{pan}\n")
+    options = {"output": "out", "bundle": bundle, "creation_options": creation_options}
+    (line,) = rhopnn.batch("pairs.csv", **options)
+    assert (line["status"], line["made_by"]) == ("skipped", f"rhopnn 1.0.0 ({release})")
+    assert release in line["warnings"][-1]
+    (line,) = rhopnn.batch("pairs.csv", overwrite=True, **options)
+    assert (line["status"], line["made_by"]) == ("done", f"rhopnn {rhopnn.__version__}")
+    assert rhopnn.info(f"out/{hs.name}")["software"] == line["made_by"]

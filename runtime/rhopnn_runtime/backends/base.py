@@ -7,8 +7,8 @@ from typing import TypeVar
 import numpy as np
 
 from rhopnn_runtime.errors import UnavailableError
-from rhopnn_runtime.fusion.arrays import Arrays, Image
-from rhopnn_runtime.fusion.host import HostArrays
+from rhopnn_runtime.fusion.arrays.host import HostArrays
+from rhopnn_runtime.fusion.arrays.operations import Arrays, Image
 from rhopnn_runtime.network.architecture import HALO, Weights, random_weights, reference_forward
 from rhopnn_runtime.scene.sampling import Sampling
 
@@ -34,12 +34,12 @@ class Backend(ABC):
         """Swaps in one band's weights."""
 
     @abstractmethod
-    def infer(self, band: Image, pan: Image) -> Image:
+    def infer(self, band: Image, guide: Image) -> Image:
         """Maps two inputs with their halo to one correction. Takes NumPy arrays, or images of
         `arrays`, and answers in kind."""
 
     def arrays(self, sampling: Sampling, images: int, host: HostArrays) -> Arrays:
-        """Where the work around the network runs, for a scene that keeps `images` PAN-sized
+        """Where the work around the network runs, for a scene that keeps `images` guide-sized
         images of detail."""
         return host
 

@@ -26,13 +26,13 @@ class FftBackend(Backend):
         tensors = [np.ascontiguousarray(weights[name], np.float32) for name in WEIGHT_SHAPES]
         self._library.rhopnn_network_load(self._network, *(t.ctypes.data for t in tensors))
 
-    def infer(self, band: np.ndarray, pan: np.ndarray) -> np.ndarray:
-        if band.shape != pan.shape:
-            raise ValueError(f"the inputs have the shapes {band.shape} and {pan.shape}")
-        band, pan = (np.ascontiguousarray(image, np.float32) for image in (band, pan))
+    def infer(self, band: np.ndarray, guide: np.ndarray) -> np.ndarray:
+        if band.shape != guide.shape:
+            raise ValueError(f"the inputs have the shapes {band.shape} and {guide.shape}")
+        band, guide = (np.ascontiguousarray(image, np.float32) for image in (band, guide))
         height, width = band.shape
         result = np.empty((height - 2 * HALO, width - 2 * HALO), np.float32)
         self._library.rhopnn_network_run(
-            self._network, band.ctypes.data, pan.ctypes.data, height, width, result.ctypes.data
+            self._network, band.ctypes.data, guide.ctypes.data, height, width, result.ctypes.data
         )
         return result

@@ -10,8 +10,8 @@ from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.cuda.image import DeviceImage
 from rhopnn_runtime.cuda.self_check import check_kernels
 from rhopnn_runtime.errors import UnavailableError, warn
-from rhopnn_runtime.fusion.arrays import Arrays, Image
-from rhopnn_runtime.fusion.host import HostArrays
+from rhopnn_runtime.fusion.arrays.host import HostArrays
+from rhopnn_runtime.fusion.arrays.operations import Arrays, Image
 from rhopnn_runtime.image.windows import whole
 from rhopnn_runtime.network.architecture import HALO
 from rhopnn_runtime.scene.sampling import Sampling
@@ -27,11 +27,13 @@ _USABLE_SHARE = 0.9
 
 def resident_bytes(sampling: Sampling, images: int) -> int:
     """An upper bound on the device memory that a scene takes, besides the network's."""
-    pan, hs = (height * width for height, width in (sampling.pan_shape, sampling.hs_shape))
+    guide, hs = (height * width for height, width in (sampling.guide_shape, sampling.hs_shape))
     rows, columns = sampling.lattice
     warp = _BYTES_PER_LATTICE_POINT * rows.hs_size * columns.hs_size if sampling.from_lattice else 0
     return (
-        (_BYTES_PER_PAN_PIXEL + 4 * images) * pan + (_BYTES_PER_HS_PIXEL + 16 * images) * hs + warp
+        (_BYTES_PER_PAN_PIXEL + 4 * images) * guide
+        + (_BYTES_PER_HS_PIXEL + 16 * images) * hs
+        + warp
     )
 
 
@@ -93,20 +95,20 @@ class GpuBackend(Backend):
         self.resources.callback(arrays.close)
         return arrays
 
-    def infer(self, band: Image, pan: Image) -> Image:
+    def infer(self, band: Image, guide: Image) -> Image:
         """A device result is good until the next call."""
         (height, width), side = band.shape, self._input.shape[1]
         result = whole((height - 2 * HALO, width - 2 * HALO))
         if isinstance(band, np.ndarray):
             staged = np.zeros((2, side, side), np.float32)
-            staged[:, :height, :width] = band, pan
+            staged[:, :height, :width] = band, guide
             self.gpu.upload(staged, self._input.pointer)
             self._execute()
             return self.gpu.download(self._output.pointer, self._output.shape)[result]
         if (height, width) != (side, side):  # FFT and Winograd kernels would smear stale values
             self._input[whole(self._input.shape)] = 0
         self._input[:height, :width] = band
-        self._input[side : side + height, :width] = pan
+        self._input[side : side + height, :width] = guide
         self._execute()
         return self._output[result]
 

@@ -52,8 +52,8 @@ class OnnxCpuBackend(Backend):
             graph, self._options, ["CPUExecutionProvider"], **_NO_FALLBACK
         )
 
-    def infer(self, band: np.ndarray, pan: np.ndarray) -> np.ndarray:
-        inputs = np.stack([band, pan], dtype=np.float32)[None]
+    def infer(self, band: np.ndarray, guide: np.ndarray) -> np.ndarray:
+        inputs = np.stack([band, guide], dtype=np.float32)[None]
         return self._session.run([OUTPUT_NAME], {INPUT_NAME: inputs})[0][0, 0]
 
 
@@ -126,8 +126,8 @@ class OnnxCudaBackend(Backend):
     def load(self, weights: Weights) -> None:
         self._session.load(weights)
 
-    def infer(self, band: np.ndarray, pan: np.ndarray) -> np.ndarray:
-        binding, inputs = self._session.binding, np.stack([band, pan], dtype=np.float32)[None]
+    def infer(self, band: np.ndarray, guide: np.ndarray) -> np.ndarray:
+        binding, inputs = self._session.binding, np.stack([band, guide], dtype=np.float32)[None]
         binding.bind_cpu_input(INPUT_NAME, inputs)
         binding.bind_output(OUTPUT_NAME)  # anew, since edge tiles are smaller
         self._session.run()

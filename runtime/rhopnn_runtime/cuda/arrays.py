@@ -7,7 +7,7 @@ import numpy as np
 from rhopnn_runtime.cuda import correlation
 from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.cuda.image import NO_IMAGE, DeviceImage, launch_over
-from rhopnn_runtime.fusion.arrays import Rendered, Rendering
+from rhopnn_runtime.fusion.arrays.operations import Rendered, Rendering
 from rhopnn_runtime.image.filters import AxisFilter, Filter
 from rhopnn_runtime.image.raster import MAX_SIDE
 from rhopnn_runtime.image.resampling import Gather
@@ -139,7 +139,7 @@ class DeviceArrays:
             work(window)
 
     def render(self, band: Rendering) -> Rendered:
-        gpu, sampling, shape = self._gpu, band.sampling, band.sampling.pan_shape
+        gpu, sampling, shape = self._gpu, band.sampling, band.sampling.guide_shape
         assert band.encoding.native_rule
         (numbers, kind), (rows, columns) = band.encoding.native_rule, whole(shape)
         across = self._along_rows(sampling.up.columns, band.smooth, columns)
@@ -164,7 +164,7 @@ class DeviceArrays:
             *(image.address for image in (pixels, stored, clipped)),
             *pixels.extent,
         )
-        images = {"a": stored, "b": band.pan, "valid": band.valid, "rho": rho}
+        images = {"a": stored, "b": band.guide, "valid": band.valid, "rho": rho}
         pointers = {name: image.pointer for name, image in images.items()}
         correlation.forward(gpu, (1, *shape), sampling.correlation_window, band.floors, **pointers)
         host = self._outputs[0]

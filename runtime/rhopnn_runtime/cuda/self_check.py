@@ -6,8 +6,8 @@ from rhopnn_runtime.cuda import correlation
 from rhopnn_runtime.cuda.arrays import DeviceArrays
 from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.errors import UnavailableError
-from rhopnn_runtime.fusion.arrays import Arrays, Rendering
-from rhopnn_runtime.fusion.host import HostArrays
+from rhopnn_runtime.fusion.arrays.host import HostArrays
+from rhopnn_runtime.fusion.arrays.operations import Arrays, Rendering
 from rhopnn_runtime.image.correlation import NO_FLOORS, local_correlation
 from rhopnn_runtime.image.encoding import Encoding
 from rhopnn_runtime.image.filters import blur

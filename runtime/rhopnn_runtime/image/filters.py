@@ -166,6 +166,14 @@ def padding(shape: Shape, margin: int) -> Filter:
     )
 
 
+def spline(positions: np.ndarray, inputs: int) -> AxisFilter:
+    """The cubic B-spline at real positions. It is never negative, and reaches only two samples."""
+    taps = np.floor(positions).astype(int)[:, None] + np.arange(-1, 3)
+    away = abs(taps - positions[:, None])
+    weights = ((2 - away) ** 3 - 4 * (1 - away).clip(0) ** 3) / 6
+    return AxisFilter.from_taps(taps.clip(0, inputs - 1), weights, inputs)
+
+
 def lanczos_taps(positions: np.ndarray, lobes: int = 8) -> tuple[np.ndarray, np.ndarray]:
     """The samples and weights that interpolate an endless signal at real positions."""
     taps = np.floor(positions)[:, None].astype(int) + np.arange(1 - lobes, lobes + 1)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from rasterio import Affine
@@ -11,7 +12,7 @@ from rasterio.crs import CRS
 from rasterio.rpc import RPC
 
 from rhopnn_runtime.errors import InputError, reading
-from rhopnn_runtime.image.windows import Shape, Window, moved, shape_of, whole
+from rhopnn_runtime.image.windows import Patch, Shape, Window, corner_of, moved, shape_of, whole
 
 # Well above any real scene: a Landsat PAN has 0.25 gigapixels, and AVIRIS-NG 425 bands.
 MAX_SIDE = 100_000
@@ -72,6 +73,8 @@ class Raster:
     geolocation: "Raster | None" = None  # longitude and latitude of each pixel of a swath
     files: tuple[Path, ...] = ()
     tags: Mapping[str, str] = field(default_factory=dict)
+    # Its product's own masks of clouds and the like, each on any grid: not 0 where they are set.
+    masks: "tuple[Raster, ...]" = ()
 
     def __post_init__(self) -> None:
         check_size(self.name, self.count, self.shape)
@@ -124,7 +127,29 @@ class Raster:
             ),
             rpcs=self.rpcs and _moved_rpcs(self.rpcs, top, left),
             geolocation=self.geolocation and self.geolocation.crop(window),
+            masks=tuple(m.crop(window) if m.shape == self.shape else m for m in self.masks),
         )
+
+    def padded(self, window: Window, shape: Shape) -> "Raster":
+        """The pixels as a window of a larger image, in which all others are missing."""
+
+        def read(indexes: Sequence[int], outer: Window) -> np.ndarray:
+            values, valid = (Patch(x, corner_of(window)).at(outer) for x in self.read(indexes))
+            return np.ma.MaskedArray(values, ~valid)
+
+        return Raster(self.name, shape, self.dtype, self.bands, read)
+
+    def as_mask(self, is_set: Callable[[np.ndarray], np.ndarray]) -> "Raster":
+        """One band that is 1 where `is_set` holds for the stored value of any band."""
+
+        def read(indexes: Sequence[int], window: Window) -> np.ndarray:
+            found = np.zeros(shape_of(window), bool)
+            for values, _ in self.read_bands(range(self.count), window):
+                found |= is_set(values)
+            return found[None].astype(np.uint8)
+
+        plain: dict[str, Any] = {"nodata": None, "fill": None, "masks": ()}
+        return replace(self, dtype=np.dtype(np.uint8), bands=(Band(),), reader=read, **plain)
 
     def scaled_like(self, bands: Sequence[Band]) -> "Raster":
         """A cube that declares no scale or offset is taken to be stored as these bands are."""
@@ -144,7 +169,7 @@ class Product:
     """What one input holds."""
 
     hs: Raster
-    pan: Raster | None = None
+    guide: Raster | None = None
     truth: Raster | None = None
     phase: str = "auto"  # see alignment.align
     swath: Raster | None = None  # `hs` before it was put on its map, with exact geolocation
@@ -195,6 +220,7 @@ def stacked(parts: Sequence[Raster]) -> Raster:
         nodata=None,
         fill=next(fills, None),
         files=tuple(file for part in parts for file in part.files),
+        masks=tuple(dict.fromkeys(mask for part in parts for mask in part.masks)),
     )
 
 

@@ -10,10 +10,20 @@ from rhopnn_runtime.image.windows import spans
 _STRIP_PIXELS = 1 << 15  # the float64 copies then stay in the cache
 
 
-def standardise(values: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, float, float]:
+def standardise(
+    values: np.ndarray, valid: np.ndarray, shown: np.ndarray | None = None
+) -> tuple[np.ndarray, float, float]:
     """Returns the image scaled to a mean of 0 and a standard deviation of 1, and then its former
     mean and deviation. Invalid pixels become 0. A constant image has the deviation 0.
+
+    With `shown`, only the statistics come from `valid`, and the image has all pixels of `shown`.
     """
+    if shown is not None and not np.array_equal(shown, valid):
+        _, mean, deviation = standardise(values, valid)
+        scaled = np.subtract(np.where(shown, values, mean), mean, dtype=float) / (
+            deviation or np.inf
+        )
+        return scaled.astype(np.float32), mean, deviation
     strips = list(spans(len(values), -(-_STRIP_PIXELS // values.shape[1])))
     image, count = np.zeros(values.shape, np.float32), int(np.count_nonzero(valid))
     if not count:

@@ -1,6 +1,9 @@
 """Rectangular windows on an image."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
 
 Window = tuple[slice, slice]
 Shape = tuple[int, int]
@@ -49,3 +52,26 @@ def moved(window: Window, origin: Window, sign: int = 1) -> Window:
         for span, by in zip(window, origin, strict=True)
     )
     return rows, columns
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """Values for a window of an image, which is 0 everywhere else. Rows and columns come last."""
+
+    values: np.ndarray
+    corner: tuple[int, int]
+
+    def at(self, window: Window) -> np.ndarray:
+        found = np.zeros((*self.values.shape[:-2], *shape_of(window)), self.values.dtype)
+        source, target = [], []
+        for span, first, size in zip(window, self.corner, self.values.shape[-2:], strict=True):
+            start = max(span.start, first)
+            stop = max(min(span.stop, first + size), start)
+            source.append(slice(start - first, stop - first))
+            target.append(slice(start - span.start, stop - span.start))
+        found[..., target[0], target[1]] = self.values[..., source[0], source[1]]
+        return found
+
+    def moved(self, corner: tuple[int, int]) -> "Patch":
+        """The same values, in a crop of the image that starts at `corner`."""
+        return Patch(self.values, (self.corner[0] - corner[0], self.corner[1] - corner[1]))

@@ -38,28 +38,28 @@ _OWN_FORMATS = (".tif", ".tiff", ".vrt", ".jp2", ".png", ".jpg", ".jpeg")
 
 
 def open_raster(
-    source: Source, label: str, variable: str = FUSED, pan_shape: Shape | None = None
+    source: Source, label: str, variable: str = FUSED, guide_shape: Shape | None = None
 ) -> Raster:
     """One image. `label` names an array, and `variable` picks from a .mat file."""
-    opened = _open(source, label, variable, pan_shape)
+    opened = _open(source, label, variable, guide_shape)
     if isinstance(opened, list):
         raise InputError(f"{source}: a Sentinel-2 product can only be a guide; give it with --pan")
-    if opened.pan:
+    if opened.guide:
         raise InputError(f"{source}: a PRISMA product can only be the HS input; it has its own PAN")
     return opened.hs
 
 
-def open_product(sources: Sources, pan_shape: Shape | None = None) -> Product:
-    """The HS input, with the PAN and the truth that it may hold."""
-    listed = _listed(sources)
-    if not listed:
+def open_product(sources: Sources, guide_shape: Shape | None = None) -> Product:
+    """The HS input, with the guide and the truth that it may hold."""
+    given = listed(sources)
+    if not given:
         raise InputError("no HS input was given")
-    if len(listed) > 1:
-        return Product(_stack([open_raster(one, "HS", pan_shape=pan_shape) for one in listed]))
-    opened = _open(listed[0], "HS", HS, pan_shape)
+    if len(given) > 1:
+        return Product(_stack([open_raster(one, "HS", guide_shape=guide_shape) for one in given]))
+    opened = _open(given[0], "HS", HS, guide_shape)
     if isinstance(opened, list):
         raise InputError(
-            f"{listed[0]}: a Sentinel-2 product can only be a guide; give it with --pan"
+            f"{given[0]}: a Sentinel-2 product can only be a guide; give it with --pan"
         )
     return opened
 
@@ -75,31 +75,33 @@ def open_any(source: Source) -> Product:
 def open_guide(sources: Sources | None) -> list[Raster]:
     """The sharp images: one or more, each with any number of bands."""
     rasters = []
-    for source in [] if sources is None else _listed(sources):
+    for source in [] if sources is None else listed(sources):
         # A picture in memory usually has its colours last.
         if isinstance(source, np.ndarray) and source.ndim == 3 and source.shape[2] < len(source):
             source = source.transpose(2, 0, 1)
         opened = _open(source, "PAN", PAN, None)
-        rasters += opened if isinstance(opened, list) else [opened.pan or opened.hs]
+        rasters += opened if isinstance(opened, list) else [opened.guide or opened.hs]
     return _sharing_nodata(rasters)
 
 
-def _listed(sources: Sources) -> list[Source]:
+def listed(sources: Sources) -> list[Source]:
     if not isinstance(sources, Sequence) or isinstance(sources, str):
         return [sources]
     return list(sources)
 
 
-def _open(source: Source, label: str, role: str, pan_shape: Shape | None) -> Product | list[Raster]:
+def _open(
+    source: Source, label: str, role: str, guide_shape: Shape | None
+) -> Product | list[Raster]:
     if is_xarray(source):
-        opened = Product(open_data_array(source, f"the {label} array", pan_shape))
+        opened = Product(open_data_array(source, f"the {label} array", guide_shape))
     elif not isinstance(source, str | os.PathLike):
         return Product(from_array(np.asanyarray(source), f"the {label} array"))
     elif not (path := Path(source)).exists():
-        opened = Product(_open_by_name(os.fspath(source), pan_shape))
+        opened = Product(_open_by_name(os.fspath(source), guide_shape))
     else:
         _check_readable(path)
-        open_file = partial(_open_file, role=role, pan_shape=pan_shape)
+        open_file = partial(_open_file, role=role, guide_shape=guide_shape)
         found = open_delivered(path, open_file) or open_file(path)
         if isinstance(found, list):
             return found
@@ -119,27 +121,27 @@ def _check_readable(path: Path) -> None:
         raise InputError(f"{path}: is empty; copy or download it again")
 
 
-def _open_by_name(name: str, pan_shape: Shape | None) -> Raster:
+def _open_by_name(name: str, guide_shape: Shape | None) -> Raster:
     """A variable of a file, or something that only GDAL can find."""
     match = _VARIABLE.fullmatch(name)
     if match and (path := Path(match[1])).is_file():
         if path.suffix.lower() == ".mat":
-            return open_mat_raster(path, match[2], pan_shape, exactly=True)
+            return open_mat_raster(path, match[2], guide_shape, exactly=True)
         if is_hdf(path):
-            return open_hdf(path, match[2], pan_shape)
+            return open_hdf(path, match[2], guide_shape)
     if not _GDAL_NAME.match(name):
         raise InputError(f"{name}: no such file; check the path")
     return open_gdal(name)
 
 
-def _open_file(path: Path, role: str, pan_shape: Shape | None) -> Product:
+def _open_file(path: Path, role: str, guide_shape: Shape | None) -> Product:
     suffix = path.suffix.lower()
     if suffix == ".mat":
         if role == HS:
-            return open_mat_product(path, pan_shape)
-        return Product(open_mat_raster(path, role, pan_shape))
+            return open_mat_product(path, guide_shape)
+        return Product(open_mat_raster(path, role, guide_shape))
     if suffix == ".npy":
-        return Product(open_npy(path, pan_shape, role == PAN))
+        return Product(open_npy(path, guide_shape, role == PAN))
     if is_prisma(path):
         return open_prisma(path)
     if is_hdf(path):
@@ -147,7 +149,9 @@ def _open_file(path: Path, role: str, pan_shape: Shape | None) -> Product:
         if is_emit(variables):
             return open_emit(path, variables, attrs)
         key = neon_cube(variables)
-        return Product(open_neon(path, key, variables) if key else open_hdf(path, None, pan_shape))
+        return Product(
+            open_neon(path, key, variables) if key else open_hdf(path, None, guide_shape)
+        )
     header = find_header(path)
     path = data_file(path) if path == header else path
     if header and path.suffix.lower() not in _OWN_FORMATS:

@@ -8,6 +8,7 @@ from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.image.raster import Product, Raster
 from rhopnn_runtime.io.readers import enmap, sentinel2
 from rhopnn_runtime.io.readers.delivery import Delivery, is_archive
+from rhopnn_runtime.io.readers.emit import mask_file_name
 
 _WHOLE_PRODUCTS = (".he5", ".h5", ".nc")
 _EMIT_COMPANIONS = ("_mask_", "_rfluncert_", "_obs_")
@@ -52,6 +53,8 @@ def _open_any(delivery: Delivery, open_file: Callable[[Path], Product]) -> Produ
     if found and found[0].lower().endswith(sentinel2.METADATA):
         return list(map(delivery.owning, sentinel2.open_sentinel2(delivery, found[0])))
     if found == whole and found:
+        if (mask := mask_file_name(found[0])) in delivery.names:
+            delivery.file(mask)  # unpacks it beside the cube
         product = open_file(delivery.file(found[0]))
     elif found and (cube := enmap.open_enmap(delivery, found[0], lambda p: open_file(p).hs)):
         product = Product(cube)
@@ -61,6 +64,8 @@ def _open_any(delivery: Delivery, open_file: Callable[[Path], Product]) -> Produ
             f"{delivery.path}: is {kind} with no PRISMA, EnMAP, EMIT, NEON or Sentinel-2 product; "
             "name an image file in it, after unpacking if need be"
         )
-    hs, pan, swath = (x and delivery.owning(x) for x in (product.hs, product.pan, product.swath))
+    hs, guide, swath = (
+        x and delivery.owning(x) for x in (product.hs, product.guide, product.swath)
+    )
     assert hs
-    return replace(product, hs=hs, pan=pan, swath=swath)
+    return replace(product, hs=hs, guide=guide, swath=swath)

@@ -6,8 +6,9 @@ from typing import Any
 
 from rhopnn_runtime.image.raster import Raster
 
-FIELD_TAG = "RHOPNN_FIELD"  # the displacement field, which is too long for the main tag
-FIELD_DOMAIN = "RHOPNN"  # holds that tag in a GeoTIFF, so that gdalinfo does not print it
+# The displacement field and the map of excluded pixels are too long for the main tag.
+LONG_TAGS = FIELD_TAG, EXCLUDED_TAG = "RHOPNN_FIELD", "RHOPNN_EXCLUDED"
+LONG_DOMAIN = "RHOPNN"  # holds them in a GeoTIFF, so that gdalinfo does not print them
 
 
 def provenance(raster: Raster) -> dict[str, Any]:

@@ -3,16 +3,30 @@
 import tempfile
 import threading
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
+from rhopnn_runtime.errors import RhopnnError
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.image.windows import Window
 
 _HELD_BYTES = 64 << 20
+
+
+@contextmanager
+def scratch_space(name: object) -> Iterator[None]:
+    """Surrounds the writing of a working copy, whose failure is no fault of the input."""
+    try:
+        yield
+    except OSError as error:
+        raise RhopnnError(
+            f"{tempfile.gettempdir()}: cannot hold a working copy of {name} "
+            f"({error.strerror or error}); make room there, or set TMPDIR to a larger disk"
+        ) from error
 
 
 def held_if_small(raster: Raster) -> Raster:
@@ -30,7 +44,7 @@ def held_if_small(raster: Raster) -> Raster:
 
 def decoded_once(raster: Raster) -> Raster:
     """The same raster, each band of which is read from its source only once."""
-    file, lock, done = tempfile.TemporaryFile(), threading.Lock(), set[int]()  # noqa: SIM115
+    file, lock, done = tempfile.TemporaryFile(buffering=0), threading.Lock(), set[int]()  # noqa: SIM115
     pixels = raster.shape[0] * raster.shape[1]
     value_bytes = pixels * raster.dtype.itemsize
 
@@ -38,10 +52,11 @@ def decoded_once(raster: Raster) -> Raster:
         start = index * (value_bytes + pixels)
         with lock:
             if index not in done:
-                file.seek(start)
-                for plane in raster.read([index]):
-                    file.write(np.ascontiguousarray(plane).data)
-                file.flush()
+                planes = raster.read([index])
+                with scratch_space(raster.name):
+                    file.seek(start)
+                    for plane in planes:
+                        plane.tofile(file)
                 done.add(index)
             values = np.memmap(file, raster.dtype, "r", start, raster.shape)
             valid = np.memmap(file, bool, "r", start + value_bytes, raster.shape)

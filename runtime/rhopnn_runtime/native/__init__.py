@@ -68,10 +68,10 @@ class Tile(ctypes.Structure):
         ("details", ctypes.POINTER(View)),
         ("weights", _POINTER),
         ("count", _INT),
-        *((name, View) for name in ("valid", "pan")),
+        *((name, View) for name in ("valid", "guide")),
         ("encoding", _POINTER),
         *((name, _INT) for name in ("type", "window")),
-        *((name, _FLOAT) for name in ("floor_band", "floor_pan")),
+        *((name, _FLOAT) for name in ("floor_band", "floor_guide")),
         *((name, View) for name in ("pixels", "reduced")),
         *((name, ctypes.c_double) for name in ("correlation", "clipped")),
     )

@@ -215,12 +215,12 @@ void rhopnn_network_load(void* handle, const float* w1, const float* b1, const f
 }
 
 // Two height x width inputs give one (height - 16) x (width - 16) output. Threads may share a network.
-void rhopnn_network_run(const void* handle, const float* band, const float* pan, int height,
+void rhopnn_network_run(const void* handle, const float* band, const float* guide, int height,
                         int width, float* out) {
   const Network& network = *static_cast<const Network*>(handle);
   thread_local Buffer<Workspace> owned(1);
   Workspace& work = owned[0];
-  const Tile tile{{band, pan}, out, height, width};
+  const Tile tile{{band, guide}, out, height, width};
   std::fill_n(out, size_t(height - SHRINK) * (width - SHRINK), network.last_bias);
   for (int first = 0; first < tile.blocks(); first += 2 * BATCH) {
     const int pairs = std::min(BATCH, ceil_div(tile.blocks() - first, 2));

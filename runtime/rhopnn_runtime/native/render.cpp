@@ -13,10 +13,10 @@ struct Tile {
   const View<const float>* details;
   const float* weights;
   int count;
-  View<const float> valid, pan;
+  View<const float> valid, guide;
   const Encoding* encoding;
   int type, window;
-  float floor_band, floor_pan;
+  float floor_band, floor_guide;
   View<char> pixels;
   View<float> reduced;
   double correlation, clipped;  // results: the sum of |rho|, and a count of pixels
@@ -100,7 +100,7 @@ extern "C" void rhopnn_render(Tile* given) {
     rhopnn_filter(stored.from(top, left).read_only(), tile.down_rows, tile.down_columns, {}, tile.reduced);
   if (!tile.window) return;
   const auto [y, x] = first_valid(tile.valid, height, width);
-  rhopnn_correlation(stored.read_only(), tile.pan, tile.valid, height, width, tile.window, stored[y][x],
-                     tile.pan[y][x], tile.floor_band, tile.floor_pan, false, values);
+  rhopnn_correlation(stored.read_only(), tile.guide, tile.valid, height, width, tile.window, stored[y][x],
+                     tile.guide[y][x], tile.floor_band, tile.floor_guide, false, values);
   tile.correlation = sum_of_magnitudes(values.from(top, left).read_only(), rows, columns);
 }

@@ -2,17 +2,16 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from rhopnn_runtime.errors import InputError
+from rhopnn_runtime.errors import InputError, reading
 from rhopnn_runtime.io.atomic import check_outputs
 from rhopnn_runtime.network.architecture import Weights
-from rhopnn_runtime.network.scaling import Scaling
-from rhopnn_runtime.settings import Settings
-
-FORMAT_VERSION = 2
+from rhopnn_runtime.network.bundle_file import FORMAT_VERSION, read_file, write_file
+from rhopnn_runtime.network.scaling import BUNDLE_RULES, Scaling
+from rhopnn_runtime.settings import FIRST_FAST, Settings, make_settings
 
 
 @dataclass(frozen=True)
@@ -84,8 +83,6 @@ class Bundle:
         Raises:
             InputError: The file is missing, damaged, not a bundle, or from a newer rhopnn.
         """
-        from rhopnn_runtime.network.bundle_file import read_bundle
-
         return read_bundle(Path(path))
 
     def save(
@@ -102,8 +99,6 @@ class Bundle:
             InputError: The path exists, cannot be written, or is the file that this bundle
                 still reads its weights from.
         """
-        from rhopnn_runtime.network.bundle_file import write_bundle
-
         if precision not in ("float32", "float16"):
             raise InputError(f"precision must be float32 or float16, not {precision!r}")
         check_outputs([Path(path)], [self.path] if self.path else [], overwrite)
@@ -125,3 +120,53 @@ def weight_sources(
         "components": components,
         "component_weights": stored,
     }
+
+
+def read_bundle(path: Path) -> Bundle:
+    stored = read_file(path)
+    with reading(path, "a bundle"):
+        return _from_description(*stored, path)
+
+
+def _from_description(
+    description: dict[str, Any], version: int, weights: Callable[[int], Weights], path: Path
+) -> Bundle:
+    scaling = Scaling(**description["scaling"])
+    if scaling.rule not in BUNDLE_RULES:
+        raise ValueError(f"unknown scaling rule {scaling.rule!r}")
+    bands, components = (
+        [BandRecord(**record) for record in description.get(key, ())]
+        for key in ("bands", "components")
+    )
+    # Version 1 lacks the later settings, and was tuned as if they had these values.
+    settings = (FIRST_FAST if version == 1 else {}) | description["settings"]
+    return Bundle(
+        settings=make_settings(settings),
+        scaling=scaling,
+        ratio=float(description["ratio"]),
+        mtf_gain=float(description["mtf_gain"]),
+        shift=tuple(description["shift"]),
+        source_bands=int(description["source_bands"]),
+        bands=bands,
+        **weight_sources(weights, bands, components),
+        software=description["software"],
+        path=path,
+        precision=description["precision"],
+        format_version=version,
+    )
+
+
+def write_bundle(bundle: Bundle, path: Path, precision: str = "float32") -> None:
+    description = {
+        "software": bundle.software,
+        "precision": precision,
+        "settings": asdict(bundle.settings),
+        "scaling": asdict(bundle.scaling),
+        "ratio": bundle.ratio,
+        "mtf_gain": bundle.mtf_gain,
+        "shift": bundle.shift,
+        "source_bands": bundle.source_bands,
+        "bands": [asdict(record) for record in bundle.bands],
+        "components": [asdict(record) for record in bundle.components],
+    }
+    write_file(path, description, bundle.image_weights)

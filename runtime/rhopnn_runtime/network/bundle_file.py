@@ -1,10 +1,13 @@
-"""Reads and writes the bundle format, which docs/bundle.md describes."""
+"""The safetensors file that holds a bundle: its tensors, its description and their checksums.
+
+docs/bundle.md describes the format.
+"""
 
 import json
-from collections.abc import Mapping
-from dataclasses import asdict
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from safetensors import safe_open
@@ -14,11 +17,8 @@ from zlib_ng.zlib_ng import crc32
 from rhopnn_runtime.errors import InputError, RhopnnError, reading
 from rhopnn_runtime.io.atomic import write_atomically
 from rhopnn_runtime.network.architecture import WEIGHT_SHAPES, Weights
-from rhopnn_runtime.network.bundle import FORMAT_VERSION, BandRecord, Bundle, weight_sources
-from rhopnn_runtime.network.scaling import BUNDLE_RULES, Scaling
-from rhopnn_runtime.settings import FIRST_FAST, make_settings
 
-FORMAT = "rhopnn-bundle"
+FORMAT, FORMAT_VERSION = "rhopnn-bundle", 2
 
 
 def checksum(weights: Weights) -> int:
@@ -36,8 +36,14 @@ def is_bundle(path: Path) -> bool:
         return file.read(10)[4:] == b'\0\0\0\0{"'
 
 
-def read_bundle(path: Path) -> Bundle:
-    """Opens and verifies a bundle. Weights are read when they are asked for."""
+class Stored(NamedTuple):
+    description: dict[str, Any]
+    version: int
+    weights: Callable[[int], Weights]  # by position; they are read when they are asked for
+
+
+def read_file(path: Path) -> Stored:
+    """Opens and verifies a bundle's file."""
     if not path.is_file():
         raise InputError(f"{path}: no such bundle file; check the path")
     if not is_bundle(path):
@@ -53,10 +59,10 @@ def read_bundle(path: Path) -> Bundle:
         count = len(description.get("components") or description["bands"])
         if shapes != {name: (count, *shape) for name, shape in WEIGHT_SHAPES.items()}:
             raise ValueError("its tensors do not have the network's names and shapes")
-        bundle = _from_description(description, path, int(metadata["format_version"]))
+        weights = partial(_read_weights, path, description["checksums"])
         for position in range(count):
-            bundle.image_weights(position)
-    return bundle
+            weights(position)
+    return Stored(description, int(metadata["format_version"]), weights)
 
 
 def _check_version(path: Path, metadata: Mapping[str, str]) -> None:
@@ -72,65 +78,29 @@ def _check_version(path: Path, metadata: Mapping[str, str]) -> None:
         )
 
 
-def _from_description(description: Mapping[str, Any], path: Path, version: int) -> Bundle:
-    def weights(position: int) -> Weights:
-        # Opened anew each time, so that the mapped pages of past bands do not pile up.
-        with reading(path, "a bundle"), safe_open(path, "np") as file:
-            stored = {
-                name: file.get_slice(name)[position : position + 1][0] for name in WEIGHT_SHAPES
-            }
-            if checksum(stored) != description["checksums"][position]:
-                raise ValueError(f"the weights at position {position + 1} fail their checksum")
-        return {name: value.astype(np.float32) for name, value in stored.items()}
-
-    scaling = Scaling(**description["scaling"])
-    if scaling.rule not in BUNDLE_RULES:
-        raise ValueError(f"unknown scaling rule {scaling.rule!r}")
-    bands, components = (
-        [BandRecord(**record) for record in description.get(key, ())]
-        for key in ("bands", "components")
-    )
-    # Version 1 lacks the later settings, and was tuned as if they had these values.
-    settings = (FIRST_FAST if version == 1 else {}) | description["settings"]
-    return Bundle(
-        settings=make_settings(settings),
-        scaling=scaling,
-        ratio=float(description["ratio"]),
-        mtf_gain=float(description["mtf_gain"]),
-        shift=tuple(description["shift"]),
-        source_bands=int(description["source_bands"]),
-        bands=bands,
-        **weight_sources(weights, bands, components),
-        software=description["software"],
-        path=path,
-        precision=description["precision"],
-        format_version=version,
-    )
+def _read_weights(path: Path, checksums: list[int], position: int) -> Weights:
+    # Opened anew each time, so that the mapped pages of past bands do not pile up.
+    with reading(path, "a bundle"), safe_open(path, "np") as file:
+        stored = {name: file.get_slice(name)[position : position + 1][0] for name in WEIGHT_SHAPES}
+        if checksum(stored) != checksums[position]:
+            raise ValueError(f"the weights at position {position + 1} fail their checksum")
+    return {name: value.astype(np.float32) for name, value in stored.items()}
 
 
-def write_bundle(bundle: Bundle, path: Path, precision: str = "float32") -> None:
-    count = len(bundle.tuned_images)
+def write_file(path: Path, described: Mapping[str, Any], weights: Callable[[int], Weights]) -> None:
+    count, precision = len(described["components"] or described["bands"]), described["precision"]
     tensors = {name: np.empty((count, *shape), precision) for name, shape in WEIGHT_SHAPES.items()}
     checksums = []
     for position in range(count):
         with np.errstate(over="ignore"):
-            for name, value in bundle.image_weights(position).items():
+            for name, value in weights(position).items():
                 tensors[name][position] = value
         checksums.append(checksum({name: stack[position] for name, stack in tensors.items()}))
     if not all(np.isfinite(stack).all() for stack in tensors.values()):
         raise RhopnnError(f"{path}: the weights do not fit in {precision}")
     description = json.dumps(
         {
-            "software": bundle.software,
-            "precision": precision,
-            "settings": asdict(bundle.settings),
-            "scaling": asdict(bundle.scaling),
-            "ratio": bundle.ratio,
-            "mtf_gain": bundle.mtf_gain,
-            "shift": bundle.shift,
-            "source_bands": bundle.source_bands,
-            "bands": [asdict(record) for record in bundle.bands],
-            "components": [asdict(record) for record in bundle.components],
+            **described,
             "checksums": checksums,
         },
         separators=(",", ":"),

@@ -7,7 +7,7 @@ import numpy as np
 from rhopnn_runtime.errors import InputError, warn
 from rhopnn_runtime.network.architecture import Weights
 from rhopnn_runtime.network.bundle import Bundle
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.text import ranges
 
 _RATIO_TOLERANCE = 0.02

@@ -6,7 +6,7 @@ import numpy as np
 
 from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.image.raster import Raster
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.scene.scene import Scene
 
 BUNDLE_RULES = ("pan-residual", "local-gain", "full-scale")  # docs/bundle.md explains each
 _OTHER_UNITS = 8
@@ -25,8 +25,8 @@ class Scaling:
     def for_preset(cls, preset: str, scene: Scene) -> "Scaling":
         if preset == "fast":
             return cls("pan-residual")
-        hs, pan = _peak(scene.hs), _peak(scene.intensity)
-        return cls("full-scale", _full_scale(hs), _full_scale(pan), hs, pan)
+        hs, guide = _peak(scene.hs), _peak(scene.guide_mean)
+        return cls("full-scale", _full_scale(hs), _full_scale(guide), hs, guide)
 
     def check_units(self, scene: Scene, name: object) -> None:
         """The paper's network has biases, so its weights fit only values of the size they saw."""
@@ -34,7 +34,7 @@ class Scaling:
             return
         for raster, scale, tuned in (
             (scene.hs, self.hs_scale, self.hs_peak),
-            (scene.intensity, self.pan_scale, self.pan_peak),
+            (scene.guide_mean, self.pan_scale, self.pan_peak),
         ):
             peak = _peak(raster)
             factor = peak / tuned if tuned else _full_scale(peak) / scale

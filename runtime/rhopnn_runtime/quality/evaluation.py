@@ -10,14 +10,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rhopnn_runtime.errors import InputError, warn
-from rhopnn_runtime.fusion.host import usable_threads
+from rhopnn_runtime.fusion.arrays.host import usable_threads
 from rhopnn_runtime.image.gaps import mean_of_valid
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.image.statistics import standardise
 from rhopnn_runtime.image.windows import Window
 from rhopnn_runtime.quality.with_truth import TruthIndexes, truth_indexes
 from rhopnn_runtime.quality.without_truth import BandScore, BandScorer, d_s
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.scene.scene import Scene
 
 _SUSPICIOUS_ERROR, _COMPLETE, _SAME_GROUND = 20, 0.999, 0.6
 
@@ -85,7 +85,7 @@ def _check_truth(truth: Raster, scene: Scene, live: Sequence[int]) -> None:
             mean_of_valid(scene.sampling.reduce, values, valid),
             scene.read_band(position),
         )
-        known = known & np.isfinite(reduced) & scene.sampling.on_pan
+        known = known & np.isfinite(reduced) & scene.sampling.on_guide
         a, b = (standardise(image, known)[0] for image in (reduced, low))
         if a.any() and b.any():
             correlations.append((a * b).sum() / known.sum())
@@ -103,10 +103,11 @@ def score(
 ) -> Evaluation:
     """`track` wraps the loop over the bands, to show progress. `area_share` says how much of the
     inputs' ground `scene` is."""
-    fused = fused.scaled_like(scene.bands)
+    fused, wider, scene = fused.scaled_like(scene.bands), scene, scene.without_margin()
+    seen = fused.padded(wider.wanted, wider.guide.shape) if wider.wanted else fused
     with (
         ThreadPoolExecutor(usable_threads()) as pool,
-        closing(BandScorer(fused, scene, pool)) as scorer,
+        closing(BandScorer(seen, wider, pool)) as scorer,
     ):
         with threadpool_limits(1, "blas"):
             scores = list(track(scorer))
@@ -136,12 +137,12 @@ def score(
     return Evaluation(
         *with_truth,
         d_lambda=d_lambda,
-        d_s=d_s(_physical(fused), scene.intensity, live),
+        d_s=d_s(_physical(fused), scene.guide_mean, live),
         d_rho=_mean([scores[i].d_rho for i in live]),
         e_max=max(errors, default=None),
         spatial_loss=_mean([scores[i].spatial_loss for i in live]),
-        shift=scene.shift,
-        mtf_gain=scene.mtf_gain,
+        shift=scene.geometry.shift,
+        mtf_gain=scene.geometry.mtf_gain,
         coverage=round(coverage, 6),
         bands=[
             BandEvaluation(index + 1, band.wavelength, found.e, found.spatial_loss, found.flag)

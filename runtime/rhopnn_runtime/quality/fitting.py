@@ -7,17 +7,19 @@ import numpy as np
 
 from rhopnn_runtime.errors import InputError, warn
 from rhopnn_runtime.image.raster import Raster, compose
-from rhopnn_runtime.image.windows import Window, shape_of, whole
+from rhopnn_runtime.image.windows import Window, moved, shape_of, whole
 from rhopnn_runtime.io.gdal_access import same_crs
 from rhopnn_runtime.io.provenance import provenance
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.scene.opening import margin_of
+from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.scene.selection import bounds_window, choose_bands
 
 _SAME_BAND_NM = 5
 
 
-def fit_scene(scene: Scene, fused: Raster) -> tuple[Scene, float]:
-    """The scene cut down to `fused`, and the share of its ground that is left."""
+def fit_scene(scene: Scene, fused: Raster, wider: Scene | None = None) -> tuple[Scene, float]:
+    """The scene cut down to `fused`, and the share of its ground that is left. If `fused` was made
+    with a margin, the result takes that from `wider`, which is `scene` with its own."""
     recorded = provenance(fused).get("input_bands")
     if fused.count != len(scene.indexes) and isinstance(recorded, str):
         scene = replace(scene, indexes=choose_bands(scene.hs, recorded, None))
@@ -27,26 +29,31 @@ def fit_scene(scene: Scene, fused: Raster) -> tuple[Scene, float]:
             "are chosen; say which it holds with --bands"
         )
     _check_wavelengths(fused, scene.hs.select(scene.indexes))
-    asked = _asked_window(fused, scene.pan)
-    window = asked or _place(fused, scene.pan)
+    asked = _asked_window(fused, scene.guide)
+    window = asked or _place(fused, scene.guide)
     if window is None:
         raise InputError(
-            f"{fused.name} {fused.shape} is not on the grid of {scene.pan.name} {scene.pan.shape}; "
+            f"{fused.name} {fused.shape} is not on the grid of {scene.guide.name} "
+            f"{scene.guide.shape}; "
             "give the sharpened cube first, and the --bounds that it was made with"
         )
-    part = replace(scene, truth=None).crop(window)
-    areas = [np.prod([covered.sum() for covered in one.covered]) for one in (part, scene)]
-    truth = scene.truth and _fit_truth(scene.truth, scene, part.pan, window)
-    return replace(part, truth=truth), 1.0 if asked else float(areas[0] / areas[1])
+    cut = replace(scene, truth=None).crop(window)
+    areas = [np.prod([covered.sum() for covered in one.coverage.per_axis]) for one in (cut, scene)]
+    truth = scene.truth and _fit_truth(scene.truth, scene, cut.guide, window)
+    if wider:
+        within = moved(window, wider.wanted) if wider.wanted else window
+        cut = replace(wider, truth=None, indexes=scene.indexes).around(within, margin_of(wider))
+        truth = truth and truth.padded(cut.wanted or whole(truth.shape), cut.guide.shape)
+    return replace(cut, truth=truth), 1.0 if asked else float(areas[0] / areas[1])
 
 
-def _asked_window(fused: Raster, pan: Raster) -> Window | None:
-    """The area that rhopnn was asked for when it made `fused`, if that is a part of this PAN."""
-    if (bounds := provenance(fused).get("bounds")) is None or fused.shape == pan.shape:
+def _asked_window(fused: Raster, guide: Raster) -> Window | None:
+    """The area that rhopnn was asked for when it made `fused`, if that is a part of this guide."""
+    if (bounds := provenance(fused).get("bounds")) is None or fused.shape == guide.shape:
         return None
     with suppress(InputError, TypeError):
-        window = bounds_window(pan, bounds)
-        return window if _place(fused, pan.crop(window)) == whole(shape_of(window)) else None
+        window = bounds_window(guide, bounds)
+        return window if _place(fused, guide.crop(window)) == whole(shape_of(window)) else None
     return None
 
 
@@ -59,7 +66,7 @@ def _fit_truth(truth: Raster, scene: Scene, ground: Raster, window: Window) -> R
     _check_wavelengths(
         truth, scene.hs if truth.count == scene.hs.count else scene.hs.select(scene.indexes)
     )
-    if truth.shape == scene.pan.shape and not (truth.transform and ground.transform):
+    if truth.shape == scene.guide.shape and not (truth.transform and ground.transform):
         return truth.crop(window)
     if (place := _place(ground, truth)) is None:
         raise InputError(

@@ -52,7 +52,7 @@ class PublishedReduction:
 
 def _along(axis: Axis, kernel: np.ndarray) -> AxisFilter:
     taps, weights = lanczos_taps(axis.centres())
-    indexes = (taps[..., None] + _OFFSETS).clip(0, axis.pan_size - 1).reshape(len(taps), -1)
+    indexes = (taps[..., None] + _OFFSETS).clip(0, axis.guide_size - 1).reshape(len(taps), -1)
     return AxisFilter.from_taps(
-        indexes, (weights[..., None] * kernel).reshape(len(taps), -1), axis.pan_size
+        indexes, (weights[..., None] * kernel).reshape(len(taps), -1), axis.guide_size
     )

@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rhopnn_runtime.fusion.host import HostArrays
-from rhopnn_runtime.fusion.model import Model, PreparedBand, Standardised
+from rhopnn_runtime.fusion.arrays.host import HostArrays
+from rhopnn_runtime.fusion.methods.model import Model, PreparedBand, Standardised
 from rhopnn_runtime.image.correlation import correlation_on
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.image.windows import Window, tiles, whole
 from rhopnn_runtime.network.scaling import Scaling
 from rhopnn_runtime.quality.published_mtf import PublishedReduction
 from rhopnn_runtime.quality.q2n import q2n, tile_side
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.scene.scene import Scene
 
 
 class BandScore(NamedTuple):
@@ -33,7 +33,10 @@ class BandScorer:
 
     def __init__(self, fused: Raster, scene: Scene, pool: ThreadPoolExecutor) -> None:
         self._fused, self._scene = fused, scene
-        self._pool, self._models = pool, Model.of_parts(scene, Scaling("exp"), HostArrays(pool))
+        self._pool, self._models = (
+            pool,
+            Model.for_spectrometers(scene, Scaling("exp"), HostArrays(pool)),
+        )
         self._reductions = [PublishedReduction(model.sampling) for model in self._models]
         self._scratch = tempfile.TemporaryFile()  # noqa: SIM115 (closed by `close`)
 
@@ -50,8 +53,8 @@ class BandScorer:
             strict=True,
         )
         for position, (given, made, low, (values, shown)) in enumerate(bands):
-            part = scene.part_of(position)
-            self._model, self._reduce = self._models[part], self._reductions[part]
+            number = scene.spectrometer_of(position)
+            self._model, self._reduce = self._models[number], self._reductions[number]
             band = self._model.prepare(Standardised.of(*low), given.good, shown)
             footprint, possible = band.footprint, self._model.footprint_of(low[1]).pixels
             # To the HS's stored units, and on to working values.
@@ -82,7 +85,7 @@ class BandScorer:
             reduce(image) / np.maximum(coverage, 1e-6) * band.scale + band.level
         ) * reduce.gain
         self._scratch.write(
-            np.where(footprint.trusted > 0, reduced, np.nan).astype(np.float32).tobytes()
+            np.where(footprint.measured > 0, reduced, np.nan).astype(np.float32).tobytes()
         )
 
     def _spatial_loss(self, band: PreparedBand, image: np.ndarray) -> float:
@@ -102,7 +105,9 @@ class BandScorer:
 
         def total(tile: Window) -> float:
             return float(
-                of(correlation_on(tile, image, model.guide.pan, valid, size, floors, zeros)).sum()
+                of(
+                    correlation_on(tile, image, model.guide.mean_band, valid, size, floors, zeros)
+                ).sum()
             )
 
         return sum(self._pool.map(total, band.footprint.tiles)) / band.footprint.pixels
@@ -121,14 +126,18 @@ class BandScorer:
         return None if quality is None else 1 - quality
 
 
-def d_s(fused: Raster, pan: Raster, bands: Sequence[int]) -> float | None:
-    """The share of the PAN's variance that a regression on all bands leaves, with no intercept."""
-    # Rows and columns: the bands, the PAN, and a constant that gives the means.
+def d_s(fused: Raster, guide: Raster, bands: Sequence[int]) -> float | None:
+    """The share of the guide's variance that a regression on all bands leaves, with no
+    intercept."""
+    # Rows and columns: the bands, the guide, and a constant that gives the means.
     gram = np.zeros((len(bands) + 2,) * 2)
     for tile in tiles(fused.shape, tile_side(len(bands))):
-        (values, valid), (pan_values, pan_valid) = fused.read(bands, tile), pan.read([0], tile)
-        used = (valid.all(axis=0) & pan_valid[0]).ravel()
-        stacked = np.concatenate([values, pan_values, pan_valid], dtype=np.float64).reshape(
+        (values, valid), (guide_values, guide_valid) = (
+            fused.read(bands, tile),
+            guide.read([0], tile),
+        )
+        used = (valid.all(axis=0) & guide_valid[0]).ravel()
+        stacked = np.concatenate([values, guide_values, guide_valid], dtype=np.float64).reshape(
             len(gram), -1
         )
         stacked = stacked if used.all() else stacked[:, used]

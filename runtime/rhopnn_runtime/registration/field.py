@@ -4,23 +4,24 @@ The window's size is chosen by cross-validation: a field that is fitted on half 
 predict the other half. The same test decides whether there is a field at all.
 """
 
-from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from rhopnn_runtime.image.filters import AxisFilter, Filter, blur, gaussian
+from rhopnn_runtime.image.filters import AxisFilter, Filter, blur, gaussian, spline
 from rhopnn_runtime.image.resampling import SmoothMap
 from rhopnn_runtime.image.windows import Shape, corner_of
-from rhopnn_runtime.registration.comparison import FEWEST_SAMPLES, Comparison
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.registration.comparison import Comparison
+from rhopnn_runtime.scene.sample import FEWEST_SAMPLES
+from rhopnn_runtime.scene.scene import Scene
 
-FIELD_UNIT = 1 / 64  # PAN pixels; the field is rounded to this, so that an output can record it
+FIELD_UNIT = 1 / 64  # guide pixels; the field is rounded to this, so that an output can record it
 _WINDOWS = (24.0, 12.0, 7.0, 4.0, 2.5, 1.5)  # standard deviations, in HS pixels
 _MOST_NODES = 256  # a side
 _SMOOTHING = (1.5, 0.0, 0.0, 0.0)  # of each round; blurred images find a larger displacement
 _REACH = 2.5  # HS pixels
+_DOUBT = 0.3  # more evidence is needed among trouble, some of which is always missed
 _EVIDENCE = 0.05  # the share of the held-out misfit that a field must remove
 _SMALLEST_HS, _SMALLEST_PAN = 0.03, 0.15  # the size of a field worth having, in each one's pixels
 
@@ -39,6 +40,7 @@ def with_field(scene: Scene, comparison: Comparison) -> Scene | None:
         return None
     displacement, found = np.zeros_like(comparison.centres), None
     needed, reach = _EVIDENCE + 2 / comparison.samples**0.5, _REACH * scene.ratio
+    needed += _DOUBT * comparison.scene.excluded().mean()
     for smoothing in _SMOOTHING:
         equations = _linearised(comparison, displacement, smoothing, scene.ratio)
         nodes, gain = _best_nodes(equations)
@@ -56,8 +58,8 @@ def with_field(scene: Scene, comparison: Comparison) -> Scene | None:
     values = np.rint((found - mean[:, None, None]) / FIELD_UNIT).astype(np.float32) * FIELD_UNIT
     top, left = corner_of(scene.hs_window)
     field = SmoothMap(values, (top - nodes.step, left - nodes.step), nodes.step)
-    shift = tuple((mean + scene.shift).round(3).tolist())
-    return replace(scene, shift=shift, field=field if varies else None)
+    shift = tuple((mean + scene.geometry.shift).round(3).tolist())
+    return scene.with_geometry(shift=shift, field=field if varies else None)
 
 
 def _smallest(scene: Scene) -> float:
@@ -72,18 +74,18 @@ def _linearised(
 
     def seen(down: float, right: float) -> np.ndarray:
         moved = displacement + np.array([down, right], np.float32)[:, None, None]
-        return softened(comparison.detail(comparison.sensed(comparison.guide.intensity, moved)))
+        return softened(comparison.detail(comparison.sensed(comparison.guide.mean_band, moved)))
 
-    nudge, pan = ratio / 8, seen(0, 0)
+    nudge, guide = ratio / 8, seen(0, 0)
     slopes = np.stack([seen(nudge, 0) - seen(-nudge, 0), seen(0, nudge) - seen(0, -nudge)])
     slopes /= 2 * nudge
     imitation, correlation = comparison.agreement(
-        pan, np.array([*map(softened, comparison.details)])
+        guide, np.array([*map(softened, comparison.details)])
     )
-    misfit = imitation - pan
+    misfit = imitation - guide
     energy = comparison.window(misfit * misfit)
     # Clouds, water and changed ground do not correlate, or leave a large misfit.
-    weights = ((correlation - 0.25) / 0.35).clip(0, 1) * comparison.usable
+    weights = ((correlation - 0.25) / 0.35).clip(0, 1) * comparison.weights
     weights /= energy / (np.median(energy[comparison.usable]) + 1e-12) + 1
     return _Equations(slopes, misfit + (slopes * displacement).sum(axis=0), weights)
 
@@ -131,11 +133,7 @@ def _window(centres: np.ndarray, sigma: float, size: int) -> AxisFilter:
 
 
 def _spline(size: int, step: float, count: int) -> AxisFilter:
-    positions = np.arange(size) / step + 1
-    taps = np.floor(positions).astype(int)[:, None] + np.arange(-1, 3)
-    away = abs(taps - positions[:, None])
-    weights = ((2 - away) ** 3 - 4 * (1 - away).clip(0) ** 3) / 6
-    return AxisFilter.from_taps(taps.clip(0, count - 1), weights, count)
+    return spline(np.arange(size) / step + 1, count)
 
 
 @lru_cache(1)

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rhopnn_runtime.image.regression import solve
+
 _NUDGE, _CLOSE_ENOUGH, _MOST_STEPS = 1e-5, 2e-4, 15
 
 
@@ -23,7 +25,7 @@ def gauss_newton(
     for _ in range(_MOST_STEPS):
         slopes = np.array([residuals(x + nudge) - left for nudge in _NUDGE * np.eye(len(x))]).T
         slopes /= _NUDGE
-        step = -np.linalg.lstsq(slopes.T @ slopes, slopes.T @ left, 1e-6)[0]
+        step = -solve(slopes.T @ slopes, slopes.T @ left, cutoff=1e-6)
         for share in (1, 0.5, 0.1) if abs(step).max() > _CLOSE_ENOUGH else ():
             moved = np.clip(x + share * step.clip(-2, 2), *bounds)
             if (trial := residuals(moved)) @ trial < (1 - 1e-7) * (left @ left):

@@ -10,38 +10,40 @@ import numpy as np
 
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.image.resampling import SmoothMap, grid
-from rhopnn_runtime.io.provenance import FIELD_TAG, provenance
+from rhopnn_runtime.image.windows import Patch, corner_of
+from rhopnn_runtime.io.provenance import EXCLUDED_TAG, FIELD_TAG, provenance
 from rhopnn_runtime.registration.field import FIELD_UNIT
-from rhopnn_runtime.scene.pair import Scene, Spectrometer
+from rhopnn_runtime.scene.geometry import Spectrometer
+from rhopnn_runtime.scene.scene import Scene, Trouble
 from rhopnn_runtime.scene.selection import choose_bands
 from rhopnn_runtime.text import ranges
 
 _SAMPLES = 16  # a side, of the field in the JSON
-_LARGEST_FIELD = 4 << 20  # bytes
+_LARGEST_TAG = 128 << 20  # bytes
 
 
 def describe_spectrometers(scene: Scene) -> list[dict[str, Any]]:
     return [
         {
-            "bands": ranges(index + 1 for index in part.own_bands),
-            "shift": [round(value, 3) for value in part.own_shift],
+            "bands": ranges(index + 1 for index in one.own_bands),
+            "shift": [round(value, 3) for value in one.geometry.own_shift],
         }
-        for part in sorted(scene.parts, key=lambda part: part.own_bands[0])
-        if scene.spectrometers
+        for one in sorted(scene.by_spectrometer, key=lambda one: one.own_bands[0])
+        if scene.geometry.spectrometers
     ]
 
 
 def describe_field(scene: Scene) -> dict[str, Any] | None:
-    """Its size in PAN pixels, and its values on a coarse grid of HS rows and columns."""
-    if scene.field is None:
+    """Its size in guide pixels, and its values on a coarse grid of HS rows and columns."""
+    if scene.geometry.field is None:
         return None
 
     def places(count: int) -> list[np.ndarray]:
         return [np.unique(np.linspace(s.start, s.stop - 1, count).round()) for s in scene.hs_window]
 
-    sizes = np.hypot(*scene.field.at(grid(*places(512))))
+    sizes = np.hypot(*scene.geometry.field.at(grid(*places(512))))
     rows, columns = places(_SAMPLES)
-    down, right = scene.field.at(grid(rows, columns)).astype(float).round(2).tolist()
+    down, right = scene.geometry.field.at(grid(rows, columns)).astype(float).round(2).tolist()
     return {
         "rms": round(float(np.sqrt(np.mean(sizes**2))), 3),
         "largest": round(float(sizes.max()), 3),
@@ -54,19 +56,33 @@ def describe_field(scene: Scene) -> dict[str, Any] | None:
 
 def record_geometry(scene: Scene) -> tuple[dict[str, Any], dict[str, str]]:
     """Items for the output's provenance, and tags of their own for what is too long for it."""
-    record = {
-        "shift": scene.shift,
-        "mtf_gain": scene.mtf_gain,
+    record: dict[str, Any] = {
+        "shift": scene.geometry.shift,
+        "mtf_gain": scene.geometry.mtf_gain,
         "spectrometers": describe_spectrometers(scene),
-        "guide_gamma": scene.guide_gamma,
+        "guide_gamma": scene.geometry.guide_gamma,
         "guide_fit": scene.guide_fit,
     }
-    if (field := scene.field) is None:
-        return record, {}
-    steps = np.diff(np.rint(field.nodes / FIELD_UNIT), prepend=0).astype("<i2")
-    grid_of_nodes = {"shape": field.nodes.shape[1:], "start": field.start, "step": field.step}
-    packed = base64.b64encode(zlib.compress(steps.tobytes(), 9)).decode()
-    return record | {"field": grid_of_nodes}, {FIELD_TAG: packed}
+    tags = {}
+    if field := scene.geometry.field:
+        steps = np.diff(np.rint(field.nodes / FIELD_UNIT), prepend=0).astype("<i2")
+        record["field"] = {"shape": field.nodes.shape[1:], "start": field.start, "step": field.step}
+        tags[FIELD_TAG] = _packed(steps)
+    if (excluded := scene.excluded()).any():
+        record["exclusions"] = {"shape": excluded.shape, "start": corner_of(scene.hs_window)}
+        tags[EXCLUDED_TAG] = _packed(excluded.astype("u1") + scene.excluded(least=Trouble.WRONG))
+    return record, tags
+
+
+def _packed(array: np.ndarray) -> str:
+    return base64.b64encode(zlib.compress(array.tobytes(), 9)).decode()
+
+
+def _unpacked(tags: Mapping[str, str], name: str, dtype: str) -> np.ndarray:
+    if name not in tags:
+        raise ValueError(f"its tag {name} was dropped; --register auto measures the geometry again")
+    data = zlib.decompressobj().decompress(base64.b64decode(tags[name]), _LARGEST_TAG)
+    return np.frombuffer(data, dtype)
 
 
 def with_recorded_geometry(scene: Scene, output: Raster) -> Scene:
@@ -80,19 +96,22 @@ def with_recorded_geometry(scene: Scene, output: Raster) -> Scene:
         )
         for one in made.get("spectrometers", ())
     )
-    return replace(
-        scene,
+    if place := made.get("exclusions"):
+        scene = replace(scene, trouble=_exclusions(place, output.tags))
+    return scene.with_geometry(
         shift=(down, right),
         spectrometers=spectrometers,
-        field=_unpacked(made["field"], output.tags) if made.get("field") else None,
-        guide_gamma=float(made.get("guide_gamma", 1)) if scene.pan.dtype == np.uint8 else 1.0,
+        field=_field(made["field"], output.tags) if made.get("field") else None,
+        guide_gamma=float(made.get("guide_gamma", 1)) if scene.guide.dtype == np.uint8 else 1.0,
     )
 
 
-def _unpacked(nodes: Mapping[str, Any], tags: Mapping[str, str]) -> SmoothMap:
-    if FIELD_TAG not in tags:
-        raise ValueError("its displacement field was dropped; --register auto measures it again")
-    data = zlib.decompressobj().decompress(base64.b64decode(tags[FIELD_TAG]), _LARGEST_FIELD)
-    steps = np.frombuffer(data, "<i2").reshape(2, *nodes["shape"])
+def _exclusions(place: Mapping[str, Any], tags: Mapping[str, str]) -> Patch:
+    top, left = place["start"]
+    return Patch(_unpacked(tags, EXCLUDED_TAG, "u1").reshape(place["shape"]), (top, left))
+
+
+def _field(nodes: Mapping[str, Any], tags: Mapping[str, str]) -> SmoothMap:
+    steps = _unpacked(tags, FIELD_TAG, "<i2").reshape(2, *nodes["shape"])
     values = (steps.cumsum(axis=2) * FIELD_UNIT).astype(np.float32)
     return SmoothMap(values, (nodes["start"][0], nodes["start"][1]), float(nodes["step"]))

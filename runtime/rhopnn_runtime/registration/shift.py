@@ -1,6 +1,6 @@
 """Measures one shift for the whole scene, the HS's MTF gain, and the gamma of an 8-bit guide."""
 
-from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,14 +8,16 @@ import numpy as np
 from rhopnn_runtime.registration.far_shift import far_shift
 from rhopnn_runtime.registration.gauss_newton import Fit, gauss_newton
 from rhopnn_runtime.registration.misfit import Misfit, misfit_of
-from rhopnn_runtime.scene.pair import Scene, Shift
+from rhopnn_runtime.scene.geometry import Shift
+from rhopnn_runtime.scene.scene import Scene
 
-_FEWEST_SAMPLES = 60
+FEWEST_FOR_A_SHIFT = 60
 _WORST_MISFIT = 0.6  # above this share of unexplained detail, the images say nothing of each other
-_SMALLEST_SHIFT = 0.05  # PAN pixels
+_SMALLEST_SHIFT = 0.05  # guide pixels
 _GAIN_RANGE = (0.03, 0.7)
 _GAIN_EVIDENCE = 0.75  # a measured gain must cut the misfit to this share
 _SUSPECT_MISFIT, _CLOUD_EVIDENCE = 0.15, 0.7
+_ROBUST_ROUNDS = 5
 _GAMMAS, _GAMMA_EVIDENCE = (1.0, 1.5, 1.8, 2.2), 0.9
 
 
@@ -29,36 +31,44 @@ class Measured(NamedTuple):
 
 def measure_gamma(scene: Scene) -> float:
     """The exponent under which an 8-bit colour guide is closest to a linear mix of the bands."""
-    if scene.pan.dtype != np.uint8 or scene.pan.count < 3:
+    if scene.guide.dtype != np.uint8 or scene.guide.count < 3:
         return 1.0
-    misfit = misfit_of(replace(scene, guide_gamma=_GAMMAS[1]))
-    if misfit.samples < _FEWEST_SAMPLES:
+    misfit = misfit_of(scene.with_geometry(guide_gamma=_GAMMAS[1]))
+    if misfit.samples < FEWEST_FOR_A_SHIFT:
         return 1.0
-    guess = *_fit_shift(misfit, scene).x, scene.mtf_gain
-    costs = [np.square(misfit_of(replace(scene, guide_gamma=g))(guess)).sum() for g in _GAMMAS]
+    guess = *_fit_shift(misfit, scene).x, scene.geometry.mtf_gain
+    costs = [np.square(misfit_of(scene.with_geometry(guide_gamma=g))(guess)).sum() for g in _GAMMAS]
     return _GAMMAS[np.argmin(costs)] if min(costs) < _GAMMA_EVIDENCE * costs[0] else 1.0
 
 
+def _at_gain(misfit: Misfit, gain: float, shift: np.ndarray) -> np.ndarray:
+    return misfit((*shift, gain))
+
+
 def _fit_shift(misfit: Misfit, scene: Scene) -> Fit:
-    start = misfit.coarse_shift(np.array([axis.ratio for axis in scene.axes]), scene.mtf_gain)
-    return gauss_newton(lambda shift: misfit((*shift, scene.mtf_gain)), start)
+    start = misfit.coarse_shift(
+        np.array([axis.ratio for axis in scene.axes]), scene.geometry.mtf_gain
+    )
+    return gauss_newton(partial(_at_gain, misfit, scene.geometry.mtf_gain), start)
 
 
 def measure_shift(scene: Scene, fit_gain: bool) -> Measured:
     """The shift and the gain. Each keeps its stated value without clear evidence."""
-    no_evidence, misfit = Measured((0.0, 0.0), scene.mtf_gain, 1.0), misfit_of(scene)
-    if misfit.samples < _FEWEST_SAMPLES:
+    no_evidence, misfit = Measured((0.0, 0.0), scene.geometry.mtf_gain, 1.0), misfit_of(scene)
+    if misfit.samples < FEWEST_FOR_A_SHIFT:
         return no_evidence
     if near := _measure_nearby(scene, misfit, fit_gain):
         return near
-    if (steps := far_shift(misfit.as_images(scene.mtf_gain))) is None:
+    if (steps := far_shift(misfit.as_images(scene.geometry.mtf_gain))) is None:
         return no_evidence
     down, right = (scene.warped_sampling.placement.matrix @ steps).tolist()
-    moved = replace(scene, shift=(down, right))
+    moved = scene.with_geometry(shift=(down, right))
     misfit = misfit_of(moved)
-    if misfit.samples < _FEWEST_SAMPLES or not (rest := _measure_nearby(moved, misfit, fit_gain)):
+    if misfit.samples < FEWEST_FOR_A_SHIFT or not (
+        rest := _measure_nearby(moved, misfit, fit_gain)
+    ):
         return no_evidence
-    shift, fitted = (np.add((down, right), part).round(3) for part in (rest.shift, rest.fitted))
+    shift, fitted = (np.add((down, right), more).round(3) for more in (rest.shift, rest.fitted))
     return rest._replace(shift=tuple(shift.tolist()), fitted=tuple(fitted.tolist()))
 
 
@@ -68,7 +78,10 @@ def _measure_nearby(scene: Scene, misfit: Misfit, fit_gain: bool) -> Measured | 
         equalised = misfit_of(scene, equalised=True)
         if (other := _fit_shift(equalised, scene)).cost < _CLOUD_EVIDENCE * fit.cost:
             misfit, fit, fit_gain = equalised, other, False
-    gain = scene.mtf_gain
+    gain = scene.geometry.mtf_gain
+    for _ in range(_ROBUST_ROUNDS if scene.trouble else 0):  # some trouble is always missed
+        misfit = misfit.without_outliers((*fit.x, gain))
+        fit = gauss_newton(partial(_at_gain, misfit, gain), fit.x)
     if fit_gain:
         bounds = [-np.inf, -np.inf, _GAIN_RANGE[0]], [np.inf, np.inf, _GAIN_RANGE[1]]
         joint = gauss_newton(lambda guess: misfit(tuple(guess)), np.r_[fit.x, gain], bounds)

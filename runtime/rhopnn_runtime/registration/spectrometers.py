@@ -12,12 +12,15 @@ import numpy as np
 
 from rhopnn_runtime.image.filters import Filter, blur, lanczos
 from rhopnn_runtime.image.gaps import fill_gaps
+from rhopnn_runtime.image.regression import regress
 from rhopnn_runtime.image.statistics import standardise
 from rhopnn_runtime.registration.shift import measure_shift
-from rhopnn_runtime.scene.pair import Scene, Spectrometer
+from rhopnn_runtime.scene.geometry import Spectrometer
 from rhopnn_runtime.scene.regions import representative_regions
+from rhopnn_runtime.scene.sample import FEWEST_SAMPLES, take_samples
+from rhopnn_runtime.scene.scene import Scene
 
-_SAMPLES, _FEWEST_SAMPLES = 14_000, 150  # HS pixels
+_SAMPLES = 14_000  # HS pixels
 _FINE, _COARSE = 0.7, 2.0  # the detail between these two blurs has little noise and aliasing
 _ALIKE = 0.7  # a band takes part if it correlates this well with a neighbour
 _NEARLY_EQUAL, _MOST_MIXED = 0.95, 24
@@ -28,13 +31,16 @@ _MOST_GROUPS, _DIRECTIONS = 4, 5
 _TRUSTED_MISFIT, _FEWEST_AGAINST_GUIDE = 0.3, 8
 
 
-def find_spectrometers(scene: Scene) -> tuple[Spectrometer, ...]:
-    """Groups that may be shifted, or nothing if the bands agree. Offsets count from the first."""
+def find_spectrometers(scene: Scene) -> tuple[Spectrometer, ...] | None:
+    """Groups that may be shifted, whose offsets count from the first. It is empty if the bands
+    agree, and None if too little ground is clear to tell."""
     good = [index for index, band in enumerate(scene.hs.bands) if band.good]
     if len(good) < 4:
         return ()
     indexes, tiles, usable = _sample(scene, good)
-    if usable.sum() < _FEWEST_SAMPLES or len(indexes) < 4:
+    if usable.sum() < FEWEST_SAMPLES:
+        return None
+    if len(indexes) < 4:
         return ()
     groups, doubts = _groups(tiles, usable, _smallest(scene) / scene.ratio)
     if len(groups) > 1:
@@ -50,9 +56,9 @@ def find_spectrometers(scene: Scene) -> tuple[Spectrometer, ...]:
     # A band that could not be measured goes with the nearest one that could.
     measured, owner = np.array(indexes)[list(owners)], np.array(list(owners.values()))
     group_of = owner[abs(np.arange(scene.hs.count)[:, None] - measured).argmin(axis=1)]
-    to_pan = scene.warped_sampling.placement.matrix
+    to_guide = scene.warped_sampling.placement.matrix
     return tuple(
-        Spectrometer(tuple(np.flatnonzero(group_of == n).tolist()), tuple((to_pan @ at).tolist()))
+        Spectrometer(tuple(np.flatnonzero(group_of == n).tolist()), tuple((to_guide @ at).tolist()))
         for n, at in enumerate(offsets)
     )
 
@@ -64,10 +70,10 @@ def place_spectrometers(scene: Scene, fit_gain: bool) -> Scene:
     make bands far apart in the spectrum seem shifted, so the guide overrules a group's offset if
     that group explains it well too. Groups that end up in one place become one.
     """
-    alone = [Spectrometer(one.bands, (0.0, 0.0)) for one in scene.spectrometers]
-    fits = [measure_shift(replace(scene, spectrometers=(one,)), fit_gain) for one in alone]
+    alone = [Spectrometer(one.bands, (0.0, 0.0)) for one in scene.geometry.spectrometers]
+    fits = [measure_shift(scene.with_geometry(spectrometers=(one,)), fit_gain) for one in alone]
     order, smallest = np.argsort([fit.misfit for fit in fits], kind="stable"), _smallest(scene)
-    offsets, best = np.array([one.offset for one in scene.spectrometers]), fits[order[0]]
+    offsets, best = np.array([one.offset for one in scene.geometry.spectrometers]), fits[order[0]]
     groups: list[tuple[list[int], np.ndarray]] = []
     for n in order:
         offset, by_guide = offsets[n] - offsets[order[0]], np.subtract(fits[n].fitted, best.fitted)
@@ -86,8 +92,7 @@ def place_spectrometers(scene: Scene, fit_gain: bool) -> Scene:
         Spectrometer(tuple(sorted(bands)), tuple((shift - mean).round(3).tolist()))
         for bands, shift in groups
     )
-    return replace(
-        scene,
+    return scene.with_geometry(
         shift=tuple(mean.tolist()),
         mtf_gain=best.gain,
         spectrometers=placed if len(placed) > 1 else (),
@@ -95,35 +100,34 @@ def place_spectrometers(scene: Scene, fit_gain: bool) -> Scene:
 
 
 def _smallest(scene: Scene) -> float:
-    """The least shift that is worth modelling, in PAN pixels."""
+    """The least shift that is worth modelling, in guide pixels."""
     return max(_SMALLEST_HS * scene.ratio, _SMALLEST_PAN)
 
 
 def _sample(scene: Scene, good: Sequence[int]) -> tuple[list[int], np.ndarray, np.ndarray]:
     """The bands that are mostly valid, their detail as (bands, rows, columns), and where that can
     be used. The regions of a large scene lie side by side."""
-    windows = [r.hs_window for r in representative_regions(replace(scene, indexes=tuple(good)))]
+    regions = representative_regions(replace(scene, indexes=tuple(good)))
+    windows = [region.hs_window for region in regions]
     sides = [min(window[axis].stop - window[axis].start for window in windows) for axis in (0, 1)]
     height = min(sides[0], round((_SAMPLES / len(windows)) ** 0.5))
     sides = [height, min(sides[1], _SAMPLES // len(windows) // height)]
-    parts = []
+    middles = []
     for window in windows:
         starts = [(span.start + span.stop - n) // 2 for span, n in zip(window, sides, strict=True)]
         rows, columns = (slice(start, start + n) for start, n in zip(starts, sides, strict=True))
-        parts.append(scene.hs.read(good, (rows, columns)))
-    values, valid = (np.concatenate(arrays, axis=2) for arrays in zip(*parts, strict=True))
-    filled = valid.mean(axis=(1, 2))
-    kept = np.flatnonzero(filled >= 0.9 * filled.max())
-    shared, inner = np.asarray(valid[kept].all(axis=0)), np.zeros(sides, bool)
-    inner[3:-3, 3:-3] = True
-    fine, coarse = blur(shared.shape, _FINE), blur(shared.shape, _COARSE)
-    usable = np.tile(inner, len(windows)) & (coarse(shared.astype(np.float32)) > 0.97)
+        middles.append((rows, columns))
+    samples = take_samples(regions, good, [None] * len(regions), middles)
+    usable = np.hstack([sample.inside(3, "spectrometers") for sample in samples]) > 0.3
+    known = np.hstack([sample.weights for sample in samples]) > 0
+    fine, coarse = blur(known.shape, _FINE), blur(known.shape, _COARSE)
     indexes, tiles = [], []
-    for row in kept.tolist() if usable.any() else ():
-        image = fill_gaps(standardise(values[row], shared)[0], shared)
+    for row, index in enumerate(samples[0].indexes) if usable.any() else ():
+        values = np.hstack([s.images[row] * s.deviations[row] + s.means[row] for s in samples])
+        image = fill_gaps(standardise(values, known)[0], known)
         detail = fine(image) - coarse(image)
         if size := detail[usable].std():
-            indexes.append(good[row])
+            indexes.append(index)
             tiles.append(detail / size)
     return indexes, np.array(tiles), usable
 
@@ -170,7 +174,7 @@ def _imitation(tiles: np.ndarray, members: list[int], row: int, usable: np.ndarr
     if abs(last[usable] @ wanted) > _NEARLY_EQUAL * len(wanted) or len(members) < 2:
         return last
     images = _leading(tiles[members[:: -(-len(members) // _MOST_MIXED)]], usable)
-    mix = np.linalg.lstsq(images[:, usable].T, wanted, rcond=None)[0]
+    mix = regress(images, tiles[row][None], usable)[0]
     imitation = np.tensordot(mix, images, 1)
     return imitation / (imitation[usable].std() or 1)
 

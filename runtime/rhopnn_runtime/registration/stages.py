@@ -1,39 +1,114 @@
 """The steps of registration, in order."""
 
+import math
 from dataclasses import replace
 
+from rhopnn_runtime.errors import warn
+from rhopnn_runtime.image.windows import Patch
 from rhopnn_runtime.registration.comparison import BlurredGuide, Comparison
 from rhopnn_runtime.registration.field import with_field
-from rhopnn_runtime.registration.guide_fit import with_guide_fit
-from rhopnn_runtime.registration.shift import measure_gamma, measure_shift
+from rhopnn_runtime.registration.guide_fit import guide_fit
+from rhopnn_runtime.registration.shift import FEWEST_FOR_A_SHIFT, measure_gamma, measure_shift
 from rhopnn_runtime.registration.spectrometers import find_spectrometers, place_spectrometers
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.registration.trouble import find_trouble, troubled_share
+from rhopnn_runtime.scene.geometry import Geometry
+from rhopnn_runtime.scene.sample import FEWEST_SAMPLES
+from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.settings import NOMINAL_MTF_GAIN, Settings
+
+_MISLEADING_SHARE = 0.002  # of the ground: less trouble than this is not worth registering again
+_LEAST_CLEAR = 0.25  # if less of the ground is clear, what agrees does so by chance
+_MOST_ROUNDS, _SETTLED = 3, 0.1  # the second is a change of shift, in HS pixels
+_MENDED = 0.7  # trouble that a displacement field cuts to this share was mostly displacement
 
 
 def register(scene: Scene, settings: Settings) -> Scene:
-    """The scene with the geometry that the settings give, or that they let the pixels decide."""
+    """The scene with the geometry that the settings give, or that they let the pixels decide, and
+    with the places where its two images disagree."""
+    placed, searched = _with_shifts(scene, settings)
+    comparison = _compare(placed)
+    trouble = find_trouble(comparison)
+    misleading = troubled_share(trouble, comparison) > _MISLEADING_SHARE
+    if misleading:
+        placed, trouble = _around_trouble(placed, trouble, settings)
+        comparison = _compare(replace(placed, trouble=trouble))
+    if settings.register == "auto" and (displaced := with_field(placed, comparison)):
+        placed = replace(displaced, trouble=trouble)
+        placed = _with_gain_again(placed) if settings.mtf_gain == "auto" else placed
+        comparison = _compare(replace(placed, trouble=None))
+        trouble = trouble and find_trouble(comparison)
+    placed, guide = replace(placed, trouble=trouble), comparison.guide
+    if trouble:
+        everywhere, comparison = (
+            _compare(replace(placed, trouble=None), guide),
+            _compare(placed, guide),
+        )
+        if comparison.samples < _LEAST_CLEAR * everywhere.samples:
+            comparison = everywhere
+    _warn_of_what_was_skipped(placed, settings, comparison.samples, searched)
+    others = (Comparison(one, guide) for one in placed.by_spectrometer[1:])
+    return replace(placed, guide_fit=guide_fit([comparison, *others]))
+
+
+def _around_trouble(
+    scene: Scene, trouble: Patch | None, settings: Settings
+) -> tuple[Scene, Patch | None]:
+    """Trouble misleads the shift, and a wrong geometry looks like trouble. So each is measured
+    again in turn."""
+    for _ in range(_MOST_ROUNDS):
+        before = scene.geometry.shift
+        scene = replace(_with_shifts(replace(scene, trouble=trouble), settings)[0], trouble=None)
+        comparison = _compare(scene)
+        trouble = find_trouble(comparison)
+        if math.dist(before, scene.geometry.shift) < _SETTLED * scene.ratio:
+            break
+    if settings.register == "auto" and (displaced := with_field(scene, comparison)):
+        other = _compare(displaced, comparison.guide)
+        left = find_trouble(other)
+        if troubled_share(left, other) < _MENDED * troubled_share(trouble, comparison):
+            return scene, left
+    return scene, trouble
+
+
+def _compare(scene: Scene, guide: BlurredGuide | None = None) -> Comparison:
+    return Comparison(scene.by_spectrometer[0], guide or BlurredGuide(scene))
+
+
+def _with_shifts(scene: Scene, settings: Settings) -> tuple[Scene, bool]:
+    """Also says whether there was ground enough to search for spectrometers."""
     fit_gain, moves = isinstance(settings.mtf_gain, str), settings.register == "auto"
-    scene = replace(scene, mtf_gain=NOMINAL_MTF_GAIN if fit_gain else float(settings.mtf_gain))
-    if moves:
-        scene = replace(scene, spectrometers=find_spectrometers(scene))
-    scene = replace(scene, guide_gamma=measure_gamma(scene.parts[0]))
-    if moves or fit_gain:
-        scene = _with_shift(scene, fit_gain, moves)
-    guide = BlurredGuide(scene)
-    comparison = Comparison(scene.parts[0], guide)
-    if moves and (displaced := with_field(scene, comparison)):
-        scene = displaced
-        if fit_gain:  # an unmodelled displacement looks like blur, so the first gain was too low
-            nominal = replace(scene.parts[0], mtf_gain=NOMINAL_MTF_GAIN)
-            scene = replace(scene, mtf_gain=measure_shift(nominal, fit_gain=True).gain)
-        guide = BlurredGuide(scene)
-        comparison = Comparison(scene.parts[0], guide)
-    return with_guide_fit(scene, [comparison, *(Comparison(p, guide) for p in scene.parts[1:])])
+    gain = NOMINAL_MTF_GAIN if fit_gain else float(settings.mtf_gain)
+    scene = replace(scene, geometry=Geometry(mtf_gain=gain))
+    spectrometers = find_spectrometers(scene) if moves else ()
+    scene = scene.with_geometry(spectrometers=spectrometers or ())
+    scene = scene.with_geometry(guide_gamma=measure_gamma(scene.by_spectrometer[0]))
+    if spectrometers:
+        scene = place_spectrometers(scene, fit_gain)
+    elif moves or fit_gain:
+        found = measure_shift(scene, fit_gain)
+        scene = scene.with_geometry(shift=found.shift if moves else (0.0, 0.0), mtf_gain=found.gain)
+    return scene, spectrometers is not None
 
 
-def _with_shift(scene: Scene, fit_gain: bool, moves: bool) -> Scene:
-    if scene.spectrometers:
-        return place_spectrometers(scene, fit_gain)
-    found = measure_shift(scene, fit_gain)
-    return replace(scene, shift=found.shift if moves else (0.0, 0.0), mtf_gain=found.gain)
+def _with_gain_again(scene: Scene) -> Scene:
+    """A displacement that is not modelled looks like blur, so the first gain was too low."""
+    nominal = scene.by_spectrometer[0].with_geometry(mtf_gain=NOMINAL_MTF_GAIN)
+    return scene.with_geometry(mtf_gain=measure_shift(nominal, fit_gain=True).gain)
+
+
+def _warn_of_what_was_skipped(
+    scene: Scene, settings: Settings, samples: float, searched: bool
+) -> None:
+    moves, few = settings.register == "auto", samples < FEWEST_SAMPLES
+    skipped = {
+        "its shift": moves and samples < FEWEST_FOR_A_SHIFT,
+        "shifts between spectrometers": not searched,
+        "a local displacement": moves and few,
+        "clouds and changed ground": few and not scene.for_paper,
+    }
+    if names := [name for name, is_skipped in skipped.items() if is_skipped]:
+        warn(
+            f"{scene.hs.name} has only {samples:.0f} clear pixels under the guide, which is too "
+            f"few "
+            f"to look for {', or '.join(names)}; a larger area would allow it"
+        )

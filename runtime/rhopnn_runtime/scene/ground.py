@@ -24,38 +24,40 @@ def is_located(raster: Raster) -> bool:
     return bool(raster.transform or raster.rpcs or raster.geolocation or len(raster.gcps) >= 3)
 
 
-def ground_placement(hs: Raster, pan: Raster) -> Placement | None:
-    """Where the HS's pixels lie on the PAN, or None if no part of the HS comes near it."""
+def ground_placement(hs: Raster, guide: Raster) -> Placement | None:
+    """Where the HS's pixels lie on the guide, or None if no part of the HS comes near it."""
     # Without a terrain model, all ground is taken to lie at the mean height that RPCs state.
-    height = next((image.rpcs.height_off for image in (pan, hs) if image.rpcs), 0.0)
+    height = next((image.rpcs.height_off for image in (guide, hs) if image.rpcs), 0.0)
     try:
         with gdal(), np.errstate(invalid="ignore"):
-            source, target = _Locator(hs, height), _Locator(pan, height)
-            return _place(lambda at: target.pixels(source.ground(at), source.crs), hs, pan)
+            source, target = _Locator(hs, height), _Locator(guide, height)
+            return _place(lambda at: target.pixels(source.ground(at), source.crs), hs, guide)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # GDAL's errors share no public base
         raise InputError(
-            f"cannot relate the georeferencing of {hs.name} ({hs.crs}) to that of {pan.name} "
-            f"({pan.crs}): {error}; assign both a CRS on the Earth, with gdal_edit -a_srs"
+            f"cannot relate the georeferencing of {hs.name} ({hs.crs}) to that of {guide.name} "
+            f"({guide.crs}): {error}; assign both a CRS on the Earth, with gdal_edit -a_srs"
         ) from error
 
 
-def _place(to_pan: Callable[[np.ndarray], np.ndarray], hs: Raster, pan: Raster) -> Placement | None:
+def _place(
+    to_guide: Callable[[np.ndarray], np.ndarray], hs: Raster, guide: Raster
+) -> Placement | None:
     def sampled(window: Window, count: int) -> tuple[np.ndarray, np.ndarray, int]:
         step = max(-(-max(span.stop - span.start for span in window) // count), 1)
         # Geolocation arrays end with the image, and the other models reach beyond it.
         beyond = 0 if _uses_arrays(hs) else step
         sides = (np.arange(span.start, span.stop + beyond, step) for span in window)
         nodes = np.stack(np.meshgrid(*sides, indexing="ij"))
-        return nodes, to_pan(nodes.reshape(2, -1)).reshape(nodes.shape), step
+        return nodes, to_guide(nodes.reshape(2, -1)).reshape(nodes.shape), step
 
-    # A cube may be far larger than the PAN, and is then placed only where they meet.
+    # A cube may be far larger than the guide, and is then placed only where they meet.
     nodes, targets, step = sampled(whole(hs.shape), _SEARCH_NODES)
     gaps = np.concatenate([np.hypot(*np.diff(targets, axis=axis)).ravel() for axis in (1, 2)])
     if not np.isfinite(gaps).any():
         return None
-    sizes = np.reshape(pan.shape, (2, 1, 1))
+    sizes = np.reshape(guide.shape, (2, 1, 1))
     near = (abs(targets - (sizes - 1) / 2) <= sizes / 2 + 2 * np.nanmedian(gaps)).all(axis=0)
     if not near.any():
         return None

@@ -9,6 +9,7 @@ import numpy as np
 from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.image.gaps import fill_gaps
 from rhopnn_runtime.image.raster import Band, Raster, computed, stacked
+from rhopnn_runtime.image.regression import presence, regress
 from rhopnn_runtime.image.statistics import standardise
 from rhopnn_runtime.image.windows import Window, shape_of, whole
 from rhopnn_runtime.scene.sampling import Axis, Sampling
@@ -20,46 +21,58 @@ _RIDGE = 1e-3
 _PROBE_SIDE = 256
 
 
-def without_repeats(pan: Raster) -> Raster:
+def without_repeats(guide: Raster) -> Raster:
     """A grey image that was saved as RGB is still one band."""
-    if pan.count == 1:
-        return pan
-    rows, columns = (slice(n // 2, min(n // 2 + _PROBE_SIDE, n)) for n in pan.shape)
+    if guide.count == 1:
+        return guide
+    rows, columns = (slice(n // 2, min(n // 2 + _PROBE_SIDE, n)) for n in guide.shape)
     for window in ((rows, columns), None):  # a small window tells most colour images at once
-        bands = (values for values, _ in pan.read_bands(range(pan.count), window))
+        bands = (values for values, _ in guide.read_bands(range(guide.count), window))
         first = next(bands)
         if not all(np.array_equal(first, other, equal_nan=True) for other in bands):
-            return pan
-    return pan.select([0])
+            return guide
+    return guide.select([0])
 
 
-def decoded(pan: Raster, gamma: float) -> Raster:
+def decoded(guide: Raster, gamma: float) -> Raster:
     """Undoes the gamma curve of an 8-bit picture."""
     if gamma == 1:
-        return pan
+        return guide
     table = (255 * np.linspace(0, 1, 256) ** gamma).astype(np.float32)
 
     def window_of(index: int, window: Window) -> np.ndarray:
-        (values,), (valid,) = pan.read([index], window)
+        (values,), (valid,) = guide.read([index], window)
         return np.where(valid, table[values], np.float32(np.nan))
 
-    return computed(pan.name, pan.shape, pan.bands, window_of, np.float32)
+    return computed(guide.name, guide.shape, guide.bands, window_of, np.float32)
 
 
-def mean_band(pan: Raster) -> Raster:
+def without_masked(guide: Raster, mask: Raster | None) -> Raster:
+    """The guide with a gap wherever `mask` is not 0."""
+    if mask is None:
+        return guide
+
+    def read(indexes: Sequence[int], window: Window) -> np.ndarray:
+        values, valid = guide.read(indexes, window)
+        return np.ma.MaskedArray(values, ~valid | (mask.read([0], window)[0] != 0))
+
+    return replace(guide, reader=read)
+
+
+def mean_band(guide: Raster) -> Raster:
     """The mean of the bands, where all are valid."""
-    if pan.count == 1:
-        return pan
+    if guide.count == 1:
+        return guide
 
     def window_of(_: int, window: Window) -> np.ndarray:
         total = np.zeros(shape_of(window), np.float32)
-        for values, valid in pan.read_bands(range(pan.count), window):
+        for values, valid in guide.read_bands(range(guide.count), window):
             np.add(total, values, out=total, where=valid, casting="unsafe")
             total[~valid] = np.nan
-        total /= pan.count
+        total /= guide.count
         return total
 
-    return computed(pan.name, pan.shape, [Band()], window_of, np.float32)
+    return computed(guide.name, guide.shape, [Band()], window_of, np.float32)
 
 
 def joined(finest: Raster, others: Sequence[tuple[Raster, tuple[Axis, Axis]]]) -> Raster:
@@ -105,16 +118,17 @@ def _refined(raster: Raster, axes: tuple[Axis, Axis], fine: Raster | None) -> Ra
 
     @cache
     def reduced() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The fine bands as the coarse sensor would see them, their means, and where all are."""
+        """The fine bands as the coarse sensor would see them, their means, and a weight
+        for each pixel."""
         assert fine
-        lows, levels, shared = [], [], np.ones(sampling.hs_shape, bool)
+        lows, levels, shared = [], [], np.ones(sampling.hs_shape, np.float32)
         for values, valid in fine.read_bands(range(fine.count)):
             image, level, deviation = standardise(values, valid)
             coverage = sampling.down(valid.astype(np.float32))
             low = sampling.down(image) / np.maximum(coverage, 1e-3) * deviation
             lows.append(fill_gaps(low, coverage > 0.2))
             levels.append(level)
-            shared &= coverage > 0.98
+            shared = np.minimum(shared, presence(coverage))
         return np.array(lows), np.array(levels), shared
 
     @cache
@@ -125,10 +139,8 @@ def _refined(raster: Raster, axes: tuple[Axis, Axis], fine: Raster | None) -> Ra
         if fine is None:
             return low, valid, np.empty(0)
         lows, levels, shared = reduced()
-        *details, wanted = ((x - smooth(x))[shared & valid].astype(float) for x in (*lows, low))
-        gram = np.array([[a @ b for a in details] for b in details])
-        damping = np.diag(_RIDGE * np.diag(gram) + 1e-30)
-        weights = np.linalg.solve(gram + damping, [a @ wanted for a in details])
+        details = np.array([x - smooth(x) for x in (*lows, low)])
+        (weights,) = regress(details[:-1], details[-1:], shared * valid, _RIDGE)
         left = low - np.tensordot(weights.astype(np.float32), lows, 1) - float(weights @ levels)
         return left, valid, weights
 
@@ -143,5 +155,5 @@ def _refined(raster: Raster, axes: tuple[Axis, Axis], fine: Raster | None) -> Ra
             kept &= present
         return np.where(kept, image, np.float32(np.nan))
 
-    made = computed(raster.name, sampling.pan_shape, raster.bands, window_of, np.float32)
+    made = computed(raster.name, sampling.guide_shape, raster.bands, window_of, np.float32)
     return replace(made, files=raster.files)

@@ -1,16 +1,15 @@
 """From the user's inputs to a checked Scene."""
 
-import hashlib
+import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from rasterio.transform import AffineTransformer
 
 from rhopnn_runtime.errors import InputError, warn
 from rhopnn_runtime.image.raster import Raster
-from rhopnn_runtime.image.windows import grown, whole
+from rhopnn_runtime.image.windows import Window, grown, whole
 from rhopnn_runtime.io.inputs import Sources, open_guide, open_product
 from rhopnn_runtime.io.readers.borders import mask_undeclared_border
 from rhopnn_runtime.io.scratch import decoded_once, held_if_small
@@ -18,27 +17,36 @@ from rhopnn_runtime.io.spectral import number
 from rhopnn_runtime.scene.alignment import align, guide_axes, no_overlap
 from rhopnn_runtime.scene.ground import is_located
 from rhopnn_runtime.scene.guides import joined, without_repeats
-from rhopnn_runtime.scene.pair import LONGEST_SHIFT, Scene
+from rhopnn_runtime.scene.masks import on_grid, open_masks
+from rhopnn_runtime.scene.pair import Pair
+from rhopnn_runtime.scene.sampling import Axis
+from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.scene.selection import bounds_window, choose_bands
 
 _SLOW_TO_DECODE = (".jp2", ".png", ".jpg", ".jpeg", ".zip")
+_MARGIN = 16  # HS pixels: the reach of undoing the blur, and of interpolating the result
 _MOSTLY_EMPTY, _LARGE_GUIDE = 0.3, 4_000_000  # a share of the guide, and its pixels
 
 
 def open_scene(
     hs: Sources,
-    pan: Sources | None = None,
+    guide: Sources | None = None,
     *,
     bands: str | Sequence[int] | None = None,
     wavelengths: str | Sequence[float] | None = None,
     bounds: str | Sequence[float] | None = None,
     src_nodata: float | str | None = None,
     phase: float | str = "auto",
+    mask: Sources | None = None,
+    guide_mask: Sources | None = None,
+    product_masks: bool = True,
+    margin: bool = True,
 ) -> Scene:
-    files = open_guide(pan)
+    """With `margin`, a scene that `bounds` cut out also holds the ground around them."""
+    files = open_guide(guide)
     finest = min(files, key=_pixel_size, default=None)
     product = open_product(hs, finest.shape if finest else None)
-    cube, finest = product.hs, finest or product.pan
+    cube, finest = product.hs, finest or product.guide
     if finest is None:
         raise InputError(f"{cube.name}: holds no panchromatic image; give one with --pan")
     cube = product.swath if product.swath and is_located(finest) and finest.crs else cube
@@ -46,36 +54,60 @@ def open_scene(
     axes, placement, image = align(cube, finest, product.phase if phase == "auto" else phase)
     indexes = choose_bands(cube, bands, wavelengths)
     truth = product.truth if product.truth and product.truth.shape == image.shape else None
+    hs_masks, guide_masks = open_masks(mask, "mask"), open_masks(guide_mask, "guide's mask")
+    if product_masks:
+        hs_masks += cube.masks
+        guide_masks += dict.fromkeys(one for file in files or [image] for one in file.masks)
     scene = Scene(
-        _with_nodata(cube, src_nodata, overrides=True),
-        _with_nodata(without_repeats(image), src_nodata),
+        _with_nodata(cube, src_nodata, whole(cube.shape), overrides=True),
+        image,
         axes,
         indexes,
         truth=truth,
         placement=placement,
         placed_by_ground=bool(placement or (cube.transform and finest.transform)),
+        guide_mask=on_grid(guide_masks, image, cube),
     )
-    window = whole(image.shape) if bounds is None else bounds_window(image, bounds)
-    scene = scene if bounds is None else scene.crop(window)
-    if not _overlaps(scene):
+    wanted = whole(image.shape) if bounds is None else bounds_window(image, bounds)
+    if not _overlaps(scene if bounds is None else scene.crop(wanted)):
         if bounds is None:
             raise no_overlap(cube, image)
         raise InputError(
             f"--bounds: {bounds!r} lies outside {cube.name}; choose ground that both inputs cover"
         )
-    others = [
-        (
-            _with_nodata(without_repeats(file), src_nodata),
-            (rows.crop_pan(window[0]), columns.crop_pan(window[1])),
-        )
-        for file, (rows, columns) in others
-    ]
+    around = margin_of(scene) * margin
+    window = grown(wanted, around, image.shape)
+    scene = replace(scene, guide=_with_nodata(image, src_nodata, window))
+    scene = scene if bounds is None else scene.around(wanted, around)
     _suggest_bounds(scene)
-    guide = joined(scene.pan, others)
-    is_slow = guide is not scene.pan or any(
-        file.suffix.lower() in _SLOW_TO_DECODE for file in guide.files
+    first = without_repeats(scene.guide)
+    joined_guide = joined(first, [_cut(*other, window, src_nodata) for other in others])
+    is_slow = joined_guide is not first or any(
+        file.suffix.lower() in _SLOW_TO_DECODE for file in joined_guide.files
     )
-    return replace(scene, hs=held_if_small(scene.hs), pan=decoded_once(guide) if is_slow else guide)
+    hs_mask = on_grid(hs_masks, cube, image)
+    return replace(
+        scene,
+        hs=held_if_small(scene.hs),
+        guide=decoded_once(joined_guide) if is_slow else joined_guide,
+        hs_mask=hs_mask and held_if_small(hs_mask),
+        guide_mask=scene.guide_mask and decoded_once(scene.guide_mask),
+    )
+
+
+def margin_of(pair: Pair) -> int:
+    """How many guide pixels around a window affect its output."""
+    return math.ceil(_MARGIN * pair.ratio)
+
+
+def _cut(
+    file: Raster, axes: tuple[Axis, Axis], window: Window, src_nodata: float | str | None
+) -> tuple[Raster, tuple[Axis, Axis]]:
+    """What a further file of the guide holds under a window of the finest one."""
+    rows, columns = map(Axis.crop_guide, axes, window)
+    own = rows.hs_span(), columns.hs_span()
+    cut = without_repeats(_with_nodata(file, src_nodata, own).crop(own))
+    return cut, (rows.crop_hs(own[0]), columns.crop_hs(own[1]))
 
 
 def _pixel_size(raster: Raster) -> float:
@@ -85,9 +117,11 @@ def _pixel_size(raster: Raster) -> float:
     return 1 / (raster.shape[0] * raster.shape[1])
 
 
-def _with_nodata(raster: Raster, src_nodata: float | str | None, overrides: bool = False) -> Raster:
+def _with_nodata(
+    raster: Raster, src_nodata: float | str | None, window: Window, overrides: bool = False
+) -> Raster:
     if src_nodata is None:
-        return mask_undeclared_border(raster)
+        return mask_undeclared_border(raster, window)
     if str(src_nodata).lower() == "none":
         return raster
     value = number("--src-nodata", "the option", src_nodata)
@@ -95,63 +129,25 @@ def _with_nodata(raster: Raster, src_nodata: float | str | None, overrides: bool
 
 
 def _overlaps(scene: Scene) -> bool:
-    if not all(covered.any() for covered in scene.covered):
+    if not all(covered.any() for covered in scene.coverage.per_axis):
         return False
-    return not scene.placement or bool(scene.warped_sampling.on_pan.any())
+    return not scene.placement or bool(scene.warped_sampling.on_guide.any())
 
 
 def _suggest_bounds(scene: Scene) -> None:
     """The output has the guide's grid, and a Sentinel-2 tile is far larger than most cubes."""
-    share = np.prod([covered.mean() for covered in scene.covered])
-    if share < _MOSTLY_EMPTY and np.prod(scene.pan.shape) > _LARGE_GUIDE and scene.pan.transform:
-        rows, columns = (np.flatnonzero(covered)[[0, -1]] + (0, 1) for covered in scene.covered)
-        xs, ys = AffineTransformer(scene.pan.transform).xy(rows, columns, offset="ul")
+    share = np.prod([covered.mean() for covered in scene.coverage.per_axis])
+    if (
+        share < _MOSTLY_EMPTY
+        and np.prod(scene.guide.shape) > _LARGE_GUIDE
+        and scene.guide.transform
+    ):
+        rows, columns = (
+            np.flatnonzero(covered)[[0, -1]] + (0, 1) for covered in scene.coverage.per_axis
+        )
+        xs, ys = AffineTransformer(scene.guide.transform).xy(rows, columns, offset="ul")
         edges = " ".join(f"{value:.10g}" for value in (min(xs), min(ys), max(xs), max(ys)))
         warn(
-            f"{scene.hs.name} covers only {share:.0%} of {scene.pan.name}, so the output will be "
+            f"{scene.hs.name} covers only {share:.0%} of {scene.guide.name}, so the output will be "
             f"mostly nodata; --bounds {edges} keeps it small"
         )
-
-
-class Survey(NamedTuple):
-    digest: str  # of all pixels that the run will use
-    has_gaps: bool  # whether any of them is nodata
-
-
-def survey(scene: Scene, whole_cube: bool = False, margin: int = LONGEST_SHIFT + 3) -> Survey:
-    """Reads every pixel once, so that a damaged file shows before the long work starts.
-
-    With `whole_cube`, the bands that are not chosen count towards the digest too. `margin` is
-    the HS pixels around the guide that a measured shift may bring in.
-    """
-    digest = hashlib.sha1(usedforsecurity=False)
-    has_gaps, reach = False, grown(scene.hs_window, margin, scene.hs.shape)
-    sources = (
-        scene.pan.read_bands(range(scene.pan.count)),
-        scene.hs.read_bands(scene.indexes, reach),
-    )
-    for raster, bands in zip((scene.pan, scene.hs), sources, strict=True):
-        has_data, varies = False, raster is scene.hs
-        for values, valid in bands:
-            digest.update(np.ascontiguousarray(values).data)
-            digest.update(np.packbits(valid).data)
-            has_gaps |= not valid.all()
-            has_data |= bool(valid.any())
-            if raster is scene.pan:
-                if not valid.any():
-                    raise InputError(
-                        f"{raster.name}: has no valid pixels where the inputs overlap"
-                        + (", in one of its bands; leave that band out" if raster.count > 1 else "")
-                    )
-                varies |= bool(((values != values.flat[valid.argmax()]) & valid).any())
-        if not has_data:
-            raise InputError(
-                f"{raster.name}: has no valid pixels where the inputs overlap; "
-                "check its nodata value, or use --src-nodata none"
-            )
-        if not varies:
-            warn(f"{raster.name} is constant, so it has no detail to add")
-    others = sorted(set(range(scene.hs.count)) - set(scene.indexes)) if whole_cube else []
-    for values, valid in scene.hs.read_bands(others, reach):
-        digest.update(np.where(valid, values, 0).data)
-    return Survey(digest.hexdigest(), has_gaps)

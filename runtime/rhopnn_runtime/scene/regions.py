@@ -3,7 +3,7 @@
 import numpy as np
 
 from rhopnn_runtime.image.windows import Window, shape_of
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.scene.scene import Scene
 
 _COUNT = 4
 _SIDE = 100  # HS pixels
@@ -19,11 +19,13 @@ def _candidate_spans(covered: np.ndarray, size: int) -> list[slice]:
 
 
 def representative_regions(scene: Scene) -> list[Scene]:
-    """The scene itself if small, else four well-filled parts that span its range of texture."""
+    """The scene itself if small, else four well-filled regions that span its range of texture."""
     if np.prod(shape_of(scene.hs_window)) <= _COUNT * _SIDE**2:
         return [scene.crop(_covered_window(scene))]
     size = round(_SIDE * scene.ratio)
-    row_spans, column_spans = (_candidate_spans(covered, size) for covered in scene.covered)
+    row_spans, column_spans = (
+        _candidate_spans(covered, size) for covered in scene.coverage.per_axis
+    )
     probe = scene.indexes[:: max(len(scene.indexes) // 3, 1)]
     regions = [scene.crop((rows, columns)) for rows in row_spans for columns in column_spans]
     filled, texture = np.array([_describe(region, probe) for region in regions]).T
@@ -31,20 +33,24 @@ def representative_regions(scene: Scene) -> list[Scene]:
         return [scene.crop(_covered_window(scene))]
     usable = np.flatnonzero(filled >= 0.8 * filled.max())
     ranked = usable[np.argsort(texture[usable], kind="stable")]
-    return [regions[part[len(part) // 2]] for part in np.array_split(ranked, _COUNT) if len(part)]
+    return [regions[some[len(some) // 2]] for some in np.array_split(ranked, _COUNT) if len(some)]
 
 
 def _covered_window(scene: Scene) -> Window:
-    rows, columns = (_candidate_spans(covered, len(covered))[0] for covered in scene.covered)
+    rows, columns = (
+        _candidate_spans(covered, len(covered))[0] for covered in scene.coverage.per_axis
+    )
     return rows, columns
 
 
 def _describe(region: Scene, probe: tuple[int, ...]) -> tuple[float, float]:
-    (pan,), (valid,) = region.intensity.read([0])
-    pan, valid = pan[::3], valid[::3]
+    (guide,), (valid,) = region.guide_mean.read([0])
+    guide, valid = guide[::3], valid[::3]
     pairs = valid[:, 1:] & valid[:, :-1]
     if not pairs.any():
         return 0, 0
-    hs_valid = region.hs.read(probe, region.hs_window)[1].any(axis=0)
-    steps = pan[:, 1:][pairs].astype(float) - pan[:, :-1][pairs]
+    hs_valid = region.hs.read(probe, region.hs_window)[1].any(axis=0) & ~region.excluded()
+    if region.placement and not region.for_paper:  # a flight line may only graze the region
+        hs_valid = region.coverage.under(hs_valid)
+    steps = guide[:, 1:][pairs].astype(float) - guide[:, :-1][pairs]
     return min(valid.mean(), hs_valid.mean()), abs(steps).mean()

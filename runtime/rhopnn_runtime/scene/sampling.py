@@ -1,7 +1,7 @@
-"""How the HS grid samples the PAN grid, and the filters that follow from it.
+"""How the HS grid samples the guide grid, and the filters that follow from it.
 
-Each axis is `pan_position = offset + ratio * hs_index`, in real numbers, where a whole position is
-a pixel's centre. Toolbox phases, nested map grids, Landsat's 2n - 1, fractional ratios and a
+Each axis is `guide_position = offset + ratio * hs_index`, in real numbers, where a whole position
+is a pixel's centre. Toolbox phases, nested map grids, Landsat's 2n - 1, fractional ratios and a
 measured shift are all this one case.
 """
 
@@ -18,19 +18,21 @@ from rhopnn_runtime.image.filters import (
     gaussian,
     lanczos,
     reflected,
+    spline,
 )
 from rhopnn_runtime.image.resampling import Gather
 from rhopnn_runtime.image.windows import Shape
 
 Steps = tuple[Filter | Gather, ...]
 
-_TOLERANCE = 1e-3  # PAN pixels
+_TOLERANCE = 1e-3  # guide pixels
 # Each term restores more of what the MTF took, and the count caps the gain on noise.
 _INVERSE_TERMS = 8
 
 
 def mtf_sigma(ratio: float, gain: float) -> float:
-    """The deviation, in PAN pixels, of the Gaussian with this gain at the HS Nyquist frequency."""
+    """The deviation, in guide pixels, of the Gaussian with this gain at the HS Nyquist
+    frequency."""
     return ratio / math.pi * math.sqrt(-2 * math.log(gain))
 
 
@@ -39,46 +41,46 @@ class Axis:
     ratio: float
     offset: float
     hs_size: int
-    pan_size: int
+    guide_size: int
 
     @classmethod
     def nested(cls, ratio: float, hs_size: int) -> "Axis":
-        """Under a PAN that covers the same ground."""
+        """Under a guide that covers the same ground."""
         return cls(ratio, (ratio - 1) / 2, hs_size, math.ceil(ratio * hs_size - _TOLERANCE))
 
     def centres(self) -> np.ndarray:
-        """Where each HS pixel lies on the PAN grid."""
+        """Where each HS pixel lies on the guide grid."""
         return self.offset + self.ratio * np.arange(self.hs_size)
 
     def positions(self) -> np.ndarray:
-        """Where each PAN pixel lies on the HS grid."""
-        return (np.arange(self.pan_size) - self.offset) / self.ratio
+        """Where each guide pixel lies on the HS grid."""
+        return (np.arange(self.guide_size) - self.offset) / self.ratio
 
     def covered(self) -> np.ndarray:
-        """Which PAN pixels have their centre within the HS extent."""
+        """Which guide pixels have their centre within the HS extent."""
         beyond = abs(self.positions() - (self.hs_size - 1) / 2) - self.hs_size / 2
         return beyond * self.ratio <= _TOLERANCE
 
     def hs_span(self) -> slice:
-        """The HS pixels that have their centre on the PAN, or else the nearest one."""
-        beyond = abs(self.centres() - (self.pan_size - 1) / 2) - self.pan_size / 2
+        """The HS pixels that have their centre on the guide, or else the nearest one."""
+        beyond = abs(self.centres() - (self.guide_size - 1) / 2) - self.guide_size / 2
         inside = np.flatnonzero(beyond <= max(_TOLERANCE, beyond.min()))
         return slice(int(inside[0]), int(inside[-1]) + 1)
 
-    def shifted(self, pan_pixels: float) -> "Axis":
-        return replace(self, offset=self.offset + pan_pixels)
+    def shifted(self, guide_pixels: float) -> "Axis":
+        return replace(self, offset=self.offset + guide_pixels)
 
     def crop_hs(self, span: slice) -> "Axis":
         return replace(self.shifted(self.ratio * span.start), hs_size=span.stop - span.start)
 
-    def crop_pan(self, span: slice) -> "Axis":
-        return replace(self.shifted(-span.start), pan_size=span.stop - span.start)
+    def crop_guide(self, span: slice) -> "Axis":
+        return replace(self.shifted(-span.start), guide_size=span.stop - span.start)
 
     def expansion(self) -> AxisFilter:
         return lanczos(self.positions(), self.hs_size)
 
     def reduction(self, gain: float) -> AxisFilter:
-        return gaussian(self.centres(), mtf_sigma(self.ratio, gain), self.pan_size)
+        return gaussian(self.centres(), mtf_sigma(self.ratio, gain), self.guide_size)
 
     def nearest(self, covered: np.ndarray) -> AxisFilter:
         taps = np.floor(self.positions() + 0.5 + 1e-9).astype(int).clip(0, self.hs_size - 1)
@@ -98,8 +100,8 @@ def _inverse(round_trip: AxisFilter) -> AxisFilter:
 
 @dataclass(frozen=True)
 class Sampling:
-    """`up` and `down` work between the PAN and a lattice whose rows and columns run along the
-    PAN's. Here that is the HS grid itself. In warping.py it is a grid of its own, which
+    """`up` and `down` work between the guide and a lattice whose rows and columns run along the
+    guide's. Here that is the HS grid itself. In warping.py it is a grid of its own, which
     `to_lattice` and `from_lattice` lead to and from."""
 
     rows: Axis
@@ -115,8 +117,8 @@ class Sampling:
         return self.rows.hs_size, self.columns.hs_size
 
     @property
-    def pan_shape(self) -> Shape:
-        return self.rows.pan_size, self.columns.pan_size
+    def guide_shape(self) -> Shape:
+        return self.rows.guide_size, self.columns.guide_size
 
     @property
     def ratio(self) -> float:
@@ -140,16 +142,16 @@ class Sampling:
         return ()
 
     @property
-    def on_pan(self) -> np.ndarray | bool:
-        """Which HS pixels have their centre on the PAN."""
+    def on_guide(self) -> np.ndarray | bool:
+        """Which HS pixels have their centre on the guide."""
         return True
 
     def expand(self, low: np.ndarray) -> np.ndarray:
-        """Plain interpolation (EXP) from the HS grid to the PAN's."""
+        """Plain interpolation (EXP) from the HS grid to the guide's."""
         return run_steps((*self.to_lattice, self.up), low)
 
     def reduce(self, image: np.ndarray) -> np.ndarray:
-        """An image on the PAN's grid, as the HS sensor would see it."""
+        """An image on the guide's grid, as the HS sensor would see it."""
         return run_steps((self.down, *self.from_lattice), image)
 
     @cached_property
@@ -157,8 +159,13 @@ class Sampling:
         """Interpolation from the lattice."""
         return Filter(*(axis.expansion() for axis in self.lattice))
 
+    @cached_property
+    def tame(self) -> tuple[Steps, Filter]:
+        """An interpolation that blurs, but cannot ring: steps to the lattice, and on from there."""
+        return (), Filter(*(spline(axis.positions(), axis.hs_size) for axis in self.axes))
+
     def up_padded(self, margin: int) -> Filter:
-        """`up`, onto the PAN grid with a margin of reflected pixels around it."""
+        """`up`, onto the guide grid with a margin of reflected pixels around it."""
         if margin not in self._padded:
             rows, columns = (up.matrix[reflected(up.outputs, margin)] for up in self.up)
             self._padded[margin] = Filter(AxisFilter(rows), AxisFilter(columns))

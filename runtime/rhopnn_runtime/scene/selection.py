@@ -65,17 +65,18 @@ def parse_bounds(bounds: str | Sequence[float]) -> tuple[float, float, float, fl
     return left, bottom, right, top
 
 
-def bounds_window(pan: Raster, bounds: str | Sequence[float]) -> Window:
-    """The PAN pixels that left, bottom, right and top touch: map units, or pixels without a map."""
+def bounds_window(guide: Raster, bounds: str | Sequence[float]) -> Window:
+    """The guide pixels that left, bottom, right and top touch: map units, or pixels without a
+    map."""
     left, bottom, right, top = parse_bounds(bounds)
     corners = np.array([[x, y, 1] for x in (left, right) for y in (bottom, top)]).T
-    if pan.transform:
-        corners = np.reshape(tuple(~pan.transform), (3, 3)) @ corners
+    if guide.transform:
+        corners = np.reshape(tuple(~guide.transform), (3, 3)) @ corners
     rows, columns = (
         slice(max(math.floor(ends.min() + 1e-6), 0), min(math.ceil(ends.max() - 1e-6), size))
-        for ends, size in zip(corners[1::-1], pan.shape, strict=True)
+        for ends, size in zip(corners[1::-1], guide.shape, strict=True)
     )
     if rows.start >= rows.stop or columns.start >= columns.stop:
-        units = f"the units of {pan.crs}" if pan.transform else "pixels"
-        raise InputError(f"--bounds: {bounds!r} lies outside {pan.name}; give them in {units}")
+        units = f"the units of {guide.crs}" if guide.transform else "pixels"
+        raise InputError(f"--bounds: {bounds!r} lies outside {guide.name}; give them in {units}")
     return rows, columns

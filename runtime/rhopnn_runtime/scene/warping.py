@@ -1,7 +1,7 @@
-"""Sampling where the HS pixels do not lie in rows and columns of the PAN.
+"""Sampling where the HS pixels do not lie in rows and columns of the guide.
 
 Another CRS, a rotation, a sensor model and a measured displacement field are all this one case.
-The work at the PAN's resolution stays separable, because it only leads to a lattice that is twice
+The work at the guide's resolution stays separable, because it only leads to a lattice that is twice
 as fine as the HS grid. The irregular step lies between that lattice and the HS grid. So the cube
 is never resampled: the output is compared with the HS pixels where they really lie.
 """
@@ -25,7 +25,7 @@ _POSITIONS_AT_ONCE = 1 << 16
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """Where HS positions lie on the PAN: `start + matrix @ position`, plus the `bends` there.
+    """Where HS positions lie on the guide: `start + matrix @ position`, plus the `bends` there.
     A position is (row, column), and a whole one is a pixel's centre."""
 
     matrix: np.ndarray
@@ -38,7 +38,7 @@ class Placement:
 
     @classmethod
     def through(cls, targets: np.ndarray, start: tuple[float, float], step: float) -> "Placement":
-        """From the (2, rows, columns) positions that a grid of nodes has on the PAN. Where they
+        """From the (2, rows, columns) positions that a grid of nodes has on the guide. Where they
         are NaN, the placement continues as it runs on average."""
         sources = step * np.indices(targets.shape[1:]) + np.reshape(start, (2, 1, 1))
         known = np.isfinite(targets).all(axis=0)
@@ -48,8 +48,8 @@ class Placement:
         bend = SmoothMap.through(np.stack([fill_gaps(x, known) for x in left]), start, step)
         return cls(fit[:, :2], fit[:, 2], (bend,))
 
-    def on_pan(self, positions: np.ndarray) -> np.ndarray:
-        """From (2, height, width) HS positions to PAN positions."""
+    def on_guide(self, positions: np.ndarray) -> np.ndarray:
+        """From (2, height, width) HS positions to guide positions."""
         result = _affine(self.matrix, self.start, positions)
         for bend in self.bends:
             result += bend.at(positions)
@@ -61,7 +61,7 @@ class Placement:
         result = _affine(inverse, -inverse @ self.start, positions)
         for rows in spans(positions.shape[1], -(-_POSITIONS_AT_ONCE // positions.shape[2])):
             for _ in range(_MOST_ROUNDS if self.bends else 0):
-                step = _affine(inverse, zero, positions[:, rows] - self.on_pan(result[:, rows]))
+                step = _affine(inverse, zero, positions[:, rows] - self.on_guide(result[:, rows]))
                 result[:, rows] += step
                 if abs(step).max() < _CLOSE_ENOUGH:
                     break
@@ -91,14 +91,14 @@ class WarpedSampling(Sampling):
 
     @cached_property
     def _sigmas(self) -> list[float]:
-        """The sensor's blur along the PAN's columns and rows."""
+        """The sensor's blur along the guide's columns and rows."""
         return [mtf_sigma(math.hypot(*row), self.mtf_gain) for row in self.placement.matrix]
 
     @cached_property
     def lattice(self) -> tuple[Axis, Axis]:
         axes = []
         for row, sigma, size in zip(
-            self.placement.matrix, self._sigmas, self.pan_shape, strict=True
+            self.placement.matrix, self._sigmas, self.guide_shape, strict=True
         ):
             step = max(min(math.hypot(*row) / 2, 1.1 * sigma), 1)
             first, count = (step - 1) / 2 - _LATTICE_MARGIN * step, math.ceil(size / step)
@@ -107,12 +107,12 @@ class WarpedSampling(Sampling):
 
     @cached_property
     def centres(self) -> np.ndarray:
-        """Where each HS pixel lies on the PAN."""
-        return self.placement.on_pan(grid(*map(np.arange, self.hs_shape)))
+        """Where each HS pixel lies on the guide."""
+        return self.placement.on_guide(grid(*map(np.arange, self.hs_shape)))
 
     @cached_property
-    def on_pan(self) -> np.ndarray:
-        sizes = np.reshape(self.pan_shape, (2, 1, 1))
+    def on_guide(self) -> np.ndarray:
+        sizes = np.reshape(self.guide_shape, (2, 1, 1))
         return np.asarray((abs(self.centres - (sizes - 1) / 2) <= sizes / 2 + 1e-2).all(axis=0))
 
     def lattice_on_hs(self) -> np.ndarray:
@@ -123,11 +123,15 @@ class WarpedSampling(Sampling):
         return resampling(self.hs_shape, self.lattice_on_hs())
 
     @cached_property
+    def tame(self) -> tuple[Steps, Filter]:
+        return (Gather(self.lattice_on_hs()),), self.up
+
+    @cached_property
     def from_lattice(self) -> Steps:
         return (self.sensing(self.centres),)
 
     def sensing(self, positions: np.ndarray) -> Gather:
-        """Takes the result of `down` to what HS pixels at these PAN positions would see."""
+        """Takes the result of `down` to what HS pixels at these guide positions would see."""
         pairs = zip(positions, self.lattice, strict=True)
         return Gather(np.stack([(at - axis.offset) / axis.ratio for at, axis in pairs]))
 
@@ -137,7 +141,7 @@ class WarpedSampling(Sampling):
         filters = []
         for axis, sigma in zip(self.lattice, self._sigmas, strict=True):
             rest = math.sqrt(max(sigma**2 - SPLINE_VARIANCE * axis.ratio**2, 0.05))
-            filters.append(gaussian(axis.centres(), rest, axis.pan_size))
+            filters.append(gaussian(axis.centres(), rest, axis.guide_size))
         return Filter(*filters)
 
     @cached_property

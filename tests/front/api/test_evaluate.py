@@ -56,7 +56,7 @@ def test_the_truth_is_perfect_and_without_one_there_are_three_indexes(scene, pai
 def test_streaming_in_small_tiles_changes_nothing(scene, fused, monkeypatch):
     whole = indexes(rhopnn.evaluate(fused, scene))
     monkeypatch.setattr("rhopnn_runtime.quality.q2n._VALUES_PER_READ", 1)
-    monkeypatch.setattr("rhopnn_runtime.fusion.host.HostArrays.tile_shape", (25, 25))
+    monkeypatch.setattr("rhopnn_runtime.fusion.arrays.host.HostArrays.tile_shape", (25, 25))
     assert indexes(rhopnn.evaluate(fused, scene)) == pytest.approx(whole, rel=1e-4)
 
 

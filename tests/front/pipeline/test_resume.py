@@ -11,11 +11,12 @@ import pytest
 
 import rhopnn
 from rhopnn.pipeline.checkpoints import Checkpoints
+from rhopnn.pipeline.finished import finished_by
 from rhopnn.pipeline.job import Job
 from rhopnn.pipeline.output import FileOutput
 from rhopnn.pipeline.request import Request
 from rhopnn.pipeline.workspace import workspace
-from rhopnn_runtime.fusion.sharpener import Sharpener
+from rhopnn_runtime.fusion.rendering.sharpener import Sharpener
 from rhopnn_runtime.image.raster import Band
 from rhopnn_runtime.io.inputs import open_raster
 from rhopnn_runtime.io.writers.geotiff import GeoTiffWriter
@@ -207,4 +208,4 @@ def test_a_renamed_class_does_not_make_a_finished_run_count_as_new(scene, monkey
     for kind in (Axis, Band):
         monkeypatch.setattr(kind, "__repr__", lambda _: "Renamed()")
     assert "Renamed" in repr(job().scene.axes)
-    assert job().is_finished()
+    assert finished_by(job()) == f"rhopnn {rhopnn.__version__}"

@@ -11,7 +11,7 @@ from rhopnn_runtime import native
 from rhopnn_runtime.backends.fft import FftBackend
 from rhopnn_runtime.errors import UnavailableError
 from rhopnn_runtime.network.architecture import WEIGHT_SHAPES, random_weights, reference_forward
-from rhopnn_runtime.network.bundle_file import read_bundle
+from rhopnn_runtime.network.bundle import read_bundle
 from samples import read, rmse
 
 

@@ -14,8 +14,8 @@ from rhopnn.pipeline.backends import open_backend
 from rhopnn_runtime.backends.gpu import fitting_tile, resident_bytes
 from rhopnn_runtime.cuda.arrays import DeviceArrays
 from rhopnn_runtime.cuda.gpu import Gpu
-from rhopnn_runtime.fusion.arrays import Rendering
-from rhopnn_runtime.fusion.host import HostArrays
+from rhopnn_runtime.fusion.arrays.host import HostArrays
+from rhopnn_runtime.fusion.arrays.operations import Rendering
 from rhopnn_runtime.image.encoding import Encoding
 from rhopnn_runtime.network.architecture import random_weights
 from rhopnn_runtime.scene.opening import open_scene

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-from scipy import io
+from scipy import io, ndimage
+from scipy.interpolate import interp1d
 
 import rhopnn
 import simulation
-from rhopnn_runtime.fusion.basis import find_basis
-from rhopnn_runtime.fusion.host import HostArrays
+from rhopnn_runtime.fusion.arrays.host import HostArrays
+from rhopnn_runtime.fusion.components.basis import find_basis
 from rhopnn_runtime.network.architecture import reference_forward
 from rhopnn_runtime.network.shipped import shipped_weights
 from rhopnn_runtime.scene.opening import open_scene
@@ -38,6 +39,34 @@ def test_the_noise_of_a_cube_of_few_bands_is_found_from_its_finest_detail(cube):
     clean, rough = (find_basis(open_scene(noisy(cube, size)[:6], cube.pan)) for size in (0, 100))
     assert not clean.noise.any()
     assert np.median(rough.noise) == pytest.approx(100, rel=0.25)
+
+
+@pytest.mark.parametrize("factor", [2, 3])
+def test_noise_is_found_although_the_bands_were_interpolated_to_more(cube, factor):
+    hs = noisy(cube, 40)
+    dense = interp1d(range(60), hs, axis=0)(np.arange(59 * factor + 1) / factor)
+    basis = find_basis(open_scene(dense, cube.pan))
+    assert np.median(basis.noise[::factor]) == pytest.approx(40, rel=0.15)
+    assert basis.redundancy == pytest.approx(factor, rel=0.15)
+    assert basis.count == find_basis(open_scene(hs, cube.pan)).count
+
+
+def test_the_gain_follows_the_spectrum_where_two_kinds_of_ground_are_finely_mixed():
+    kind = np.kron(noise((12, 12)) > 0, np.ones((12, 12)))
+    texture = ndimage.gaussian_filter(noise(kind.shape, 1), 1.2)
+    truth = 5000 + 1000 * np.stack([3 * kind, (2 * kind - 1) * texture, texture])
+    centres = 1 + 3 * np.arange(48)
+    hs = np.stack([simulation.observe(band, centres, centres, 1.48) for band in truth])
+    fused = rhopnn.sharpen(hs, truth[2], method="local-gain", components="all", register="off")
+    assert rmse(fused[1], truth[1]) < 0.4 * truth[1].std()  # 0.43 with no spectra to go by
+
+
+@pytest.mark.parametrize(("ratio", "other"), [(2, 8), (8, 2)])
+def test_each_set_of_shipped_weights_is_the_better_one_at_its_own_ratios(ratio, other, monkeypatch):
+    drawings = [draw_ground(np.random.default_rng(seed), 120) for seed in (7, 8, 9)]
+    own = np.mean([network_share(drawing, ratio) for drawing in drawings])
+    monkeypatch.setattr("rhopnn.pipeline.tuning.shipped_weights", lambda _: shipped_weights(other))
+    assert own < np.mean([network_share(drawing, ratio) for drawing in drawings])
 
 
 def test_a_band_of_pure_noise_does_not_take_a_component(cube):
@@ -142,21 +171,21 @@ def test_the_shipped_network_ignores_the_pans_sign_and_follows_the_bands():
 
 def test_images_that_outgrow_memory_give_the_same_pixels(cube, monkeypatch):
     usual = rhopnn.sharpen(cube.hs, cube.pan, no_tune=True)
-    monkeypatch.setattr("rhopnn_runtime.fusion.host._LASTING_BYTES", 4 * cube.pan.size)
+    monkeypatch.setattr("rhopnn_runtime.fusion.arrays.host._LASTING_BYTES", 4 * cube.pan.size)
     assert np.array_equal(rhopnn.sharpen(cube.hs, cube.pan, no_tune=True), usual)
 
 
 def test_a_large_bands_spatial_loss_is_sampled_but_its_spectral_error_is_not(cube, monkeypatch):
     options = {"method": "local-gain", "bands": [30], "output": "out.tif", "overwrite": True}
     (whole,) = rhopnn.sharpen(noisy(cube, 20), cube.pan, **options).bands
-    monkeypatch.setattr("rhopnn_runtime.fusion.host.HostArrays.tile_shape", (20, 20))
+    monkeypatch.setattr("rhopnn_runtime.fusion.arrays.host.HostArrays.tile_shape", (20, 20))
     (sampled,) = rhopnn.sharpen(noisy(cube, 20), cube.pan, **options).bands
     assert sampled.e == pytest.approx(whole.e, rel=1e-4)
     assert sampled.spatial_loss == pytest.approx(whole.spatial_loss, abs=0.02)
 
 
 def test_the_thread_count_does_not_change_the_pixels(cube, monkeypatch):
-    monkeypatch.setattr("rhopnn_runtime.fusion.host._STRIP_PIXELS", 200)
+    monkeypatch.setattr("rhopnn_runtime.fusion.arrays.host._STRIP_PIXELS", 200)
     usual = rhopnn.sharpen(cube.hs, cube.pan, no_tune=True)
     monkeypatch.delenv("OMP_NUM_THREADS")
     assert np.array_equal(rhopnn.sharpen(cube.hs, cube.pan, no_tune=True), usual)

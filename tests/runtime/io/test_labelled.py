@@ -56,7 +56,7 @@ def test_any_axis_order_with_or_without_coordinates_and_never_flipped(pair, writ
     stored = pair.hs[:, ::-1] if placed == "south up" else pair.hs
     coords = coordinates(pair, placed == "south up") if placed else {}
     write("hs.nc", stored.transpose(order), [DIMS[axis] for axis in order], coords)
-    cube = open_raster("hs.nc", "HS", pan_shape=pair.pan.shape)
+    cube = open_raster("hs.nc", "HS", guide_shape=pair.pan.shape)
     assert np.array_equal(cube.read([2, 0], np.s_[3:9, 1:7])[0], pair.hs[[2, 0], 3:9, 1:7])
     assert (cube.nodata, cube.bands[0].scale) == (-1, 1e-4)
     assert cube.transform == (grid(30) if placed else None)
@@ -102,7 +102,7 @@ def test_several_cubes_are_listed_and_one_can_be_named(cli, pair):
         file["square"], file["series"] = np.ones((6, 6, 6)), np.ones((2, 3, 14, 18))
     assert open_raster("two.h5", "HS").read([0])[0][0, 0, 0] == pair.hs[0, 0, 0] + 2
     with pytest.raises(rhopnn.InputError, match="which axis"):
-        open_raster("two.h5:square", "HS", pan_shape=(36, 36))
+        open_raster("two.h5:square", "HS", guide_shape=(36, 36))
     cli("info", "two.h5:series").refused("select one image or cube")
 
 

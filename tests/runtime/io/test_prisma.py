@@ -48,7 +48,7 @@ def test_one_command_gives_a_georeferenced_cube_with_wavelengths(cli, product, a
         archive.writestr("__MACOSX/._p.he5", "")
     for source, output in (("p.he5", "a.tif"), ("p.zip", "b.tif")):
         result = cli("sharpen", source, "-o", output, "--method", "glp-fs", "--json").json
-    assert (result["shift"], result["warnings"]) == ([0, 0], [])
+    assert (result["shift"], ["too few" in text for text in result["warnings"]]) == ([0, 0], [True])
     assert files_here() == ["a.tif", "b.tif", "p.he5", "p.zip"]
     with rasterio.open("a.tif") as file:
         assert (file.count, file.shape, file.crs.to_epsg(), file.nodata) == (
@@ -93,7 +93,7 @@ def test_flags_error_codes_dark_pixels_and_dead_bands(product):
         True,
         False,
     )
-    assert (scene.pan.read([0])[1][0] != (product.pan > 0)).sum() == 1
+    assert (scene.guide.read([0])[1][0] != (product.pan > 0)).sum() == 1
 
 
 @pytest.mark.parametrize("level", ["L1", "L2B", "L2C"])
@@ -120,7 +120,7 @@ def test_without_geolocation_the_corners_place_it_with_a_warning(product):
         del file["HDFEOS/SWATHS/PRS_L2D_PCO/Geolocation Fields"]
         file.attrs["Product_URcorner_easting"] = file.attrs["Product_ULcorner_easting"] + 30 * 16
     with pytest.warns(rhopnn.RhopnnWarning, match="placed by its corner"):
-        transform = open_scene("p.he5").pan.transform
+        transform = open_scene("p.he5").guide.transform
     assert (transform.c, transform.f) == pytest.approx(CORNER, abs=0.3)
 
 

@@ -165,7 +165,7 @@ def write_v73(path, variables):
 
 def assert_is_the_pair(scene, pair, wavelengths=True):
     assert np.array_equal(scene.hs.read([0, 1, 2])[0], pair.hs)
-    assert np.array_equal(scene.pan.read([0])[0][0], pair.pan)
+    assert np.array_equal(scene.guide.read([0])[0][0], pair.pan)
     assert [b.wavelength for b in scene.bands] == ([480, 680, 880] if wavelengths else [None] * 3)
 
 

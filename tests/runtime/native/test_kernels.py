@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rhopnn_runtime import native
-from rhopnn_runtime.fusion.arrays import Rendering
-from rhopnn_runtime.fusion.host import HostArrays
+from rhopnn_runtime.fusion.arrays.host import HostArrays
+from rhopnn_runtime.fusion.arrays.operations import Rendering
 from rhopnn_runtime.image.correlation import correlation_on, local_correlation
 from rhopnn_runtime.image.encoding import PIXEL_TYPES, Encoding
 from rhopnn_runtime.image.windows import shape_of, tiles, whole
@@ -127,7 +127,7 @@ def test_a_band_rendered_in_tiles_is_measured_as_a_whole(height, width, count, s
     np.testing.assert_allclose(made.pixels, np.where(valid, exact, -999), atol=0.501)
     stored = (made.pixels - 100) / 20 * valid
     np.testing.assert_allclose(made.reduced, band.sampling.down(stored), atol=1e-4)
-    rho = local_correlation(stored, band.pan, 2, valid, band.floors)
+    rho = local_correlation(stored, band.guide, 2, valid, band.floors)
     assert made.correlation.sum() == pytest.approx(abs(rho).sum(), rel=1e-3, abs=1e-4)
     np.testing.assert_allclose(
         HostArrays().mix(band.weights, arranged), np.mean(details, 0), atol=1e-5

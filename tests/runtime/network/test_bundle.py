@@ -9,7 +9,7 @@ from safetensors.numpy import load_file, save_file
 
 import rhopnn
 import simulation
-from rhopnn_runtime.network.bundle_file import read_bundle, write_bundle
+from rhopnn_runtime.network.bundle import read_bundle, write_bundle
 from rhopnn_runtime.network.matching import match_bands
 from rhopnn_runtime.scene.opening import open_scene
 from samples import (

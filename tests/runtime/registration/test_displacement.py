@@ -2,7 +2,6 @@
 
 import json
 import warnings
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +13,8 @@ import simulation
 from rhopnn_runtime.image.resampling import pixel_grid
 from rhopnn_runtime.registration.spectrometers import place_spectrometers
 from rhopnn_runtime.registration.stages import register
+from rhopnn_runtime.scene.geometry import Spectrometer
 from rhopnn_runtime.scene.opening import open_scene
-from rhopnn_runtime.scene.pair import Spectrometer
 from rhopnn_runtime.settings import Settings
 from samples import QUICK, noise, read, rmse
 
@@ -48,8 +47,12 @@ def error(fused, ground):
 
 def measured(hs, pan):
     scene = register(open_scene(hs, pan), Settings())
-    local = scene.field.at(pixel_grid(np.s_[0:SIDE, 0:SIDE])) if scene.field else 0 * WAVE
-    return scene, local + np.reshape(scene.shift, (2, 1, 1))
+    local = (
+        scene.geometry.field.at(pixel_grid(np.s_[0:SIDE, 0:SIDE]))
+        if scene.geometry.field
+        else 0 * WAVE
+    )
+    return scene, local + np.reshape(scene.geometry.shift, (2, 1, 1))
 
 
 @pytest.mark.parametrize("size", [1, 2.5])
@@ -57,8 +60,8 @@ def test_a_smooth_field_is_measured_and_the_shift_is_its_mean(ground, size):
     true = size * WAVE + np.reshape([0.7, -1.1], (2, 1, 1))
     scene, found = measured(observed(ground.truth, true), ground.pan)
     assert rmse(found[:, 3:-3, 3:-3], true[:, 3:-3, 3:-3]) < 0.12 * size
-    assert scene.shift == pytest.approx(true.mean((1, 2)).tolist(), abs=0.08 * size)
-    assert scene.mtf_gain == pytest.approx(0.3, abs=0.03)
+    assert scene.geometry.shift == pytest.approx(true.mean((1, 2)).tolist(), abs=0.08 * size)
+    assert scene.geometry.mtf_gain == pytest.approx(0.3, abs=0.03)
 
 
 @pytest.mark.parametrize("shift", [(13.3, -2), (-30, 41.5)])
@@ -81,7 +84,12 @@ def test_a_field_costs_little_accuracy_and_much_when_it_is_ignored(ground):
 @pytest.mark.parametrize("deviation", [0, 60])
 def test_an_aligned_pair_gets_neither_a_field_nor_a_split(ground, deviation):
     scene, _ = measured(ground.hs + deviation * noise(ground.hs.shape), ground.pan)
-    assert (scene.shift, scene.field, scene.spectrometers, scene.trust) == ((0, 0), None, (), None)
+    assert (
+        scene.geometry.shift,
+        scene.geometry.field,
+        scene.geometry.spectrometers,
+        scene.trouble,
+    ) == ((0, 0), None, (), None)
 
 
 @pytest.mark.parametrize("fault", ["cloud in HS", "cloud in PAN", "water", "nodata", "changed"])
@@ -119,11 +127,22 @@ def test_each_spectrometer_gets_its_shift_wherever_the_second_begins(ground, lat
     assert error(read("out.tif"), ground) < 1.06 * aligned
 
 
+def test_every_spectrometer_gets_a_component_even_if_only_one_is_asked_for(ground):
+    hs = split(ground, list(range(12, 24)))
+    result = rhopnn.sharpen(hs, ground.pan, output="out.tif", components=1, **LOCAL)
+    plain = rhopnn.sharpen(hs, ground.pan, method="exp")
+    assert len(result.components) == 2
+    for band in (2, 22):
+        assert rmse(read("out.tif")[band], ground.truth[band]) < 0.7 * rmse(
+            plain[band], ground.truth[band]
+        )
+
+
 def test_the_guide_overrules_a_shift_that_two_groups_only_seem_to_have(ground):
     seeming = Spectrometer(tuple(range(12)), (0, 0)), Spectrometer(tuple(range(12, 24)), (0, 1))
-    scene = replace(open_scene(ground.hs, ground.pan), spectrometers=seeming)
+    scene = open_scene(ground.hs, ground.pan).with_geometry(spectrometers=seeming)
     placed = place_spectrometers(scene, fit_gain=False)
-    assert (placed.spectrometers, placed.shift) == ((), (0, 0))
+    assert (placed.geometry.spectrometers, placed.geometry.shift) == ((), (0, 0))
 
 
 @pytest.mark.parametrize("side", [20, SIDE])
@@ -135,7 +154,7 @@ def test_a_shift_is_found_where_the_spectrum_breaks(side):
     hs[20:] += np.linspace(1.5, 0, 30)[:, None, None] * unseen * hs[20].std() / unseen.std()
     hs = hs[:, :side, :side]
     scene = register(open_scene(hs, made.pan[: side * RATIO, : side * RATIO]), Settings())
-    first, second = sorted(scene.spectrometers)
+    first, second = sorted(scene.geometry.spectrometers)
     assert second.bands == tuple(range(20, 50))
     assert np.subtract(second.offset, first.offset) == pytest.approx([1.5, -0.9], abs=0.3)
 
@@ -165,7 +184,7 @@ def test_a_whole_run_tunes_and_reports_on_a_displaced_pair(cli, ground, componen
     assert (made["e_max"] <= 0.65, made["warnings"], made["guide_fit"] > 0.5) == (True, [], True)
     assert np.shape(made["field"]["down"]) == (16, 16)
     assert all(band["steps"] for band in made["bands"])
-    assert "Maps of the local displacement" in Path("r.html").read_text()
+    assert "A map of the local displacement" in Path("r.html").read_text()
     aligned = rhopnn.sharpen(ground.hs, ground.pan, bands=[2, 20], components="all", **LOCAL)
     assert rmse(read("out.tif"), ground.truth[[1, 19]]) < 1.1 * rmse(aligned, ground.truth[[1, 19]])
 

@@ -280,7 +280,7 @@ def test_dead_and_constant_bands_keep_their_place_and_do_not_derail_the_next(pai
         "constant",
         None,
     ]
-    assert [str(note.message)[:12] for note in caught] == ["band(s) 1,4:", "band(s) 3,5:"]
+    assert [str(note.message)[:12] for note in caught[1:]] == ["band(s) 1,4:", "band(s) 3,5:"]
     fused, alone = read("out.tif"), rhopnn.sharpen(pair.hs[:2], pair.pan, config=QUICK)
     assert np.isnan(fused[[0, 3]]).all()
     assert (np.unique(fused[2]).tolist(), np.unique(fused[4]).tolist()) == ([77], [0])

@@ -61,7 +61,7 @@ def test_bands_that_were_upsampled_into_a_stack_are_sharpened_first(ground, orde
     stack, sharp = stack[:, cut:], sharp[:, cut:]
     hs = write_tif("hs.tif", ground.hs, grid(60))
     file = write_tif("stack.tif", stack, grid(10) * rasterio.Affine.translation(0, cut))
-    guide = open_scene(hs, file).pan
+    guide = open_scene(hs, file).guide
     made = guide.read(range(5))[0]
     assert np.array_equal(made[1:4], stack[1:4])
     assert rmse(made[[0, 4]], sharp[[0, 4]]) < 0.5 * rmse(stack[[0, 4]], sharp[[0, 4]])

@@ -26,7 +26,7 @@ def test_both_filters_put_a_smooth_surface_where_the_axes_say(rows, columns):
     sampling = Sampling(rows, columns, 0.3)
     low, high = (
         surface(rows.centres(), columns.centres()),
-        surface(*map(np.arange, sampling.pan_shape)),
+        surface(*map(np.arange, sampling.guide_shape)),
     )
     inside = np.ix_(*(abs(axis.positions() - axis.hs_size / 2) < 5 for axis in sampling.axes))
     assert abs(sampling.up(low) - high)[inside].max() < 2e-3
@@ -36,8 +36,8 @@ def test_both_filters_put_a_smooth_surface_where_the_axes_say(rows, columns):
 @given(axes(), axes(), st.integers(1, 60))
 def test_tiles_partition_the_image_and_filter_without_seams(rows, columns, size):
     sampling = Sampling(rows, columns, 0.3)
-    low, total = noise(sampling.hs_shape), np.zeros(sampling.pan_shape)
-    for tile in tiles(sampling.pan_shape, size + 7):
+    low, total = noise(sampling.hs_shape), np.zeros(sampling.guide_shape)
+    for tile in tiles(sampling.guide_shape, size + 7):
         total[tile] += sampling.up(low, tile)
     np.testing.assert_allclose(total, sampling.up(low), atol=1e-5)
 

@@ -4,7 +4,7 @@ import torch
 
 import rhopnn
 import simulation
-from rhopnn_runtime.network.bundle_file import read_bundle
+from rhopnn_runtime.network.bundle import read_bundle
 from rhopnn_runtime.network.scaling import Scaling
 from rhopnn_runtime.network.shipped import shipped_weights
 from rhopnn_runtime.scene.opening import open_scene
@@ -172,7 +172,7 @@ def test_the_reduced_pair_has_the_geometry_that_it_states(ratio, offset):
     pair = simulation.pair((40, 44), np.array([480.0, 680]), ratio, offset=(offset, offset))
     hs = pair.hs.mean(axis=0)  # which is what the PAN shows
     reduced = reduce_once_more(open_scene(hs, pair.pan, phase=offset), [])
-    pan, low = reduced.scene.pan.read([0])[0][0], reduced.scene.read_band(0)[0]
+    pan, low = reduced.scene.guide.read([0])[0][0], reduced.scene.read_band(0)[0]
     for seen, wanted in ((reduced.scene.sampling.down(pan), low), (reduced.down(pan), hs)):
         assert rmse(seen[3:-3, 3:-3], wanted[3:-3, 3:-3]) < 0.06 * wanted.std()
 
@@ -197,5 +197,5 @@ def test_a_large_scene_is_tuned_on_a_bounded_valid_sample():
     pair = simulation.pair((330, 420), 1, 2)
     pan = np.ma.MaskedArray(pair.pan, ~simulation.swath(pair.pan.shape))
     regions = representative_regions(open_scene(pair.hs, pan))
-    assert [region.pan.shape for region in regions] == [(200, 200)] * 4
-    assert min(region.pan.read([0])[1].mean() for region in regions) > 0.8
+    assert [region.guide.shape for region in regions] == [(200, 200)] * 4
+    assert min(region.guide.read([0])[1].mean() for region in regions) > 0.8

@@ -8,12 +8,12 @@ from torch import Tensor
 class Batch(NamedTuple):
     inputs: Tensor  # (N, 2, H + 16, W + 16)
     base: Tensor  # (N, H, W), as are the next four
-    pan: Tensor
+    guide: Tensor
     valid: Tensor
-    gain: Tensor  # of the band's detail on the PAN's
+    gain: Tensor  # of the band's detail on the guide's
     sign: Tensor  # S: their local correlation at HS resolution
     down_rows: Tensor  # (N, h, H)
     down_columns: Tensor  # (N, w, W)
     low: Tensor  # (N, h, w), as are the next two
-    trusted: Tensor
+    weights: Tensor
     exp_error: Tensor

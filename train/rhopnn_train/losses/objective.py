@@ -24,15 +24,15 @@ def _mean(values: Tensor, weights: Tensor) -> Tensor:
 def spectral_loss(fused: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
     """L_λ, and L_λ over that of plain interpolation on the same pixels."""
     reduced = batch.down_rows @ fused @ batch.down_columns.mT
-    loss = _mean((reduced - batch.low).abs(), batch.trusted)
-    return loss, loss / _mean(batch.exp_error, batch.trusted).clamp(min=1e-12)
+    loss = _mean((reduced - batch.low).abs(), batch.weights)
+    return loss, loss / _mean(batch.exp_error, batch.weights).clamp(min=1e-12)
 
 
 def reduced_scale_loss(correction: Tensor, batch: Batch) -> Tensor:
     """The squared error against the real HS, as a share of that without the correction."""
     before = batch.down_rows @ batch.base @ batch.down_columns.mT - batch.low
     after = before + batch.down_rows @ correction @ batch.down_columns.mT
-    return _mean(after**2, batch.trusted) / (_mean(before**2, batch.trusted) + 1e-6)
+    return _mean(after**2, batch.weights) / (_mean(before**2, batch.weights) + 1e-6)
 
 
 def spatial_loss(rho: Tensor, batch: Batch, kind: str) -> Tensor:
@@ -41,13 +41,15 @@ def spatial_loss(rho: Tensor, batch: Batch, kind: str) -> Tensor:
 
 
 def incoherence(fused: Tensor, batch: Batch, window: int) -> Tensor:
-    """The share of local detail that is not the PAN's detail times the local gain.
+    """The share of local detail that is not the guide's detail times the local gain.
 
     Near its minimum this is 1 - ρ, but it cannot be lowered by injecting too much.
     """
-    detail, pan, start = (centred(x, batch.valid, window) for x in (fused, batch.pan, batch.base))
+    detail, guide, start = (
+        centred(x, batch.valid, window) for x in (fused, batch.guide, batch.base)
+    )
     energy = box_sum(start * start, window) + _QUIET_VARIANCE * window**2
-    return _mean(box_sum((detail - batch.gain * pan) ** 2, window) / energy, batch.valid) / 2
+    return _mean(box_sum((detail - batch.gain * guide) ** 2, window) / energy, batch.valid) / 2
 
 
 class Losses(NamedTuple):
@@ -70,7 +72,7 @@ class Objective:
         if settings.anchor:
             objective = objective + settings.anchor * _mean(correction**2, batch.valid)
         rho = self._correlation(
-            fused if on else fused.detach(), batch.pan, batch.valid, self._window, self._floors
+            fused if on else fused.detach(), batch.guide, batch.valid, self._window, self._floors
         )
         spatial = spatial_loss(rho, batch, settings.spatial_loss)
         if on:

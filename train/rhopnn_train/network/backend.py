@@ -25,7 +25,7 @@ class TorchBackend(Backend):
     def load(self, weights: Weights) -> None:
         self._network.load(weights)
 
-    def infer(self, band: np.ndarray, pan: np.ndarray) -> np.ndarray:
-        pixels = torch.from_numpy(np.stack([band, pan], axis=-1)).to(self._device, self._dtype)
+    def infer(self, band: np.ndarray, guide: np.ndarray) -> np.ndarray:
+        pixels = torch.from_numpy(np.stack([band, guide], axis=-1)).to(self._device, self._dtype)
         with exact_float32():
             return self._network(pixels[None].permute(0, 3, 1, 2))[0].cpu().numpy()

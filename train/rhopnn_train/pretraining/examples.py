@@ -1,6 +1,5 @@
 """Observes drawn ground with random sensors, and prepares it exactly as a real scene is."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,19 +8,19 @@ from numpy.random import Generator
 from scipy import ndimage
 from torch import Tensor
 
-from rhopnn_runtime.fusion.components import describe_spectra
-from rhopnn_runtime.fusion.host import HostArrays
-from rhopnn_runtime.fusion.local_gain import LocalGain
-from rhopnn_runtime.fusion.model import Model, Standardised
+from rhopnn_runtime.fusion.arrays.host import HostArrays
+from rhopnn_runtime.fusion.components.images import describe_spectra
+from rhopnn_runtime.fusion.methods.local_gain import LocalGain
+from rhopnn_runtime.fusion.methods.model import Model, Standardised
 from rhopnn_runtime.image.raster import from_array
 from rhopnn_runtime.image.windows import whole
 from rhopnn_runtime.network.scaling import Scaling
-from rhopnn_runtime.scene.pair import Scene
 from rhopnn_runtime.scene.sampling import Axis, Sampling
+from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.settings import NOMINAL_MTF_GAIN
 from rhopnn_train.pretraining.ground import CHANNELS, draw_ground
 
-_SMALLEST_SIDE = 120  # PAN pixels
+_SMALLEST_SIDE = 120  # guide pixels
 
 
 class Example(NamedTuple):
@@ -42,10 +41,10 @@ def draw_examples(random: Generator, ratio: float) -> list[Example]:
     )
     sampling = Sampling(rows, columns, gain)
 
-    pan = ground[0] / ground[0].std()
-    if random.random() < 0.3:  # a real PAN is often softer than the detail that is wanted
-        pan = ndimage.gaussian_filter(pan, random.uniform(0.3, 0.6))
-    pan = pan + _log_uniform(random, 0.005, 0.15) * random.standard_normal(pan.shape)
+    guide = ground[0] / ground[0].std()
+    if random.random() < 0.3:  # a real guide is often softer than the detail that is wanted
+        guide = ndimage.gaussian_filter(guide, random.uniform(0.3, 0.6))
+    guide = guide + _log_uniform(random, 0.005, 0.15) * random.standard_normal(guide.shape)
 
     spectra = (ground - ground.mean((1, 2), keepdims=True)).reshape(CHANNELS, -1)
     axes = np.linalg.eigh(spectra @ spectra.T)[1][:, ::-1]
@@ -54,10 +53,12 @@ def draw_examples(random: Generator, ratio: float) -> list[Example]:
     if random.random() < 0.5:
         lows += _log_uniform(random, 0.002, 0.04) * lows[1].std() * random.normal(size=lows.shape)
 
-    scene = Scene(from_array(lows, "HS"), from_array(pan, "PAN"), (rows, columns), ())
+    scene = Scene(from_array(lows, "HS"), from_array(guide, "PAN"), (rows, columns), ())
     valid = np.ones(sampling.hs_shape, bool)
     context = [describe_spectra(low, valid) for low in lows]
-    model = Model(replace(scene, mtf_gain=gain), Scaling("pan-residual"), HostArrays(), context)
+    model = Model(
+        scene.with_geometry(mtf_gain=gain), Scaling("pan-residual"), HostArrays(), context
+    )
     seen = tuple(
         torch.tensor((up.matrix @ inverse.matrix @ down.matrix).toarray(), dtype=torch.float32)
         for up, inverse, down in zip(sampling.up, sampling.inverse, sampling.down, strict=True)

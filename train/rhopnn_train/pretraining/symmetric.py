@@ -1,6 +1,6 @@
 """The network with its weights tied, so that the signs of its inputs cannot matter.
 
-The sign of a component is arbitrary, and so is that of the PAN against it. The correction should
+The sign of a component is arbitrary, and so is that of the guide against it. The correction should
 turn over with the first input, and stay as it is when the second turns over. Each filter therefore
 comes four times, once for each pair of signs. That also quarters the number of weights to learn.
 """

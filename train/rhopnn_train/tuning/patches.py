@@ -7,17 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rhopnn_runtime.fusion.components import Components
-from rhopnn_runtime.fusion.host import HostArrays
-from rhopnn_runtime.fusion.model import Model, PreparedBand, Standardised
-from rhopnn_runtime.fusion.own_pan import finest_detail
-from rhopnn_runtime.fusion.recipes import NetworkRecipe, Terms
-from rhopnn_runtime.fusion.regression import LocalRegression
+from rhopnn_runtime.fusion.arrays.host import HostArrays
+from rhopnn_runtime.fusion.components.images import Components
+from rhopnn_runtime.fusion.methods.gains import LocalRegression
+from rhopnn_runtime.fusion.methods.model import Model, PreparedBand, Standardised
+from rhopnn_runtime.fusion.methods.recipes import NetworkRecipe, Terms
+from rhopnn_runtime.fusion.methods.sensed_guide import finest_detail
 from rhopnn_runtime.image.filters import AxisFilter, Filter
 from rhopnn_runtime.image.windows import Shape, Window
 from rhopnn_runtime.network.scaling import Scaling
-from rhopnn_runtime.scene.pair import Scene
 from rhopnn_runtime.scene.regions import representative_regions
+from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.scene.straightening import straightened
 from rhopnn_train.losses.batch import Batch
 from rhopnn_train.tuning.reduced import reduce_once_more
@@ -33,17 +33,17 @@ class _Source(NamedTuple):
     terms: Terms
     gain: np.ndarray
     sign: np.ndarray
-    trusted_at: np.ndarray  # the HS pixels that a patch may be centred on
+    centres: np.ndarray  # the HS pixels that a patch may be centred on
     down: Filter  # gives the grid of the next three
     low: np.ndarray
-    trusted: np.ndarray
+    weights: np.ndarray
     exp_error: np.ndarray
 
 
 class _Region(NamedTuple):
     model: Model
     reduced: Model | None  # the same pair reduced once more
-    down: Filter | None  # from the reduced PAN's grid to the HS's
+    down: Filter | None  # from the reduced guide's grid to the HS's
 
 
 class Regions:
@@ -59,34 +59,36 @@ class Regions:
         self.scene, self.scaling = scene, scaling
         crops = representative_regions(scene)
         # For each spectrometer, its regions.
-        self._parts = [
-            [_region(straightened(part), scaling, components, reduce) for part in parts]
-            for parts in zip(*(crop.parts for crop in crops), strict=True)
+        self._regions = [
+            [_region(straightened(crop), scaling, components, reduce) for crop in its_crops]
+            for its_crops in zip(*(crop.by_spectrometer for crop in crops), strict=True)
         ]
         self.kind = "component" if components and scene is components.scene else "band"
-        self.area = sum(int(region.model.guide.valid.sum()) for region in self._parts[0])
+        self.area = sum(int(region.model.guide.valid.sum()) for region in self._regions[0])
         self.hs_area = self.area / scene.ratio**2
         self._noise = components.noise_of(scene) if components else np.zeros(len(scene.indexes))
 
     def samples(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each band's values and validity in all regions, as two flat arrays."""
-        for band, parts in zip(self.scene.bands, self._read(0), strict=True):
-            values, valid = (np.concatenate([part[i].ravel() for part in parts]) for i in (0, 1))
+        for band, reads in zip(self.scene.bands, self._read(0), strict=True):
+            values, valid = (np.concatenate([read[i].ravel() for read in reads]) for i in (0, 1))
             yield values, valid & band.good
 
     def bands(self, first: int) -> Iterator[tuple["BandPatches", "BandPatches"]]:
         """The patches at the scene's own scale, and at the reduced one."""
-        for position, parts in enumerate(self._read(first), first):
+        for position, reads in enumerate(self._read(first), first):
             own, reduced = [], []
-            for region, part in zip(self._parts[self.scene.part_of(position)], parts, strict=True):
-                if source := _source(region.model, *part, self._noise[position]):
+            for region, read in zip(
+                self._regions[self.scene.spectrometer_of(position)], reads, strict=True
+            ):
+                if source := _source(region.model, *read, self._noise[position]):
                     own.append(source)
                     reduced.append(_reduced_source(region, position, source))
             yield BandPatches(own), BandPatches([source for source in reduced if source])
 
     def _read(self, first: int) -> Iterator[Sequence[tuple[np.ndarray, np.ndarray]]]:
         return zip(
-            *(region.model.scene.read_bands(first) for region in self._parts[0]), strict=True
+            *(region.model.scene.read_bands(first) for region in self._regions[0]), strict=True
         )
 
 
@@ -105,21 +107,21 @@ def _source(model: Model, values: np.ndarray, valid: np.ndarray, noise: float) -
     assert isinstance(recipe, NetworkRecipe)
     footprint, detail = band.footprint, finest_detail(model.arrays, band.low)
     terms = recipe.terms(band.low, footprint, noise / band.scale)
-    regression = LocalRegression(terms.pan, model.arrays)
+    regression = LocalRegression(terms.guide, model.arrays)
     slope = regression.gain(detail, footprint)
-    energy, pan_energy = (
-        regression.moment(x, x, footprint) for x in (detail, regression.pan_detail)
+    energy, guide_energy = (
+        regression.moment(x, x, footprint) for x in (detail, regression.guide_detail)
     )
     return _Source(
         model,
         band,
         terms,
         gain=slope if terms.gain is None else terms.gain,
-        sign=slope * np.sqrt((pan_energy + 1e-10) / (energy + 1e-30)),
-        trusted_at=np.flatnonzero(footprint.trusted > 0),
+        sign=slope * np.sqrt((guide_energy + 1e-10) / (energy + 1e-30)),
+        centres=np.flatnonzero(footprint.weights >= footprint.weights.max() / 2),
         down=model.sampling.down,
         low=band.low,
-        trusted=footprint.trusted,
+        weights=footprint.weights,
         exp_error=abs(model.sampling.round_trip(band.low) - band.low),
     )
 
@@ -131,9 +133,9 @@ def _reduced_source(region: _Region, position: int, own: _Source) -> _Source | N
     if source is None:
         return None
     band, low = source.band, own.band.low
-    trusted = own.trusted * (region.down(band.footprint.valid) > _SEEN_SHARE)
+    weights = own.weights * (region.down(band.footprint.valid) > _SEEN_SHARE)
     low = low * (own.band.scale / band.scale) + (own.band.level - band.level) / band.scale
-    return source._replace(down=region.down, low=low, trusted=trusted, exp_error=trusted)
+    return source._replace(down=region.down, low=low, weights=weights, exp_error=weights)
 
 
 class BandPatches:
@@ -145,24 +147,25 @@ class BandPatches:
 
     def draw(self, random: np.random.Generator, count: int, size: int, border: int) -> Batch:
         """Random patches around valid pixels, from the regions in turn."""
-        sampling = self._sources[0].model.sampling
-        size = max(size, round(8 * sampling.ratio))
-        shape = (min(size, sampling.pan_shape[0]), min(size, sampling.pan_shape[1]))
-        if shape == sampling.pan_shape:  # more patches of a region would be the same patch
+        samplings = [source.model.sampling for source in self._sources]
+        size = max(size, round(8 * samplings[0].ratio))
+        height, width = np.min([sampling.guide_shape for sampling in samplings], axis=0).tolist()
+        shape = min(size, height), min(size, width)
+        if shape == samplings[0].guide_shape:  # more patches of a region would be the same patch
             count = min(count, len(self._sources))
         first = random.integers(len(self._sources))
         sources = [self._sources[(first + i) % len(self._sources)] for i in range(count)]
         patches = [_cut(source, _place(source, shape, random), border) for source in sources]
-        return Batch(*(_stack(parts) for parts in zip(*patches, strict=True)))
+        return Batch(*(_stack(arrays) for arrays in zip(*patches, strict=True)))
 
 
 def _place(source: _Source, shape: Shape, random: np.random.Generator) -> Window:
-    chosen = source.trusted_at[random.integers(len(source.trusted_at))]
+    chosen = source.centres[random.integers(len(source.centres))]
     indexes = np.unravel_index(chosen, source.band.low.shape)
     spans = []
     for axis, index, size in zip(source.model.sampling.axes, indexes, shape, strict=True):
         centre = axis.offset + axis.ratio * (index + random.uniform(-0.5, 0.5))
-        start = int(np.clip(centre - size / 2, 0, axis.pan_size - size))
+        start = int(np.clip(centre - size / 2, 0, axis.guide_size - size))
         spans.append(slice(start, start + size))
     return spans[0], spans[1]
 
@@ -193,22 +196,23 @@ def _cut(source: _Source, window: Window, border: int) -> tuple[np.ndarray, ...]
     return (
         np.stack(inputs),
         up(source.terms.smooth, window) + detail,
-        source.terms.pan.image[window],
-        band.footprint.valid[window],
+        source.terms.guide.image[window],
+        band.footprint.valid[window]
+        * (model.guide.known[window] & (model.guide.share.at(window) > 0.9)),
         up(source.gain, window),
         up(source.sign, window).clip(-1, 1),
         down_rows,
         down_columns,
         source.low[rows, columns],
-        source.trusted[rows, columns],
+        source.weights[rows, columns],
         source.exp_error[rows, columns],
     )
 
 
-def _stack(parts: Sequence[np.ndarray]) -> Tensor:
+def _stack(arrays: Sequence[np.ndarray]) -> Tensor:
     """Patches may see one HS pixel more or less; zeros make up the difference."""
-    sizes = zip(*(part.shape for part in parts), strict=True)
-    stacked = np.zeros((len(parts), *map(max, sizes)), np.float32)
-    for target, part in zip(stacked, parts, strict=True):
-        target[tuple(map(slice, part.shape))] = part
+    sizes = zip(*(array.shape for array in arrays), strict=True)
+    stacked = np.zeros((len(arrays), *map(max, sizes)), np.float32)
+    for target, array in zip(stacked, arrays, strict=True):
+        target[tuple(map(slice, array.shape))] = array
     return torch.from_numpy(stacked)

@@ -8,7 +8,6 @@ would leave a small scene with almost no pixels.
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,18 +15,22 @@ import numpy as np
 from rhopnn_runtime.image.filters import Filter, gaussian
 from rhopnn_runtime.image.gaps import mean_of_valid
 from rhopnn_runtime.image.raster import Raster, computed
-from rhopnn_runtime.image.windows import Shape, Window, corner_of
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.image.windows import Patch, Shape, Window
+from rhopnn_runtime.scene.geometry import Geometry
 from rhopnn_runtime.scene.sampling import Axis, mtf_sigma
+from rhopnn_runtime.scene.scene import Scene, Trouble
 
+_TOUCHED = 0.2  # a halved pixel with this share of excluded ground is excluded too
 _SMALLEST_SIDE = 16  # HS pixels
-_PAN_BLUR = 0.85  # PAN pixels: leaves the halved PAN about as sharp, for its grid, as the real one
+_PAN_BLUR = (
+    0.85  # guide pixels: leaves the halved guide about as sharp, for its grid, as the real one
+)
 
 
 class Reduced(NamedTuple):
     scene: Scene
     context: list[np.ndarray]
-    down: Filter  # from its PAN grid to the original HS grid
+    down: Filter  # from its guide grid to the original HS grid
 
 
 def reduce_once_more(scene: Scene, context: Sequence[np.ndarray]) -> Reduced | None:
@@ -35,38 +38,39 @@ def reduce_once_more(scene: Scene, context: Sequence[np.ndarray]) -> Reduced | N
     sampling = scene.sampling
     if min(sampling.hs_shape) < _SMALLEST_SIDE:
         return None
-    sigma = mtf_sigma(sampling.ratio, scene.mtf_gain)
-    pan_blur = min(_PAN_BLUR, sigma)
-    # At an even ratio, this phase puts the halved PAN's pixels right on the HS's.
+    sigma = mtf_sigma(sampling.ratio, scene.geometry.mtf_gain)
+    guide_blur = min(_PAN_BLUR, sigma)
+    # At an even ratio, this phase puts the halved guide's pixels right on the HS's.
     phases = [axis.offset % 2 for axis in sampling.axes]
-    halve_pan = _halving(sampling.pan_shape, phases, pan_blur)
+    halve_guide = _halving(sampling.guide_shape, phases, guide_blur)
     halve_hs = _halving(sampling.hs_shape, [0.5, 0.5], math.sqrt(3) * sigma / sampling.ratio)
-    on_halved_pan = [
+    on_halved_guide = [
         (a.centres() - phase) / 2 for a, phase in zip(sampling.axes, phases, strict=True)
     ]
     rows, columns = (
-        Axis(a.ratio, centres[:2].mean(), a.hs_size // 2, a.pan_size // 2)
-        for a, centres in zip(sampling.axes, on_halved_pan, strict=True)
+        Axis(a.ratio, centres[:2].mean(), a.hs_size // 2, a.guide_size // 2)
+        for a, centres in zip(sampling.axes, on_halved_guide, strict=True)
     )
-    # The HS's blur has doubled, and the PAN's own halving has done a part of it.
-    left = math.sqrt(4 * sigma**2 - pan_blur**2) / 2
+    # The HS's blur has doubled, and the guide's own halving has done a part of it.
+    left = math.sqrt(4 * sigma**2 - guide_blur**2) / 2
     hs = scene.hs.select(scene.indexes).crop(scene.hs_window)
-    top, left_edge = corner_of(scene.hs_window)
-    trust = scene.trust and scene.trust.moved((top + 0.5, left_edge + 0.5))
+    trouble = sum(
+        (halve_hs(scene.excluded(least=least).astype(np.float32)) > _TOUCHED).astype(np.uint8)
+        for least in (Trouble.DOUBTFUL, Trouble.WRONG)
+    )
     reduced = Scene(
         _halved(hs, halve_hs),
-        _halved(scene.guide, halve_pan),
+        _halved(scene.linear_guide, halve_guide),
         (rows, columns),
         tuple(range(hs.count)),
-        mtf_gain=math.exp(-((left * math.pi / sampling.ratio) ** 2) / 2),
-        trust=trust
-        and replace(trust, start=(trust.start[0] / 2, trust.start[1] / 2), step=trust.step / 2),
+        geometry=Geometry(mtf_gain=math.exp(-((left * math.pi / sampling.ratio) ** 2) / 2)),
+        trouble=Patch(np.asarray(trouble), (0, 0)),
     )
-    to_hs = max(math.sqrt(sigma**2 - pan_blur**2) / 2, 0.3)
+    to_hs = max(math.sqrt(sigma**2 - guide_blur**2) / 2, 0.3)
     down = Filter(
         *(
             gaussian(at, to_hs, size)
-            for at, size in zip(on_halved_pan, halve_pan.shape, strict=True)
+            for at, size in zip(on_halved_guide, halve_guide.shape, strict=True)
         )
     )
     return Reduced(reduced, [halve_hs(image)[reduced.hs_window] for image in context], down)

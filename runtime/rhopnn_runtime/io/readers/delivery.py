@@ -1,5 +1,6 @@
 """A product as it is delivered: a folder, or a zip or tar archive, which may hold another."""
 
+import os
 import shutil
 import tarfile
 import tempfile
@@ -16,7 +17,7 @@ import numpy as np
 from rhopnn_runtime.errors import InputError, reading
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.image.windows import Window
-from rhopnn_runtime.io.atomic import check_free_space
+from rhopnn_runtime.io.scratch import scratch_space
 
 _ARCHIVES = (".zip", ".tar", ".tar.gz", ".tgz")
 _LARGEST_MEMBER, _MOST_FILES = 20 << 30, 20_000
@@ -72,9 +73,11 @@ class Delivery:
                     f"{self.path}: would unpack to more than the limit of 20 GiB; "
                     "unpack it yourself"
                 )
-            check_free_space(target, size)
-            with reading(self.path, "an archive"), target.open("wb") as file:
-                unpack(file)
+            with scratch_space(self.path), target.open("wb") as file:
+                if size and hasattr(os, "posix_fallocate"):  # a full disk then shows here
+                    os.posix_fallocate(file.fileno(), 0, size)
+                with reading(self.path, "an archive"):
+                    unpack(file)
         return target
 
     def owning(self, raster: Raster) -> Raster:
@@ -86,7 +89,13 @@ class Delivery:
             return raster.reader(indexes, window)
 
         name = raster.name.replace(self._scratch.name, str(self.path))
-        return replace(raster, name=name, reader=read, files=(self.path,))
+        return replace(
+            raster,
+            name=name,
+            reader=read,
+            files=(self.path,),
+            masks=tuple(map(self.owning, raster.masks)),
+        )
 
 
 def _from_zip(path: Path, name: str, target: IO[bytes]) -> None:

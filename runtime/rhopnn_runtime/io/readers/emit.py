@@ -1,5 +1,6 @@
 """EMIT L1B radiance and L2A reflectance: a swath, with a lookup table that puts it on a map."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,16 +10,19 @@ import numpy as np
 from rasterio import Affine
 from rasterio.crs import CRS
 
-from rhopnn_runtime.errors import InputError, reading
-from rhopnn_runtime.image.raster import Product, Raster
+from rhopnn_runtime.errors import InputError, reading, warn
+from rhopnn_runtime.image.raster import Product, Raster, from_array
 from rhopnn_runtime.image.windows import Window, shape_of
-from rhopnn_runtime.io.readers.hdf import beside
+from rhopnn_runtime.io.readers.hdf import beside, list_variables, plain
 from rhopnn_runtime.io.readers.labelled.axes import Axes
 from rhopnn_runtime.io.readers.labelled.location import swath_arrays
 from rhopnn_runtime.io.readers.labelled.pixels import labelled_raster
 from rhopnn_runtime.io.readers.labelled.variables import Variable
 
 _FILL = -9999
+# Layers of the mask file, named as in JPL's emit-sds-l2a. Their order differs between versions. Its
+# dilated and aggregate flags also cover water, and clear ground far around each cloud.
+_HIDING = "cloud flag", "cirrus flag", "spacecraft flag", "spectf-cloud flag"
 _ON_CENTRES, _WITHIN_CELLS = 0.05, 1.5  # map pixels
 
 
@@ -39,6 +43,7 @@ def open_emit(path: Path, variables: Mapping[str, Variable], attrs: Mapping[str,
     with reading(path, "an EMIT product"):
         swath = replace(labelled_raster(name, cube, others, axes), files=(path,))
         swath = replace(swath, nodata=_FILL if swath.nodata is None else swath.nodata)
+        swath = replace(swath, masks=_masks(path, swath))
         # The table counts from 1, and has 0 where the map has no pixel of the swath.
         table = (
             np.nan_to_num([variables[f"location/glt_{a}"].values() for a in "yx"]).astype(np.int32)
@@ -54,10 +59,35 @@ def open_emit(path: Path, variables: Mapping[str, Variable], attrs: Mapping[str,
     return Product(mapped, swath=replace(swath, crs=crs, geolocation=arrays))
 
 
+def mask_file_name(name: str) -> str:
+    """That of the L2A mask which belongs to a reflectance or a radiance file."""
+    return re.sub(r"L2A_RFL_|L1B_RAD_", "L2A_MASK_", name)
+
+
+def _masks(path: Path, swath: Raster) -> tuple[Raster, ...]:
+    file = path.with_name(mask_file_name(path.name))
+    if file == path or not file.is_file():
+        return ()
+    with reading(file, "an EMIT mask"):
+        variables = list_variables(file)[0]
+        layers, names = (
+            variables["mask"],
+            variables["sensor_band_parameters/mask_bands"].read((slice(None),)),
+        )
+        if layers.shape[:2] != swath.shape:
+            warn(f"{file} {layers.shape[:2]} does not fit {path} {swath.shape}, so it is not used")
+            return ()
+        chosen = [n for n, name in enumerate(names) if plain(name).strip().lower() in _HIDING]
+        flags = np.any([layers.read((slice(None), slice(None), n)) == 1 for n in chosen] or [0], 0)
+    return (
+        (replace(from_array(flags.astype(np.uint8), str(file)), files=(file,)),) if chosen else ()
+    )
+
+
 def _mapped(swath: Raster, table: np.ndarray, crs: CRS, transform: Affine) -> Raster:
     def read(indexes: Sequence[int], window: Window) -> np.ndarray:
         rows, columns = table[(slice(None), *window)]
-        out = np.full((len(indexes), *shape_of(window)), swath.nodata, swath.dtype)
+        out = np.full((len(indexes), *shape_of(window)), swath.nodata or 0, swath.dtype)
         if (known := (rows >= 0) & (columns >= 0)).any():
             rows, columns = rows[known], columns[known]
             area = slice(rows.min(), rows.max() + 1), slice(columns.min(), columns.max() + 1)
@@ -66,7 +96,10 @@ def _mapped(swath: Raster, table: np.ndarray, crs: CRS, transform: Affine) -> Ra
             ]
         return out
 
-    return replace(swath, shape=table.shape[1:], reader=read, crs=crs, transform=transform)
+    masks = tuple(_mapped(mask, table, crs, transform) for mask in swath.masks)
+    return replace(
+        swath, shape=table.shape[1:], reader=read, crs=crs, transform=transform, masks=masks
+    )
 
 
 def _says_more(arrays: Raster, table: np.ndarray, mapped: Raster) -> bool:

@@ -1,9 +1,12 @@
 """EnMAP L1C and L2A: one image, whose wavelengths and gains are in METADATA.XML."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from xml.etree.ElementTree import Element
+
+import numpy as np
 
 from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.image.raster import Band, Raster
@@ -16,6 +19,10 @@ _IMAGE = "spectral_image"
 MAIN_FILES = ("metadata", _IMAGE, f"{_IMAGE}_cog")
 _PIXELS = (".tif", ".tiff", ".bsq", ".bil", ".bip", ".jp2")
 _FIELDS = ("wavelengthCenterOfBand", "FWHMOfBand", "GainOfBand", "OffsetOfBand")
+# The values that hide the ground, as in DLR's product specification (EN-PCV-ICD-2009-2). Cirrus is
+# 1 where it is thin, 2 where medium and 3 where thick. The ground shows through haze and thin
+# cirrus.
+_QUALITY_LAYERS = {"cloud": (1,), "cloudshadow": (1,), "cirrus": (3,)}
 _RADIANCE = "W m-2 sr-1 nm-1"
 
 
@@ -57,7 +64,17 @@ def open_enmap(
         for pair in zip(listed, image.bands, strict=True)
     )
     nodata = image.nodata if image.declared_nodata is not None else -32768 * signed
-    return replace(image, bands=bands, nodata=nodata, files=(*image.files, xml))
+    masks = tuple(_masks(delivery, prefix, opener))
+    return replace(image, bands=bands, nodata=nodata, files=(*image.files, xml), masks=masks)
+
+
+def _masks(delivery: Delivery, prefix: str, opener: Callable[[Path], Raster]) -> Iterator[Raster]:
+    for layer, values in _QUALITY_LAYERS.items():
+        stems = f"{prefix}ql_quality_{layer}", f"{prefix}ql_quality_{layer}_cog"
+        files = [name for name in delivery.names if name.lower().rpartition(".")[0] in stems]
+        paths = [delivery.file(name) for name in files]
+        for path in [path for path in paths if path.name.lower().endswith(_PIXELS)][:1]:
+            yield opener(path).as_mask(partial(np.isin, test_elements=values))
 
 
 def _band(xml: Path, element: Element, known: Band, unit: str) -> Band:

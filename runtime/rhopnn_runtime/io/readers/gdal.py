@@ -14,7 +14,7 @@ from rhopnn_runtime.errors import InputError, reading
 from rhopnn_runtime.image.raster import Raster, check_size, is_nodata
 from rhopnn_runtime.image.windows import Window
 from rhopnn_runtime.io.gdal_access import gdal, open_dataset, strictly
-from rhopnn_runtime.io.provenance import FIELD_DOMAIN
+from rhopnn_runtime.io.provenance import LONG_DOMAIN
 from rhopnn_runtime.io.readers.gdal_bands import describe_bands
 from rhopnn_runtime.io.readers.geolocation import open_geolocation
 
@@ -87,7 +87,7 @@ def open_gdal(name: str, located: bool = True) -> Raster:
             rpcs=source.rpcs,
             geolocation=geolocation,
             files=(*map(Path, source.files), *(geolocation.files if geolocation else ())),
-            tags=source.tags() | source.tags(ns=FIELD_DOMAIN),
+            tags=source.tags() | source.tags(ns=LONG_DOMAIN),
         )
 
 

@@ -102,14 +102,14 @@ def beside(key: str, variables: Mapping[str, Variable], attrs: Mapping[str, Any]
     return Collection({variables[other].name: variables[other] for other in ordered}, attrs)
 
 
-def open_hdf(path: Path, wanted: str | None, pan_shape: Shape | None) -> Raster:
+def open_hdf(path: Path, wanted: str | None, guide_shape: Shape | None) -> Raster:
     """The variable that is `wanted`, or else the file's obvious cube or image."""
     variables, attrs = list_variables(path)
     rasters = []
     for key in _chosen(path, variables, wanted):
         name, cube, others = f"{path}:{key}", variables[key], beside(key, variables, attrs)
         with reading(name, "a cube"):
-            axes = find_axes(name, cube, others, pan_shape)
+            axes = find_axes(name, cube, others, guide_shape)
             raster = located_raster(name, cube, others, axes, True)
             if raster.transform and not raster.crs and "grid_mapping" in cube.attrs:
                 raster = replace(raster, crs=_crs_by_gdal(path, key))

@@ -116,7 +116,7 @@ class _MatFile:
             )
         return candidates[0]
 
-    def raster(self, name: str, pan_shape: Shape | None = None) -> Raster:
+    def raster(self, name: str, guide_shape: Shape | None = None) -> Raster:
         shape = (*self.shapes[name], 1)[:3]
         if len(self.shapes[name]) not in (2, 3):
             raise InputError(
@@ -124,7 +124,7 @@ class _MatFile:
                 "save it as (rows, columns, bands)"
             )
         bands_first = bool(
-            pan_shape and shape[2] > 1 and fitting_band_axes(shape, pan_shape) == [0]
+            guide_shape and shape[2] > 1 and fitting_band_axes(shape, guide_shape) == [0]
         )
         count, height, width = shape if bands_first else (shape[2], *shape[:2])
         label, dtype = f"{self.path}:{name}", self._dtypes[name]
@@ -163,7 +163,7 @@ class _MatFile:
         return replace(raster, bands=bands, nodata=nodata[0] if nodata else None)
 
 
-def open_mat_product(path: Path, pan_shape: Shape | None) -> Product:
+def open_mat_product(path: Path, guide_shape: Shape | None) -> Product:
     """`pan_shape` is that of a PAN given apart, in which case the file's own is ignored."""
     file = _MatFile(path)
 
@@ -171,35 +171,35 @@ def open_mat_product(path: Path, pan_shape: Shape | None) -> Product:
         return file.shapes[name][0] * file.shapes[name][1]
 
     if file.images == [FUSED]:  # an output, whose georeferencing is that of this variable
-        return Product(open_mat_raster(path, FUSED, pan_shape))
+        return Product(open_mat_raster(path, FUSED, guide_shape))
     hs = HS
     if HS not in file.shapes:
         others = [name for name in file.images if name not in (PAN, TRUTH)]
         others = [name for name in others if len(file.shapes[name]) == 3] or others
         hs = file.only([n for n in others if area(n) == min(map(area, others))], "HS cube", HS)
-    pan = None
-    if pan_shape is None:
+    guide = None
+    if guide_shape is None:
         planes = [n for n in file.images if n != hs and file.shapes[n][2:] in ((), (1,))]
         planes = [PAN] if PAN in file.shapes else [n for n in planes if area(n) > area(hs)]
         if planes:
-            pan = file.raster(file.only(planes, "PAN", PAN))
-            pan_shape = pan.shape
-    cube = file.described(file.raster(hs, pan_shape))
+            guide = file.raster(file.only(planes, "PAN", PAN))
+            guide_shape = guide.shape
+    cube = file.described(file.raster(hs, guide_shape))
     truth = None
     if TRUTH in file.images:
-        truth = replace(file.raster(TRUTH, pan_shape), nodata=cube.nodata)
-    return Product(cube, pan, truth, phase="toolbox")
+        truth = replace(file.raster(TRUTH, guide_shape), nodata=cube.nodata)
+    return Product(cube, guide, truth, phase="toolbox")
 
 
 def open_mat_raster(
-    path: Path, name: str, pan_shape: Shape | None, exactly: bool = False
+    path: Path, name: str, guide_shape: Shape | None, exactly: bool = False
 ) -> Raster:
     """The variable of this name, or else the file's only image, unless `exactly`."""
     file = _MatFile(path)
     if exactly and name not in file.images:
         raise InputError(f"{path}: has no image {name!r}; name one of {', '.join(file.images)}")
     raster = file.raster(
-        name if name in file.shapes else file.only(file.images, "image", name), pan_shape
+        name if name in file.shapes else file.only(file.images, "image", name), guide_shape
     )
     if name == PAN or (exactly and raster.count == 1):
         return raster

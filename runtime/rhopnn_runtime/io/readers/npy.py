@@ -11,7 +11,7 @@ from rhopnn_runtime.image.sizes import fitting_band_axes
 from rhopnn_runtime.image.windows import Shape
 
 
-def open_npy(path: Path, pan_shape: Shape | None, is_guide: bool = False) -> Raster:
+def open_npy(path: Path, guide_shape: Shape | None, is_guide: bool = False) -> Raster:
     def mapped() -> np.ndarray:
         # Mapped anew for each read, so that the pages of past bands do not pile up.
         return np.load(path, mmap_mode="r", allow_pickle=False)
@@ -20,7 +20,7 @@ def open_npy(path: Path, pan_shape: Shape | None, is_guide: bool = False) -> Ras
         shape = mapped().shape
     axis = 0
     if len(shape) == 3:
-        axes = fitting_band_axes(shape, pan_shape) if pan_shape else []
+        axes = fitting_band_axes(shape, guide_shape) if guide_shape else []
         if len(axes) == 2:
             raise InputError(
                 f"{path}: in the shape {shape} the bands could be first or last; save it as a "

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from rhopnn_runtime.errors import InputError, reading, warn
-from rhopnn_runtime.image.raster import Band, Product, Raster, check_size, compose
+from rhopnn_runtime.image.raster import Band, Product, Raster, check_size, compose, from_array
 from rhopnn_runtime.image.windows import Window, spans
 from rhopnn_runtime.io.readers.prisma_geometry import map_grid, swath_geolocation
 
@@ -20,6 +20,8 @@ _RATIO = 6
 _BAD_IN_L1 = (1, 2, 4)
 # In L2: invalid in L1, and saturated, which readers give as 3 or 4. Code 2 is a clipped negative.
 _BAD_IN_L2 = (1, 3, 4)
+# In Cloud_Mask, by ASI's product specification: 0 is clear, 10 is unclassified and 255 is an error.
+_CLOUDY = 1
 _RADIANCE = "W m-2 sr-1 um-1"
 
 
@@ -55,6 +57,9 @@ def open_prisma(path: Path) -> Product:
                 f"{path}: the PAN {pan.shape} is not 6 times the cubes {hs.shape}; "
                 "use the product as it was delivered"
             )
+        if (clouds := file.get(f"{_SWATHS}/PRS_{level}_HCO/Data Fields/Cloud_Mask")) is not None:
+            mask = from_array(clouds[()], f"{path} (cloud mask)")
+            hs = replace(hs, masks=(mask.as_mask(lambda codes: codes == _CLOUDY),))
         located = swath_geolocation(str(path), swath, pan.shape)
         if level != "L2D":
             return Product(hs, replace(pan, **located))

@@ -2,7 +2,7 @@
 that processing baseline 04.00 added."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from xml.etree.ElementTree import Element
@@ -27,6 +27,10 @@ _BANDS = {
 _BAND_FILE = re.compile(
     r"(?:^|/)IMG_DATA/(?:.*/)?[^/]*B(\d\d|8A)(?:_(\d\d)m)?\.(?:jp2|tiff?)$", re.I
 )
+_CLASSES_FILE = re.compile(r"(?:^|/)IMG_DATA/(?:.*/)?[^/]*SCL_20m\.(?:jp2|tiff?)$", re.I)
+# Of L2A's scene classes (Sen2Cor's product definition): defective, cloud shadow, and cloud of
+# medium and of high probability. The ground shows through class 10, thin cirrus.
+_HIDDEN = 1, 3, 8, 9
 _NODATA, _SATURATED = 0, 65535
 
 
@@ -49,10 +53,18 @@ def open_sentinel2(delivery: Delivery, metadata: str) -> list[Raster]:
         raise InputError(
             f"{delivery.path}: has no bands under IMG_DATA; download the whole product"
         )
-    root = read_xml(xml)
+    root, classes = read_xml(xml), [name for name in delivery.names if _CLASSES_FILE.search(name)]
+    masks = _masks([delivery.file(name) for name in classes[:1]])
     return [
-        _band(delivery.file(files[b]), b, xml, root) for b in sorted(files, key=_BANDS.__getitem__)
+        replace(_band(delivery.file(files[band]), band, xml, root), masks=masks)
+        for band in sorted(files, key=_BANDS.__getitem__)
     ]
+
+
+def _masks(files: Iterable[Path]) -> tuple[Raster, ...]:
+    return tuple(
+        open_gdal(str(file)).as_mask(lambda classes: np.isin(classes, _HIDDEN)) for file in files
+    )
 
 
 def open_sentinel2_band(path: Path) -> Raster | None:
@@ -66,7 +78,11 @@ def open_sentinel2_band(path: Path) -> Raster | None:
         for name in METADATA
     )
     xml = next(filter(Path.is_file, places), None)
-    return _band(path, match[1].upper(), xml, read_xml(xml)) if xml else None
+    if xml is None:
+        return None
+    beside = sorted(path.absolute().parents[1].glob("R20m/*"))
+    masks = _masks(file for file in beside if _CLASSES_FILE.search(file.as_posix()))
+    return replace(_band(path, match[1].upper(), xml, read_xml(xml)), masks=masks)
 
 
 def _band(path: Path, name: str, xml: Path, root: Element) -> Raster:

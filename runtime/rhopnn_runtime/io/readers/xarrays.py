@@ -22,9 +22,9 @@ def is_xarray(source: object) -> bool:
     return any(kind.__module__.partition(".")[0] == "xarray" for kind in type(source).__mro__)
 
 
-def open_data_array(array: Any, name: str, pan_shape: Shape | None) -> Raster:
+def open_data_array(array: Any, name: str, guide_shape: Shape | None) -> Raster:
     cube, others = _described(array, name)
-    axes = find_axes(name, cube, others, pan_shape)
+    axes = find_axes(name, cube, others, guide_shape)
     if axes.band is None or not (kept := _bands_of_source(array, array.dims[axes.band])):
         return located_raster(name, cube, others, axes, False)
     attrs = {key: value for key, value in cube.attrs.items() if not is_first_bands_tag(key, value)}
@@ -58,8 +58,8 @@ def _bands_of_source(array: Any, dim: object) -> list[Band] | None:
     return None
 
 
-def axes_of(array: Any, pan_shape: Shape | None) -> Axes:
-    return find_axes("the array", *_described(array, "the array"), pan_shape)
+def axes_of(array: Any, guide_shape: Shape | None) -> Axes:
+    return find_axes("the array", *_described(array, "the array"), guide_shape)
 
 
 def _described(array: Any, name: str) -> tuple[Variable, Collection]:

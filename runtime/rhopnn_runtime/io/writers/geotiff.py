@@ -11,7 +11,7 @@ from rasterio.io import DatasetWriter, MemoryFile
 from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.io.gdal_access import gdal, open_dataset
-from rhopnn_runtime.io.provenance import FIELD_DOMAIN, FIELD_TAG
+from rhopnn_runtime.io.provenance import LONG_DOMAIN, LONG_TAGS
 from rhopnn_runtime.io.writers.base import Writer
 from rhopnn_runtime.text import one_line
 
@@ -30,6 +30,7 @@ class GeoTiffWriter(Writer):
     def __init__(self, path: Path, layout: Raster, options: dict[str, str]) -> None:
         super().__init__(path, layout, {k.upper(): str(v).upper() for k, v in options.items()})
         self._dataset: DatasetWriter | None = None
+        self._arrays_name = geolocation_path(path).name
         self._sides = [min(_BLOCK, -(-size // 16) * 16) for size in layout.shape]
         self._interleaved = self.options.get("INTERLEAVE", "BAND") != "BAND"
         large = self._padded_bytes() > _CLASSIC_LIMIT / (1.5 if "COMPRESS" in self.options else 1)
@@ -114,7 +115,7 @@ class GeoTiffWriter(Writer):
     def _describe(self, dataset: DatasetWriter) -> None:
         bands = self.layout.bands
         for name, text in self.layout.tags.items():
-            dataset.update_tags(ns=FIELD_DOMAIN if name == FIELD_TAG else None, **{name: text})
+            dataset.update_tags(ns=LONG_DOMAIN if name in LONG_TAGS else None, **{name: text})
         dataset.scales, dataset.offsets = [b.scale for b in bands], [b.offset for b in bands]
         dataset.units = [one_line(band.unit) for band in bands]
         for number, band in enumerate(bands, 1):
@@ -134,7 +135,7 @@ class GeoTiffWriter(Writer):
                 dataset.update_tags(number, bbl=int(band.good))
             dataset.set_band_description(number, name)
         if self.layout.geolocation:
-            arrays = geolocation_path(self.path).name
+            arrays = self._arrays_name
             dataset.update_tags(
                 ns="GEOLOCATION",
                 SRS=(self.layout.crs or CRS.from_epsg(4326)).wkt,

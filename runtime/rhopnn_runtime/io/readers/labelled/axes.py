@@ -25,7 +25,7 @@ class Axes(NamedTuple):
     column: int
 
 
-def find_axes(name: str, cube: Variable, others: Collection, pan_shape: Shape | None) -> Axes:
+def find_axes(name: str, cube: Variable, others: Collection, guide_shape: Shape | None) -> Axes:
     """From the dimensions' names and coordinates, or else from their sizes."""
     named = {axis: _role(dim, others.variables.get(dim)) for axis, dim in enumerate(cube.dims)}
     long = [axis for axis, size in enumerate(cube.shape) if size > 1 or named[axis]]
@@ -39,13 +39,13 @@ def find_axes(name: str, cube: Variable, others: Collection, pan_shape: Shape | 
     if len(long) == 3:
         spatial = [roles[role] for role in ("row", "column") if role in roles]
         free = [roles["band"]] if "band" in roles else [a for a in long if a not in spatial]
-        band = _band_axis(name, cube, long, free, others, pan_shape)
+        band = _band_axis(name, cube, long, free, others, guide_shape)
     row, column = (axis for axis in long if axis != band)
     if roles.get("column") == row or roles.get("row") == column:
         row, column = column, row
-    elif pan_shape and not roles.keys() & {"row", "column"}:
+    elif guide_shape and not roles.keys() & {"row", "column"}:
         height, width = cube.shape[row], cube.shape[column]
-        if not _fits((height, width), pan_shape) and _fits((width, height), pan_shape):
+        if not _fits((height, width), guide_shape) and _fits((width, height), guide_shape):
             warn(f"{name} fits the PAN only with its rows and columns swapped, and was read so")
             row, column = column, row
     return Axes(band, row, column)
@@ -63,8 +63,8 @@ def _role(dim: str, coordinate: Variable | None) -> str | None:
     return next(matches, None)
 
 
-def _fits(shape: Sequence[int], pan_shape: Shape) -> bool:
-    return (ratio_from_sizes((shape[0], shape[1]), pan_shape) or 0) >= 1
+def _fits(shape: Sequence[int], guide_shape: Shape) -> bool:
+    return (ratio_from_sizes((shape[0], shape[1]), guide_shape) or 0) >= 1
 
 
 def _band_axis(
@@ -73,7 +73,7 @@ def _band_axis(
     long: list[int],
     free: list[int],
     others: Collection,
-    pan: Shape | None,
+    guide: Shape | None,
 ) -> int:
     def image(axis: int) -> list[int]:
         return [cube.shape[other] for other in long if other != axis]
@@ -82,13 +82,16 @@ def _band_axis(
         listed_along(WAVELENGTHS, cube, others, axis) is not None for axis in range(len(cube.shape))
     ]
     tests: list[Callable[[int], bool]] = [listed.__getitem__]
-    if pan:
-        tests += [lambda axis: _fits(image(axis), pan), lambda axis: _fits(image(axis)[::-1], pan)]
+    if guide:
+        tests += [
+            lambda axis: _fits(image(axis), guide),
+            lambda axis: _fits(image(axis)[::-1], guide),
+        ]
     else:  # a guide, or a file that is only being described
         tests.append(lambda axis: cube.shape[axis] == min(cube.shape[other] for other in free))
     for test in tests:
         free = list(filter(test, free)) or free
-    if len(free) > 1 and pan:
+    if len(free) > 1 and guide:
         raise InputError(
             f"{name}: cannot tell which axis of the shape {cube.shape} holds the bands; name its "
             "dimensions band, y and x, or add a list of wavelengths"

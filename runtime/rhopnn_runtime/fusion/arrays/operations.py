@@ -27,7 +27,7 @@ class Network(Protocol):
 
     def load(self, weights: Weights) -> None: ...
 
-    def infer(self, band: Image, pan: Image) -> Image: ...
+    def infer(self, band: Image, guide: Image) -> Image: ...
 
 
 @dataclass(frozen=True)
@@ -36,14 +36,14 @@ class Rendering:
 
     sampling: Sampling
     smooth: Image  # on the sampling's lattice
-    details: Sequence[Image]  # at PAN resolution
+    details: Sequence[Image]  # at guide resolution
     weights: Sequence[float]
     level: float
     scale: float
     encoding: Encoding
     valid: Image  # 1 where the band has output, and 0 elsewhere
     tiles: Sequence[Window]  # those of `Arrays.tile_shape` that hold output
-    pan: Image  # what the local correlation is measured against
+    guide: Image  # what the local correlation is measured against
     floors: Floors
     pixels: float = 0  # how many are valid; with it, a large band's correlation may be sampled
 
@@ -67,7 +67,7 @@ class Arrays(Protocol):
     def zeros(self, shape: Shape) -> Image: ...
 
     def lasting(self, shape: Shape) -> Image:
-        """Zeros, for a PAN-sized image that is kept while all bands are made."""
+        """Zeros, for a guide-sized image that is kept while all bands are made."""
 
     def filter(
         self, by: Filter, image: Image, window: Window | None = None, times: Image | None = None
@@ -114,5 +114,5 @@ def on_lattice(arrays: Arrays, sampling: Sampling, low: Image) -> Image:
 
 
 def sensed(arrays: Arrays, sampling: Sampling, image: Image) -> Image:
-    """An image on the PAN's grid, as the HS sensor would see it."""
+    """An image on the guide's grid, as the HS sensor would see it."""
     return through(arrays, (sampling.down, *sampling.from_lattice), image)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rhopnn_runtime.fusion.arrays import Image, Rendered, Rendering, on_lattice
-from rhopnn_runtime.fusion.model import Model, PreparedBand
-from rhopnn_runtime.fusion.recipes import Parts
+from rhopnn_runtime.fusion.arrays.operations import Image, Rendered, Rendering, on_lattice
+from rhopnn_runtime.fusion.methods.model import Model, PreparedBand
+from rhopnn_runtime.fusion.methods.recipes import SharpImage
 from rhopnn_runtime.image.encoding import Encoding
 from rhopnn_runtime.stopwatch import Stopwatch
 
@@ -36,7 +36,7 @@ class Draft(NamedTuple):
     """A band that is ready to be rendered."""
 
     band: PreparedBand
-    parts: Parts
+    sharp: SharpImage
     flag: str | None = None
     first_error: float | None = None  # its e_b before it was moved inside the bound, if it was
 
@@ -60,34 +60,34 @@ class Sharpener:
         """The pixels must be used up before the band after the next is begun."""
         band, flag = draft.band, draft.flag
         with self._stopwatch("mix"):
-            attempt = self._attempt(band, draft.parts)
+            attempt = self._attempt(band, draft.sharp)
         if not band.deviation:
             quality = BandQuality(None, None, flag, None, attempt.clipped)
             return self._arrays.keep(attempt.rendered.pixels), quality
         first_error = draft.first_error or attempt.error
         with self._stopwatch("check"):
             if self._bound is not None and flag != "bad":
-                attempt = self._hold_bound(band, draft.parts, attempt, self._bound)
+                attempt = self._hold_bound(band, draft.sharp, attempt, self._bound)
                 flag = flag if attempt.error <= self._bound else "clipped"
         quality = BandQuality(
             attempt.error, attempt.spatial_loss, flag, first_error, attempt.clipped
         )
         return self._arrays.keep(attempt.rendered.pixels), quality
 
-    def _attempt(self, band: PreparedBand, parts: Parts) -> _Attempt:
+    def _attempt(self, band: PreparedBand, sharp: SharpImage) -> _Attempt:
         model, footprint = self._model, band.footprint
         rendered = self._arrays.render(
             Rendering(
                 model.sampling,
-                on_lattice(self._arrays, model.sampling, parts.smooth),
-                parts.details,
-                parts.weights,
+                on_lattice(self._arrays, model.sampling, sharp.smooth),
+                sharp.details,
+                sharp.weights,
                 level=band.level,
                 scale=band.scale,
                 encoding=self._encoding,
                 valid=footprint.valid,
                 tiles=footprint.tiles,
-                pan=model.guide.pan,
+                guide=model.guide.mean_band,
                 floors=model.correlation_floors(band),
                 pixels=footprint.pixels,
             )
@@ -101,7 +101,7 @@ class Sharpener:
         return _Attempt(rendered, residual, error, 1 - correlation / pixels, clipped / pixels)
 
     def _hold_bound(
-        self, band: PreparedBand, parts: Parts, attempt: _Attempt, bound: float
+        self, band: PreparedBand, sharp: SharpImage, attempt: _Attempt, bound: float
     ) -> _Attempt:
         """Back-projection: adds just enough of the interpolated residual to meet the bound."""
         for done in range(_ROUNDS):
@@ -110,8 +110,8 @@ class Sharpener:
                 break
             step = self._arrays.filter(self._model.sampling.inverse, attempt.residual)
             share = 1 - MARGIN * bound / before * 0.8**done
-            parts = parts._replace(smooth=parts.smooth + step * share)
-            attempt = self._attempt(band, parts)
+            sharp = sharp._replace(smooth=sharp.smooth + step * share)
+            attempt = self._attempt(band, sharp)
             if done >= 2 and attempt.error > 0.99 * before:
                 break
         return attempt

@@ -11,8 +11,8 @@ from typing import TypeVar
 import numpy as np
 
 from rhopnn_runtime import native
-from rhopnn_runtime.fusion.arrays import Rendered, Rendering
-from rhopnn_runtime.fusion.rendering import TileMeasures, render_tile
+from rhopnn_runtime.fusion.arrays.host_tile import TileMeasures, render_tile
+from rhopnn_runtime.fusion.arrays.operations import Rendered, Rendering
 from rhopnn_runtime.image.filters import Filter
 from rhopnn_runtime.image.resampling import Gather
 from rhopnn_runtime.image.windows import Shape, Window, tiles
@@ -118,9 +118,9 @@ class HostArrays:
         self._map(work, windows, parallel)
 
     def render(self, band: Rendering) -> Rendered:
-        pixels = np.empty(band.sampling.pan_shape, band.encoding.dtype)
+        pixels = np.empty(band.sampling.guide_shape, band.encoding.dtype)
         corners = {(rows.start, columns.start) for rows, columns in band.tiles}
-        for tile in tiles(band.sampling.pan_shape, self.tile_shape):
+        for tile in tiles(band.sampling.guide_shape, self.tile_shape):
             if (tile[0].start, tile[1].start) not in corners:
                 pixels[tile] = band.encoding.fill
         reduced, sums = self.zeros(band.sampling.down.shape), np.zeros((2, 1, 1))
@@ -129,10 +129,10 @@ class HostArrays:
         def render(tile: Window) -> TileMeasures:
             return render_tile(band, pixels, tile, correlates=tile in sample)
 
-        for part in self._map(render, band.tiles):
+        for measures in self._map(render, band.tiles):
             with np.errstate(invalid="ignore"):  # a NaN shows in the band's error
-                reduced[part.reached] += part.reduced
-            sums[:, 0, 0] += part.correlation, part.clipped
+                reduced[measures.reached] += measures.reduced
+            sums[:, 0, 0] += measures.correlation, measures.clipped
         if len(sample) < len(band.tiles):
             sums[0] *= band.pixels / (sum(self.totals(*(band.valid[t] for t in sample))) or 1)
         return Rendered(pixels, reduced, *sums)

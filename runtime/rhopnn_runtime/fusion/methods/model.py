@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rhopnn_runtime.fusion.arrays import Arrays, Image
-from rhopnn_runtime.fusion.footprint import Footprint
-from rhopnn_runtime.fusion.guide import Guide
-from rhopnn_runtime.fusion.local_gain import LocalGain
-from rhopnn_runtime.fusion.own_pan import Pans
-from rhopnn_runtime.fusion.recipes import FirstFast, GlpFs, Interpolation, Paper
+from rhopnn_runtime.fusion.arrays.operations import Arrays, Image
+from rhopnn_runtime.fusion.methods.footprint import Footprint
+from rhopnn_runtime.fusion.methods.guide import Guide
+from rhopnn_runtime.fusion.methods.local_gain import LocalGain
+from rhopnn_runtime.fusion.methods.recipes import FirstFast, GlpFs, Interpolation, Paper
+from rhopnn_runtime.fusion.methods.sensed_guide import SensedGuide
 from rhopnn_runtime.image.correlation import Floors
 from rhopnn_runtime.image.statistics import standardise
 from rhopnn_runtime.network.scaling import Scaling
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.scene.scene import Scene
 
 SMALLEST_EXP_ERROR = 1e-5  # of the band's deviation: below this, float32 measures its own noise
 
@@ -47,8 +47,8 @@ class PreparedBand:
 
 
 class Model:
-    """`scene` is one spectrometer's part of a scene. `context` holds a few HS-sized images that
-    describe each pixel's spectrum. The parts of a scene may share their `guide`."""
+    """`scene` has the bands of one spectrometer. `context` holds a few HS-sized images that
+    describe each pixel's spectrum. All spectrometers may share one `guide`."""
 
     def __init__(
         self,
@@ -60,20 +60,20 @@ class Model:
     ) -> None:
         self.scene, self.arrays, self.sampling = scene, arrays, scene.sampling
         self.guide = guide or Guide(scene, arrays, wary=scaling.uses_components)
-        self._pans = Pans(self.guide, self.sampling, arrays)
+        self._sensed = SensedGuide(self.guide, self.sampling, arrays)
         self.recipe = self._recipe(scaling, context)
         self._footprint: Footprint | None = None
 
     @classmethod
-    def of_parts(
+    def for_spectrometers(
         cls, scene: Scene, scaling: Scaling, arrays: Arrays, context: Sequence[np.ndarray] = ()
     ) -> list["Model"]:
-        first, *others = scene.parts
+        first, *others = scene.by_spectrometer
         model = cls(first, scaling, arrays, context)
-        return [model, *(cls(part, scaling, arrays, context, model.guide) for part in others)]
+        return [model, *(cls(one, scaling, arrays, context, model.guide) for one in others)]
 
     def _recipe(self, scaling: Scaling, context: Sequence[np.ndarray]) -> Interpolation:
-        shared = self._pans, self.arrays
+        shared = self._sensed, self.arrays
         if scaling.rule == "pan-residual":
             return LocalGain(*shared, list(map(self.arrays.upload, context)))
         if scaling.rule == "full-scale":
@@ -94,7 +94,7 @@ class Model:
             return PreparedBand(
                 self.arrays.zeros(band.valid.shape), band.mean, 1, 0, 0, footprint, flag
             )
-        low = self.arrays.upload(self._pans.fill(band.image, band.valid))
+        low = self.arrays.upload(self._sensed.fill(band.image, band.valid))
         (exp_error,) = footprint.means(abs(self.arrays.filter(self.sampling.round_trip, low) - low))
         exp_error = max(exp_error, SMALLEST_EXP_ERROR) * band.deviation
         level, scale = self.recipe.units(band.mean, exp_error)
@@ -110,8 +110,13 @@ class Model:
     def footprint_of(self, valid: np.ndarray) -> Footprint:
         """Bands that follow each other mostly have the same gaps, and then share a footprint."""
         if self._footprint is None or not np.array_equal(valid, self._footprint.hs_valid):
-            self._footprint = None  # frees a PAN-sized array before the next is made
+            self._footprint = None  # frees a guide-sized array before the next is made
             self._footprint = Footprint(
-                self.scene, self.arrays, valid, self.guide.valid, self.guide.uploaded_valid
+                self.scene,
+                self.arrays,
+                valid,
+                self.guide.valid,
+                self.guide.uploaded_valid,
+                self.guide.known_share,
             )
         return self._footprint

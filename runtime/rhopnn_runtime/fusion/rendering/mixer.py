@@ -2,13 +2,20 @@
 
 import numpy as np
 
-from rhopnn_runtime.fusion.arrays import Image, Network, sensed
-from rhopnn_runtime.fusion.band_by_band import fuse_image
-from rhopnn_runtime.fusion.components import Components
-from rhopnn_runtime.fusion.footprint import Footprint
-from rhopnn_runtime.fusion.model import SMALLEST_EXP_ERROR, Model, PreparedBand, Standardised
-from rhopnn_runtime.fusion.recipes import Parts
-from rhopnn_runtime.fusion.sharpener import MARGIN, Draft
+from rhopnn_runtime.fusion.arrays.operations import Image, Network, sensed
+from rhopnn_runtime.fusion.components.images import Components
+from rhopnn_runtime.fusion.components.stripes import Stripes, line_filters
+from rhopnn_runtime.fusion.methods.footprint import Footprint
+from rhopnn_runtime.fusion.methods.model import (
+    SMALLEST_EXP_ERROR,
+    Model,
+    PreparedBand,
+    Standardised,
+)
+from rhopnn_runtime.fusion.methods.recipes import SharpImage
+from rhopnn_runtime.fusion.methods.taming import standing_out
+from rhopnn_runtime.fusion.rendering.band_by_band import fuse_image
+from rhopnn_runtime.fusion.rendering.sharpener import MARGIN, Draft
 from rhopnn_runtime.network.architecture import Weights
 from rhopnn_runtime.stopwatch import Stopwatch
 
@@ -22,7 +29,7 @@ _KERNEL_REACH = 12  # HS pixels
 
 
 class Mixer:
-    """Keeps each component's detail at PAN resolution. `bound` is the limit on e_b."""
+    """Keeps each component's detail at guide resolution. `bound` is the limit on e_b."""
 
     def __init__(
         self, model: Model, components: Components, bound: float, stopwatch: Stopwatch
@@ -31,9 +38,13 @@ class Mixer:
         self._bound, self._stopwatch = bound, stopwatch
         self._details: list[Image] = []
         self._smooth: list[Image] = []
-        self._reduced: list[Image] = []  # each sharp component as the HS sensor would see it
+        # On the HS grid: as much of each component as its sharpening has dealt with, and the part
+        # of that which was left out on purpose, and so counts towards the spectral error.
+        self._accounted: list[Image] = []
+        self._unfitted: list[Image] = []
         self._scales = np.zeros(components.basis.count)  # 0 for a component that is left out
         self._flag: str | None = None
+        self._excludes = bool(model.scene.excluded().any())
         self._means: tuple[Footprint, np.ndarray] | None = None
         self._noise_lost, self._noise_regained = _noise_in_round_trip(model)
 
@@ -48,16 +59,16 @@ class Mixer:
             return
         with self._stopwatch("infer"):
             detail, noise = (
-                arrays.lasting(model.sampling.pan_shape),
+                arrays.lasting(model.sampling.guide_shape),
                 self._components.basis.component_noise,
             )
-            smooth, flag = fuse_image(model, band, noise[number], network, weights, detail)
-            self._reduced.append(
-                arrays.filter(model.sampling.round_trip, smooth)
-                + sensed(arrays, model.sampling, detail)
-            )
+            fused, flag = fuse_image(model, band, noise[number], network, weights, detail)
+            seen = arrays.filter(model.sampling.round_trip, fused.smooth)
+            seen = seen + sensed(arrays, model.sampling, detail)
+        self._accounted.append(fused.accounted)
+        self._unfitted.append(fused.accounted - seen)
         self._details.append(detail)
-        self._smooth.append(smooth)
+        self._smooth.append(fused.smooth)
         self._scales[number], self._flag = band.scale, self._flag or flag
 
     def draft(self, position: int, given: Standardised) -> Draft:
@@ -67,60 +78,80 @@ class Mixer:
             if good and footprint.samples and given.deviation and self._details:
                 return self._mix(position, given, footprint)
             band = model.prepare(given, good)
-            return Draft(band, Parts(band.low), band.flag)
+            return Draft(band, SharpImage(band.low), band.flag)
 
     def _mix(self, position: int, given: Standardised, footprint: Footprint) -> Draft:
         arrays, round_trip = self._arrays, self._model.sampling.round_trip
         mixing = self._components.mixing[position] * self._scales / given.deviation
         weights = mixing[self._scales > 0]
         level = float(weights @ self._component_means(footprint))
-        explained = arrays.mix(weights.tolist(), self._reduced) - level
+        explained = arrays.mix(weights.tolist(), self._accounted) - level
         # In the band's gaps the remainder is 0, so the components fill them.
         remainder = (arrays.upload(given.image) - explained) * footprint.present
         low = explained + remainder
+        if stripes := self._components.basis.stripes.get(self._model.scene.indexes[position]):
+            remainder = remainder - self._line_means(remainder, stripes, footprint)
         lost = remainder - arrays.filter(round_trip, remainder)
         regained = arrays.filter(round_trip, lost)
-        exp_error, *misfits = footprint.means(
+        left = arrays.mix([*weights, 1], [*self._unfitted, lost])
+        exp_error, *misfits, clear_error = footprint.means(
             low - arrays.filter(round_trip, low),
-            *(arrays.mix([1, -boost], [lost, regained]) if boost else lost for boost in _BOOSTS),
+            *(arrays.mix([1, -boost], [left, regained]) if boost else left for boost in _BOOSTS),
+            lost,
             sizes=True,
         )
         exp_error = max(exp_error, SMALLEST_EXP_ERROR)
         noise = float(self._components.noise[position]) / given.deviation
-        noise_error = noise * self._noise_lost / exp_error
-        boost, first_error = self._boost(np.array(misfits) / exp_error, noise_error)
+        # A cloud's remainder would pass for signal, and have the noise of clear ground boosted.
+        if self._excludes:
+            (clear_error,) = footprint.fit_means(lost, sizes=True)
+        signal = max(1 - (noise * self._noise_lost / max(clear_error, 1e-30)) ** 2, 0)
+        boost, first_error = self._boost(np.array(misfits) / exp_error, signal)
+        more, error = [], float(np.interp(boost, _BOOSTS, misfits)) / exp_error
+        if error > self._bound:  # back-projection here spares rendering the band twice
+            share = 1 - MARGIN * self._bound / error
+            residual = arrays.mix([share, -share * boost], [left, regained]) * footprint.measured
+            more = [arrays.filter(self._model.sampling.inverse, residual)]
         if noise and boost < _BOOSTS[-1]:
-            rare = _standing_out(regained / (_RARE * noise * self._noise_regained))
+            rare = standing_out(regained / (_RARE * noise * self._noise_regained))
             lost, boost = lost * (rare * (_BOOSTS[-1] - boost) + boost), 1
-        smooth = arrays.mix([*weights, 1, boost], [*self._smooth, remainder, lost]) - level
+        smooth = (
+            arrays.mix(
+                [*weights, boost, 1, *[1] * len(more)], [*self._smooth, lost, remainder, *more]
+            )
+            - level
+        )
         band = PreparedBand(low, given.mean, given.deviation, 1, exp_error, footprint)
-        return Draft(band, Parts(smooth, self._details, weights.tolist()), self._flag, first_error)
+        return Draft(
+            band, SharpImage(smooth, self._details, weights.tolist()), self._flag, first_error
+        )
 
-    def _boost(self, errors: np.ndarray, noise_error: float) -> tuple[float, float | None]:
+    def _boost(self, errors: np.ndarray, signal: float) -> tuple[float, float | None]:
         """How much to sharpen the remainder: by its share of signal, or more if the bound needs it.
 
-        `errors` holds e_b for each of _BOOSTS, and `noise_error` what noise alone would give for
-        the first. If the bound decides, this also returns e_b as it would have been.
+        `errors` holds e_b for each of _BOOSTS. If the bound decides, this also returns e_b as it
+        would have been.
         """
-        boost = _BOOSTS[-1] * max(1 - (noise_error / max(errors[0], 1e-30)) ** 2, 0)
+        boost = _BOOSTS[-1] * signal
         error, aim = float(np.interp(boost, _BOOSTS, errors)), MARGIN * self._bound
         if error <= aim:
             return float(boost), None
         falling = int(errors.argmin())
         return float(np.interp(aim, errors[falling::-1], _BOOSTS[falling::-1])), error
 
+    def _line_means(self, remainder: Image, stripes: Stripes, footprint: Footprint) -> Image:
+        """The stripes in a band's remainder."""
+        arrays, (along, back) = self._arrays, line_filters(remainder.shape, stripes.axis)
+        total, weight = (
+            arrays.filter(along, x) for x in (remainder * footprint.weights, footprint.weights)
+        )
+        return arrays.filter(back, total / (weight + 1e-3)) * footprint.present * stripes.share
+
     def _component_means(self, footprint: Footprint) -> np.ndarray:
         if self._means is None or self._means[0] is not footprint:
-            totals = self._arrays.totals(*self._reduced, times=footprint.present)
+            totals = self._arrays.totals(*self._accounted, times=footprint.present)
             self._means = footprint, np.array(totals) / np.count_nonzero(footprint.hs_valid)
         return self._means[1]
-
-
-def _standing_out(image: Image) -> Image:
-    """Rises from 0 to 1 as the size of a value passes 1."""
-    power = image * image
-    power = power * power
-    return power / (power + 1)
 
 
 def _noise_in_round_trip(model: Model) -> tuple[float, float]:

@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rhopnn_runtime.fusion.basis import Basis, find_basis
+from rhopnn_runtime.fusion.components.basis import Basis, find_basis
 from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.image.gaps import fill_gaps
 from rhopnn_runtime.image.raster import Band, from_array
+from rhopnn_runtime.image.regression import regress
 from rhopnn_runtime.image.statistics import standardise
 from rhopnn_runtime.image.windows import Window, grown, spans
-from rhopnn_runtime.scene.pair import Scene
+from rhopnn_runtime.scene.scene import Scene
 
 _CONTEXT_IMAGES = 5
 _CONTEXT_LIMIT = 4  # standard deviations; a cloud or a glint must not get an extreme gain
@@ -33,18 +34,19 @@ class Components:
         """The noise of each band of `scene`, which is that of the components or of the cube."""
         return self.basis.component_noise if scene is self.scene else self.noise
 
-    def context(self, part: Scene) -> list[np.ndarray]:
+    def context(self, region: Scene) -> list[np.ndarray]:
         """Images that describe each pixel's spectrum, on the HS grid of a crop of the scene."""
         if self.scene is None:
             return []
         rows, columns = (
             slice(span.start + theirs - ours, span.stop + theirs - ours)
             for span, theirs, ours in zip(
-                part.hs_window, part.hs_corner, self.scene.hs_corner, strict=True
+                region.hs_window, region.hs_corner, self.scene.hs_corner, strict=True
             )
         )
         indexes = range(min(self.basis.count, _CONTEXT_IMAGES))
-        return [describe_spectra(*x) for x in self.scene.hs.read_bands(indexes, (rows, columns))]
+        images, clear = self.scene.hs.read_bands(indexes, (rows, columns)), ~region.excluded()
+        return [describe_spectra(image, valid & clear) for image, valid in images]
 
 
 def describe_spectra(component: np.ndarray, valid: np.ndarray) -> np.ndarray:
@@ -68,21 +70,22 @@ def find_components(scene: Scene, count: int | None = None) -> Components:
             noise[position] = basis.noise[rows[index]]
         elif scene.hs.bands[index].good:
             (values,), (band_valid,) = scene.hs.read([index], window)
-            own = np.equal(basis.parts, scene.part_of(position))
-            mixing[position, own] = _regress(values, band_valid & valid, images[own])
+            own = np.equal(basis.spectrometers, scene.spectrometer_of(position))
+            mixing[position, own] = _regress(
+                values, band_valid & valid & ~scene.excluded(window), images[own]
+            )
     cube = np.ma.MaskedArray(images, np.broadcast_to(~valid, images.shape))
     raster = from_array(cube, f"the components of {scene.hs.name}", (Band(),) * basis.count)
     spectrometers = tuple(
-        one._replace(bands=tuple(np.flatnonzero(np.equal(basis.parts, part)).tolist()))
-        for part, one in enumerate(scene.spectrometers)
+        one._replace(bands=tuple(np.flatnonzero(np.equal(basis.spectrometers, number)).tolist()))
+        for number, one in enumerate(scene.geometry.spectrometers)
     )
-    rotated = replace(
+    of_components = replace(
         scene.crop_hs(window),
         hs=raster,
         indexes=tuple(range(basis.count)),
-        spectrometers=spectrometers,
-    )
-    return Components(basis, rotated, mixing, noise)
+    ).with_geometry(spectrometers=spectrometers)
+    return Components(basis, of_components, mixing, noise)
 
 
 def _project(scene: Scene, basis: Basis, window: Window) -> tuple[np.ndarray, np.ndarray]:
@@ -113,8 +116,8 @@ def _complete(images: np.ndarray, places: np.ndarray, present: np.ndarray, basis
     # Without a noise estimate, the members are trusted to a small share of their detail.
     prior *= 1 if basis.in_units_of_noise else 1e-4
     products = (basis.axes[:, :, None] * basis.axes[:, None]).reshape(-1, count * count)
-    for part in spans(len(places), _PIXELS_AT_ONCE):
-        at = places[part]
+    for some in spans(len(places), _PIXELS_AT_ONCE):
+        at = places[some]
         valid = (present[:, at // 8] >> (7 - at % 8).astype(np.uint8)) & 1
         normal = (valid.T @ products).reshape(-1, count, count) + prior
         images[:, at] = np.linalg.solve(normal, images[:, at].T[..., None])[..., 0].T
@@ -127,8 +130,6 @@ def _regress(values: np.ndarray, valid: np.ndarray, images: np.ndarray) -> np.nd
         return np.zeros(len(images))
     smooth = blur(valid.shape, 1.0)
     weights = smooth(valid.astype(np.float32))[valid]
-    *columns, wanted = (x[valid] - smooth(x * valid)[valid] / weights for x in (*images, band))
-    details = np.array(columns, float)
-    gram = details @ details.T
-    damping = np.diag(np.diag(gram) * len(images) / len(wanted) + 1e-30)
-    return np.linalg.solve(gram + damping, details @ wanted) * deviation
+    details = np.array([x[valid] - smooth(x * valid)[valid] / weights for x in (*images, band)])
+    ridge = len(images) / len(weights)
+    return regress(details[:-1], details[-1:], np.ones_like(weights), ridge)[0] * deviation

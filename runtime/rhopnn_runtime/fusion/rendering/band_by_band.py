@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Sequence
 
-from rhopnn_runtime.fusion.arrays import Image, Network
-from rhopnn_runtime.fusion.model import Model, PreparedBand, Standardised
-from rhopnn_runtime.fusion.recipes import NetworkRecipe, Parts
-from rhopnn_runtime.fusion.sharpener import Draft
+from rhopnn_runtime.fusion.arrays.operations import Image, Network
+from rhopnn_runtime.fusion.methods.model import Model, PreparedBand, Standardised
+from rhopnn_runtime.fusion.methods.recipes import Fused, NetworkRecipe, SharpImage
+from rhopnn_runtime.fusion.rendering.sharpener import Draft
 from rhopnn_runtime.network.architecture import Weights
 from rhopnn_runtime.stopwatch import Stopwatch
 
@@ -19,20 +19,22 @@ def fuse_image(
     network: Network | None,
     weights: Weights | None,
     detail: Image,
-) -> tuple[Image, str | None]:
+) -> tuple[Fused, str | None]:
     """Sharpens one band or component, with `noise` in its own units. Writes its detail into
-    `detail`, and returns its smooth part with the reason, if any, why the network was left out."""
+    `detail`, and returns the rest with the reason, if any, why the network was left out."""
     recipe, footprint = model.recipe, band.footprint
     assert isinstance(recipe, NetworkRecipe)
     terms, flag = recipe.terms(band.low, footprint, noise / band.scale), None
     if network and weights is not None:
         network.load(weights)
-        if (smooth := recipe.fuse(terms, footprint, network, detail)) is not None:
-            return smooth, None
+        if (fused := recipe.fuse(terms, footprint, network, detail)) is not None:
+            return fused, None
         flag = "overflow"
     elif network:
         flag = "untuned"
-    return recipe.fuse(terms, footprint, None, detail), flag
+    fused = recipe.fuse(terms, footprint, None, detail)
+    assert fused
+    return fused, flag
 
 
 class BandByBand:
@@ -49,18 +51,18 @@ class BandByBand:
         self._model, self._network, self._weights = model, network, weights
         self._noise, self._stopwatch = noise, stopwatch
         if isinstance(model.recipe, NetworkRecipe):
-            self._detail = model.arrays.zeros(model.scene.pan.shape)
+            self._detail = model.arrays.zeros(model.scene.guide.shape)
 
     def draft(self, position: int, given: Standardised) -> Draft:
         model = self._model
         with self._stopwatch("prepare"):
             band = model.prepare(given, model.scene.bands[position].good)
         if band.flag:
-            return Draft(band, Parts(band.low), band.flag)
+            return Draft(band, SharpImage(band.low), band.flag)
         with self._stopwatch("infer"):
             if not isinstance(model.recipe, NetworkRecipe):
-                return Draft(band, model.recipe.parts(band.low, band.footprint))
-            smooth, flag = fuse_image(
+                return Draft(band, model.recipe.sharpened(band.low, band.footprint))
+            fused, flag = fuse_image(
                 model,
                 band,
                 self._noise[position],
@@ -68,4 +70,4 @@ class BandByBand:
                 self._weights(position),
                 self._detail,
             )
-        return Draft(band, Parts(smooth, [self._detail], [1.0]), flag)
+        return Draft(band, SharpImage(fused.smooth, [self._detail], [1.0]), flag)

@@ -1,8 +1,8 @@
 """What each method computes from one image at HS resolution, which is a band or a component.
 
-Every method's result is `up(smooth)`, an interpolation, plus detail at the PAN's resolution. The
-detail is the PAN's, scaled by a gain, plus the network's correction. local_gain.py holds the
-default method, and this module the baselines and the two rules of version 1 bundles.
+Every method's result is `up(smooth)`, an interpolation, plus detail at the guide's resolution. The
+detail is the guide's, scaled by a gain, plus the network's correction. local_gain.py holds
+the default method, and this module the baselines and the two rules of version 1 bundles.
 """
 
 from abc import ABC, abstractmethod
@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rhopnn_runtime.fusion.arrays import Arrays, Image, Network, on_lattice, sensed
-from rhopnn_runtime.fusion.footprint import Footprint
-from rhopnn_runtime.fusion.own_pan import Pan, Pans, finest_detail
-from rhopnn_runtime.fusion.regression import LocalRegression
+from rhopnn_runtime.fusion.arrays.operations import Arrays, Image, Network, on_lattice, sensed
+from rhopnn_runtime.fusion.methods.footprint import Footprint
+from rhopnn_runtime.fusion.methods.gains import LocalRegression
+from rhopnn_runtime.fusion.methods.sensed_guide import GuideImage, SensedGuide, finest_detail
 from rhopnn_runtime.image.filters import padding
 from rhopnn_runtime.image.windows import Window, padded, tiles
 from rhopnn_runtime.network.architecture import HALO
@@ -24,12 +24,19 @@ from rhopnn_runtime.scene.sampling import run_steps
 INSIDE_HALO = np.s_[HALO:-HALO, HALO:-HALO]
 
 
-class Parts(NamedTuple):
-    """A sharp image, as `up(smooth)` plus a weighted sum of PAN-sized images."""
+class SharpImage(NamedTuple):
+    """A sharp image, as `up(smooth)` plus a weighted sum of guide-sized images."""
 
     smooth: Image
     details: Sequence[Image] = ()
     weights: Sequence[float] = ()
+
+
+class Fused(NamedTuple):
+    """What goes with the detail of a sharpened image. Both are on the HS grid."""
+
+    smooth: Image
+    accounted: Image | None = None  # as much of the input as the method has dealt with
 
 
 @dataclass(frozen=True)
@@ -37,65 +44,65 @@ class Terms:
     """The images from which a method with a network makes its tiles. `smooth` is on the HS
     grid, and the others are on the sampling's lattice."""
 
-    pan: Pan
+    guide: GuideImage
     smooth: Image
     feature: Image  # its interpolation is the network's first input, or a part of it
-    gain: Image | None = None  # the local gain on the PAN's detail
-    pan_smooth: Image | None = None
+    gain: Image | None = None  # the local gain on the guide's detail
+    guide_smooth: Image | None = None
 
 
 class Interpolation:
     """EXP: plain interpolation, and the base of every other method."""
 
-    def __init__(self, pans: Pans, arrays: Arrays) -> None:
-        self._pans, self._arrays, self._sampling = pans, arrays, pans.sampling
+    def __init__(self, sensed: SensedGuide, arrays: Arrays) -> None:
+        self._sensed, self._arrays, self._sampling = sensed, arrays, sensed.sampling
 
     def units(self, mean: float, exp_error: float) -> tuple[float, float]:
         """The level and scale of an image's working values, `(value - level) / scale`."""
         return mean, 4 * exp_error  # the missing detail is then of the order of 1
 
-    def parts(self, low: Image, footprint: Footprint) -> Parts:
-        return Parts(low)
+    def sharpened(self, low: Image, footprint: Footprint) -> SharpImage:
+        return SharpImage(low)
 
 
 class GlpFs(Interpolation):
     """MTF-GLP-FS (Vivone, Restaino and Chanussot 2018): one gain a band, fitted at full scale.
     With a guide of several bands there is a gain for each, and they are fitted together."""
 
-    def __init__(self, pans: Pans, arrays: Arrays) -> None:
-        super().__init__(pans, arrays)
-        self._weights = [self._covariance_weights(band) for band in pans.bands]
+    def __init__(self, sensed: SensedGuide, arrays: Arrays) -> None:
+        super().__init__(sensed, arrays)
+        self._weights = [self._covariance_weights(band) for band in sensed.bands]
         self._fitted: tuple[Footprint, np.ndarray] | None = None
 
-    def _covariance_weights(self, pan: Pan) -> Image:
-        """Turns a covariance with the PAN into a sum over the HS grid."""
+    def _covariance_weights(self, guide: GuideImage) -> Image:
+        """Turns a covariance with the guide into a sum over the HS grid."""
         sampling = self._sampling
         rows, columns = (axis.matrix.T.astype(np.float32) for axis in sampling.up)
         transposed = np.ascontiguousarray(
-            (columns @ (rows @ (pan.image * self._pans.guide.valid)).T).T
+            (columns @ (rows @ (guide.image * self._sensed.prepared.known)).T).T
         )
         return run_steps(sampling.from_lattice, transposed)
 
     def _covariances(self, low: Image, footprint: Footprint) -> list[float]:
-        centred = low - footprint.means(low)[0]
-        return footprint.means(*(centred * weights for weights in self._weights))
+        centred = low - footprint.fit_means(low)[0]
+        return footprint.fit_means(*(centred * weights for weights in self._weights))
 
-    def parts(self, low: Image, footprint: Footprint) -> Parts:
-        bands = self._pans.bands
+    def sharpened(self, low: Image, footprint: Footprint) -> SharpImage:
+        bands = self._sensed.bands
         if self._fitted is None or self._fitted[0] is not footprint:
             matrix = np.transpose([self._covariances(band.low, footprint) for band in bands])
             self._fitted = footprint, np.linalg.pinv(matrix, 1e-4)
-        gains = self._pans.without_noise(self._fitted[1] @ self._covariances(low, footprint))
+        gains = self._sensed.without_noise(self._fitted[1] @ self._covariances(low, footprint))
         smooth = low - self._arrays.mix(gains, [band.low for band in bands])
-        return Parts(smooth, [band.image for band in bands], gains)
+        return SharpImage(smooth, [band.image for band in bands], gains)
 
 
 class NetworkRecipe(Interpolation, ABC):
     """A method whose estimate the network can correct."""
 
-    def __init__(self, pans: Pans, arrays: Arrays) -> None:
-        super().__init__(pans, arrays)
-        self._padding = padding(pans.sampling.pan_shape, HALO)
+    def __init__(self, sensed: SensedGuide, arrays: Arrays) -> None:
+        super().__init__(sensed, arrays)
+        self._padding = padding(sensed.sampling.guide_shape, HALO)
 
     @abstractmethod
     def terms(self, low: Image, footprint: Footprint, noise: float = 0) -> Terms:
@@ -108,10 +115,9 @@ class NetworkRecipe(Interpolation, ABC):
 
     def fuse(
         self, terms: Terms, footprint: Footprint, network: Network | None, detail: Image
-    ) -> Image | None:
-        """Writes the detail into `detail`, and returns the smooth part that goes with it. Returns
-        None if the network overflowed."""
-        arrays, shape = self._arrays, self._sampling.pan_shape
+    ) -> Fused | None:
+        """Writes the detail into `detail`. Returns None if the network overflowed."""
+        arrays, shape = self._arrays, self._sampling.guide_shape
         size = network.tile_size if network else arrays.tile_shape
         with_output = {(rows.start, columns.start) for rows, columns in footprint.tiles_of(size)}
 
@@ -126,10 +132,13 @@ class NetworkRecipe(Interpolation, ABC):
 
         arrays.each(fill, tiles(shape, size), not network or network.parallel)
         reduced = sensed(arrays, self._sampling, detail)
-        return self._smooth(terms, reduced) if np.isfinite(arrays.totals(reduced)[0]) else None
+        return (
+            self._finish(terms, detail, reduced) if np.isfinite(arrays.totals(reduced)[0]) else None
+        )
 
-    def _smooth(self, terms: Terms, reduced_detail: Image) -> Image:
-        return terms.smooth
+    def _finish(self, terms: Terms, detail: Image, reduced_detail: Image) -> Fused:
+        """May still add to `detail`."""
+        return Fused(terms.smooth)
 
     def _on_lattice(self, low: Image) -> Image:
         return on_lattice(self._arrays, self._sampling, low)
@@ -143,39 +152,45 @@ class NetworkRecipe(Interpolation, ABC):
 
 
 class FirstFast(NetworkRecipe):
-    """The `fast` preset of version 1 bundles. The network sees the PAN's detail times the local
+    """The `fast` preset of version 1 bundles. The network sees the guide's detail times the local
     gain, and the part of the band's detail that this leaves unexplained."""
 
     def terms(self, low: Image, footprint: Footprint, noise: float = 0) -> Terms:
-        arrays, pan = self._arrays, self._pans.best_for(low, footprint)
+        arrays, guide = self._arrays, self._sensed.best_for(low, footprint)
         detail = finest_detail(arrays, low)
-        gain = LocalRegression(pan, arrays).gain(detail, footprint)
-        unexplained = detail - gain * pan.detail
+        gain = LocalRegression(guide, arrays).gain(detail, footprint)
+        unexplained = detail - gain * guide.detail
         smooth, feature = (arrays.filter(self._sampling.inverse, x) for x in (low, unexplained))
-        return Terms(pan, smooth, self._on_lattice(feature), self._on_lattice(gain), pan.smooth())
+        return Terms(
+            guide, smooth, self._on_lattice(feature), self._on_lattice(gain), guide.smooth()
+        )
 
     def expand(self, terms: Terms, window: Window) -> tuple[Image, tuple[Image, Image]]:
-        pan_detail = self._padded(terms.pan.image, window) - self._up(terms.pan_smooth, window)
-        detail = self._up(terms.gain, window, pan_detail)
+        guide_detail = self._padded(terms.guide.image, window) - self._up(
+            terms.guide_smooth, window
+        )
+        detail = self._up(terms.gain, window, guide_detail)
         return detail[INSIDE_HALO], (self._up(terms.feature, window), detail)
 
 
 class Paper(NetworkRecipe):
-    """The network sees the interpolated band and the PAN, each divided by its full scale."""
+    """The network sees the interpolated band and the guide, each divided by its full scale."""
 
-    def __init__(self, pans: Pans, arrays: Arrays, hs_scale: float, pan_scale: float) -> None:
-        super().__init__(pans, arrays)
+    def __init__(
+        self, sensed: SensedGuide, arrays: Arrays, hs_scale: float, pan_scale: float
+    ) -> None:
+        super().__init__(sensed, arrays)
         self._hs_scale, self._pan_scale = hs_scale, pan_scale
 
     def units(self, mean: float, exp_error: float) -> tuple[float, float]:
         return 0.0, self._hs_scale
 
     def terms(self, low: Image, footprint: Footprint, noise: float = 0) -> Terms:
-        return Terms(self._pans.best_for(low, footprint), low, self._on_lattice(low))
+        return Terms(self._sensed.best_for(low, footprint), low, self._on_lattice(low))
 
     def expand(self, terms: Terms, window: Window) -> tuple[Image, tuple[Image, Image]]:
-        guide, band = self._pans.guide, self._up(terms.feature, window)
-        pan = (
-            self._padded(terms.pan.image, window) * guide.deviation + guide.mean
+        prepared, band = self._sensed.prepared, self._up(terms.feature, window)
+        guide = (
+            self._padded(terms.guide.image, window) * prepared.deviation + prepared.mean
         ) / self._pan_scale
-        return band[INSIDE_HALO] * 0, (band, pan)
+        return band[INSIDE_HALO] * 0, (band, guide)

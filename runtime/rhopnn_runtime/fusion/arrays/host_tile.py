@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rhopnn_runtime import native
-from rhopnn_runtime.fusion.arrays import Rendering
+from rhopnn_runtime.fusion.arrays.operations import Rendering
 from rhopnn_runtime.image.correlation import local_correlation
 from rhopnn_runtime.image.filters import Filter
 from rhopnn_runtime.image.windows import Window, grown, moved, shape_of, whole
@@ -24,7 +24,7 @@ def render_tile(
     """Writes the tile into `pixels`, which is the whole band. Unless it `correlates`, the tile's
     correlation is left at 0."""
     sampling, window = band.sampling, band.sampling.correlation_window * correlates
-    around = grown(tile, window, sampling.pan_shape)
+    around = grown(tile, window, sampling.guide_shape)
     rows, columns = (axis.within(span) for axis, span in zip(sampling.down, tile, strict=True))
     down = Filter(rows[0], columns[0]) if rows and columns else None
     reached = (rows[1], columns[1]) if rows and columns else whole((0, 0))
@@ -55,7 +55,7 @@ def _with_numpy(
         down(stored[inner], out=reduced)
     if not window:
         return 0, float(clipped[inner].sum())
-    rho = local_correlation(stored, band.pan[around], window, valid, band.floors)
+    rho = local_correlation(stored, band.guide[around], window, valid, band.floors)
     return float(abs(rho[inner]).sum()), float(clipped[inner].sum())
 
 
@@ -75,7 +75,9 @@ def _natively(
     rule = np.array([band.level, band.scale, *numbers], float)
     weights = np.array(band.weights, np.float32)
     smooth = native.floats(band.smooth)
-    valid, pan, *details = (native.floats(x[around]) for x in (band.valid, band.pan, *band.details))
+    valid, guide, *details = (
+        native.floats(x[around]) for x in (band.valid, band.guide, *band.details)
+    )
     plans = up.plans(around) + (down.plans(whole(down.shape)) if down else ())
     handles = [plan.handle for plan in plans] + [None] * (4 - len(plans))
     call = native.Tile(
@@ -88,7 +90,7 @@ def _natively(
         weights.ctypes.data,
         len(details),
         valid,
-        pan,
+        guide,
         rule.ctypes.data,
         kind,
         window,

@@ -1,24 +1,24 @@
-"""Gives each band or component a PAN of its own: the mix of guide bands that predicts it best."""
+"""The guide as the HS sensor would see it, and the mix of its bands that suits each image best."""
 
 from functools import cached_property
 
 import numpy as np
 
-from rhopnn_runtime.fusion.arrays import Arrays, Image, on_lattice, sensed
-from rhopnn_runtime.fusion.footprint import Footprint
-from rhopnn_runtime.fusion.guide import Guide
+from rhopnn_runtime.fusion.arrays.operations import Arrays, Image, on_lattice, sensed
+from rhopnn_runtime.fusion.methods.footprint import FINEST, Footprint
+from rhopnn_runtime.fusion.methods.guide import Guide
 from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.image.gaps import fill_gaps
+from rhopnn_runtime.image.regression import solve, unexplained
 from rhopnn_runtime.image.windows import tiles
 from rhopnn_runtime.scene.sampling import Sampling
 
-_FINEST = 0.55  # HS pixels: what is finer than this blur says most about the detail below the grid
 _RIDGE, _RIDGE_SAMPLES = 1e-4, 0.5  # damp the mix, and more so on small scenes
 _NATURAL_EXCESS = 1.5  # what is unique to a clean band has up to this much more fine detail
 _TILE = 1024
 
 
-class Pan:
+class GuideImage:
     """One sharp image, with `low`, which is how the HS sensor would see it. Gains are fitted
     against `detail`."""
 
@@ -29,48 +29,43 @@ class Pan:
         self._sampling, self._arrays = sampling, arrays
 
     def smooth(self) -> Image:
-        """On the lattice: its interpolation is the part of `image` that the HS sensor can see."""
+        """`image` without the detail that the HS sensor cannot resolve. It is given on the lattice,
+        so `sampling.up` brings it to the guide's grid."""
         arrays, sampling = self._arrays, self._sampling
         return on_lattice(arrays, sampling, arrays.filter(sampling.inverse, self.low))
 
 
 def finest_detail(arrays: Arrays, low: Image) -> Image:
     """The finest detail that the HS grid holds."""
-    return low - arrays.filter(blur(low.shape, _FINEST), low)
+    return low - arrays.filter(blur(low.shape, FINEST), low)
 
 
-def _unexplained(gram: np.ndarray) -> np.ndarray:
-    """Each band's energy that no mix of the others explains."""
-    floor = 1e-6 * np.trace(gram) + 1e-30
-    return 1 / np.diag(np.linalg.inv(gram + floor * np.eye(len(gram))))
-
-
-class Pans:
+class SensedGuide:
     """The guide's bands as one spectrometer sees them."""
 
     def __init__(self, guide: Guide, sampling: Sampling, arrays: Arrays) -> None:
-        self.guide, self.sampling, self._arrays = guide, sampling, arrays
-        self.bands: list[Pan] = []
+        self.prepared, self.sampling, self._arrays = guide, sampling, arrays
+        self.bands: list[GuideImage] = []
         for image in guide.bands:
             low = sensed(arrays, sampling, image)
-            self.bands.append(Pan(image, low, finest_detail(arrays, low), sampling, arrays))
+            self.bands.append(GuideImage(image, low, finest_detail(arrays, low), sampling, arrays))
 
-    def best_for(self, low: Image, footprint: Footprint) -> Pan:
+    def best_for(self, low: Image, footprint: Footprint) -> GuideImage:
         if len(self.bands) == 1:
             return self.bands[0]
         arrays, details = self._arrays, [band.detail for band in self.bands]
-        wanted = finest_detail(arrays, low)
-        sums = [arrays.totals(*details, wanted, times=a * footprint.trusted) for a in details]
-        rows = np.array(sums) / footprint.samples
-        gram, products = rows[:, :-1], rows[:, -1]
-        damping = (_RIDGE + _RIDGE_SAMPLES / footprint.samples) * np.diag(gram) + 1e-12
-        weights = np.linalg.solve(gram + np.diag(damping), products)
+        both = footprint.moments(*details, finest_detail(arrays, low))
+        gram, products = both[:-1, :-1], both[:-1, -1]
+        damping = (_RIDGE + _RIDGE_SAMPLES / footprint.weight) * np.diag(gram) + 1e-12
+        weights = solve(gram, products, damping)
         # The mix gets as much detail as an average band of the guide has.
         weights *= np.sqrt(np.diag(gram).mean() / (weights @ gram @ weights + 1e-30))
         damped = self.without_noise(weights)
         image = arrays.mix(damped, [band.image for band in self.bands])
         mixed_low = arrays.mix(damped, [band.low for band in self.bands])
-        return Pan(image, mixed_low, arrays.mix(weights.tolist(), details), self.sampling, arrays)
+        return GuideImage(
+            image, mixed_low, arrays.mix(weights.tolist(), details), self.sampling, arrays
+        )
 
     def without_noise(self, weights: np.ndarray) -> list[float]:
         """Damps the part of a mix that would mostly add the guide's noise."""
@@ -88,25 +83,26 @@ class Pans:
             np.array([arrays.totals(*details, times=a) for a in details]),
             np.zeros((count, count)),
         )
-        for tile in tiles(self.sampling.pan_shape, _TILE):
-            parts = [
+        for tile in tiles(self.sampling.guide_shape, _TILE):
+            finer = [
                 band.image[tile] - arrays.filter(self.sampling.up, seen, tile)
                 for band, seen in zip(self.bands, smooth, strict=True)
             ]
-            fine += [arrays.totals(*parts, times=a) for a in parts]
+            fine += [arrays.totals(*finer, times=a) for a in finer]
         signal = coarse * np.trace(fine) / (np.trace(coarse) + 1e-30)
-        noise = _unexplained(fine) - _NATURAL_EXCESS * _unexplained(signal)
+        own_fine, own_signal = (unexplained(x, 1e-6 * np.trace(x) + 1e-30) for x in (fine, signal))
+        noise = own_fine - _NATURAL_EXCESS * own_signal
         floor = 1e-6 * np.trace(signal) + 1e-30
         signal += floor * np.eye(count)
-        return np.linalg.solve(signal + np.diag(noise.clip(0)), signal)
+        return solve(signal, signal, noise.clip(0))
 
     def fill(self, band: np.ndarray, valid: np.ndarray) -> np.ndarray:
         """Continues a band into its gaps, following the guide as the band does on average."""
         if valid.all():
             return band
         (low, low_detail), plain = self._on_host, fill_gaps(band, valid)
-        detail, pan_detail = (plain - blur(band.shape, _FINEST)(plain))[valid], low_detail[valid]
-        gain = np.float32(detail @ pan_detail / (pan_detail @ pan_detail + 1e-12))
+        detail, guide_detail = (plain - blur(band.shape, FINEST)(plain))[valid], low_detail[valid]
+        gain = np.float32(detail @ guide_detail / (guide_detail @ guide_detail + 1e-12))
         return fill_gaps(band - gain * low, valid) + gain * low
 
     @cached_property

@@ -1,0 +1,128 @@
+"""Where a band has output, where its spectral error can be measured, and what its fits may use."""
+
+from functools import cached_property
+
+import numpy as np
+
+from rhopnn_runtime.fusion.arrays.operations import Arrays, Image, sensed, through
+from rhopnn_runtime.image.filters import blur
+from rhopnn_runtime.image.windows import Shape, Window, tiles
+from rhopnn_runtime.scene.sample import pixel_weights
+from rhopnn_runtime.scene.scene import Scene, Trouble
+
+# An HS pixel is measured if this share of the ground that it saw has output. A band so small or so
+# full of gaps that it has no such pixel takes the next share.
+_COVERAGE_STEPS = (0.98, 0.5, 1e-3)
+FINEST = 0.55  # HS pixels: what is finer than this blur says most about the detail below the grid
+
+
+class Footprint:
+    """`valid` is 1 at the guide pixels with output, and `pixels` counts them. `measured` is 1 at
+    the HS pixels that the output can be compared with, and `samples` counts those. Fits use
+    `weights` instead, whose sum is `weight`."""
+
+    def __init__(
+        self,
+        scene: Scene,
+        arrays: Arrays,
+        hs_valid: np.ndarray,
+        guide_valid: np.ndarray,
+        uploaded_guide_valid: Image,
+        known_share: np.ndarray | None = None,
+    ) -> None:
+        self.hs_valid, self._guide_valid = hs_valid, guide_valid
+        self._scene, self._arrays, self._known_share = scene, arrays, known_share
+        self._on_lattice = scene.coverage.nearest_on_lattice(hs_valid)
+        self.tiles = self.tiles_of(arrays.tile_shape)
+        self.present, low = arrays.upload(hs_valid.astype(np.float32)), self._on_lattice
+        low = self.present if low is hs_valid else arrays.upload(low.astype(np.float32))
+        self.valid = arrays.zeros(scene.guide.shape)
+
+        def mark(tile: Window) -> None:
+            self.valid[tile] = arrays.filter(
+                scene.coverage.nearest, low, tile, uploaded_guide_valid[tile]
+            )
+
+        arrays.each(mark, self.tiles)
+        coverage, on_guide = sensed(arrays, scene.sampling, self.valid), scene.sampling.on_guide
+        seen = (
+            self.present
+            if on_guide is True
+            else arrays.upload((hs_valid & on_guide) * np.float32(1))
+        )
+        for least in _COVERAGE_STEPS:
+            self.measured = (coverage >= least) * seen
+            self.pixels, self.samples = arrays.totals(self.valid, self.measured)
+            if self.samples:
+                break
+        self._normalising = self.measured / (coverage + 1e-12)
+
+    def _fitted_without(self, least: Trouble) -> tuple[Image, float]:
+        scene, known = self._scene, self._known_share
+        whole_pair = known is None and self.hs_valid.all() and not scene.wanted
+        excluded = scene.excluded(least=least)
+        if not excluded.any() and (scene.for_paper or whole_pair):
+            return self.measured, self.samples
+        # The finest detail of a pixel depends on its neighbours, which may be filled or in trouble.
+        clear = self.hs_valid & ~excluded
+        nearby = blur(clear.shape, FINEST)(clear.astype(np.float32))
+        guide_share = (np.ones_like(nearby) if known is None else known) * scene.sampling.on_guide
+        weights = pixel_weights(scene, nearby * clear, guide_share)
+        if (total := float(weights.sum(dtype=float))) < 1:
+            return self.measured, self.samples
+        return self._arrays.upload(weights), total
+
+    @cached_property
+    def _fitted(self) -> tuple[Image, float]:
+        return self._fitted_without(Trouble.DOUBTFUL)
+
+    @cached_property
+    def local_weights(self) -> Image:
+        """For a fit in a small window. Doubtful ground harms only itself there, and so counts."""
+        return self._fitted_without(Trouble.WRONG)[0] if self._scene.trouble else self.weights
+
+    @property
+    def weights(self) -> Image:
+        return self._fitted[0]
+
+    @property
+    def weight(self) -> float:
+        return self._fitted[1]
+
+    def fit_means(self, *images: Image, sizes: bool = False) -> list[float]:
+        """As `means`, but with the weights of a fit."""
+        totals = self._arrays.totals(*images, times=self.weights, sizes=sizes)
+        return [total / self.weight for total in totals]
+
+    def moments(self, *images: Image) -> np.ndarray:
+        """The weighted mean product of each two images, as `image.regression.moments` gives it."""
+        gram = np.empty((len(images), len(images)))
+        for row, image in enumerate(images):
+            totals = self._arrays.totals(*images[row:], times=image * self.weights)
+            gram[row, row:] = gram[row:, row] = totals
+        return gram / self.weight
+
+    def tiles_of(self, size: int | Shape) -> list[Window]:
+        """The tiles of this size that may hold output."""
+        scene, nearest = self._scene, self._scene.coverage.nearest
+        return [
+            (rows, columns)
+            for rows, columns in tiles(scene.guide.shape, size)
+            if scene.coverage.per_axis[0][rows].any()
+            and scene.coverage.per_axis[1][columns].any()
+            and self._on_lattice[
+                nearest.rows.block(rows)[1], nearest.columns.block(columns)[1]
+            ].any()
+            and self._guide_valid[rows, columns].any()
+        ]
+
+    def means(self, *images: Image, sizes: bool = False) -> list[float]:
+        """The means of HS-sized images, or of their absolute values, over the measured pixels."""
+        totals = self._arrays.totals(*images, times=self.measured, sizes=sizes)
+        return [total / self.samples for total in totals]
+
+    def residual(self, low: Image, reduced: Image) -> Image:
+        """A band minus what the sensor would see of its output. `reduced` is `down` of that
+        output, with 0 for missing pixels. The result is 0 where the HS pixel is not measured."""
+        reduced = through(self._arrays, self._scene.sampling.from_lattice, reduced)
+        return low * self.measured - reduced * self._normalising

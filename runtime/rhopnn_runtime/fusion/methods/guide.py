@@ -1,0 +1,86 @@
+"""The guide at its own resolution, prepared once for all bands."""
+
+import numpy as np
+
+from rhopnn_runtime.fusion.arrays.operations import Arrays, Image
+from rhopnn_runtime.fusion.methods.guide_share import GuideShare
+from rhopnn_runtime.image.filters import blur
+from rhopnn_runtime.image.gaps import fill_gaps
+from rhopnn_runtime.image.statistics import standardise
+from rhopnn_runtime.image.windows import Window, grown, moved, tiles, whole
+from rhopnn_runtime.scene.sampling import run_steps
+from rhopnn_runtime.scene.scene import Scene
+
+_TILE = 256
+_NEAR, _FAR_WEIGHT = 0.55, 1e-3  # the reach, in guide pixels, of what fills a small gap
+
+
+class Guide:
+    """`bands` are those that detail is taken from, and `mean_band` is their mean. All are
+    standardised, and continued smoothly where they have gaps or are masked. If `wary`, the bands
+    are also replaced by such a continuation where the scene is in trouble.
+
+    `valid` says which pixels get output, and `known_share` how much of the guide under each HS
+    pixel a fit may use.
+    """
+
+    def __init__(self, scene: Scene, arrays: Arrays, wary: bool = False) -> None:
+        self._sampling, self._wary, self.share = scene.sampling, wary, GuideShare(scene, wary)
+        (values,), (self.known,) = scene.guide_mean.read([0])
+        self.valid = _with_output(scene, self.known)
+        self.known_share = None if self.known.all() else self._sampling.reduce(self.known)
+        counted, clear = self.known, self.share.clear
+        if not clear.all() and (counted := self.known & scene.coverage.under(clear)).sum() < 2:
+            counted = self.known
+        image, self.mean, self.deviation = standardise(values, self.known)
+        del values
+        self.mean_band: Image = arrays.upload(self._continued(image, None))
+        self.uploaded_valid: Image = arrays.upload(self.valid)
+        self.bands: list[Image] = [self.mean_band]
+        if scene.guide.count > 1 or not clear.all():
+            self.bands = []
+            for values, _ in scene.linear_guide.read_bands(range(scene.guide.count)):
+                band = self._continued(standardise(values, counted, self.known)[0], self.share)
+                self.bands.append(arrays.lasting(band.shape))
+                self.bands[-1][whole(scene.guide.shape)] = arrays.upload(band)
+
+    def _continued(self, image: np.ndarray, share: GuideShare | None) -> np.ndarray:
+        """Changes `image` in place."""
+        if self.known_share is None and (share is None or share.clear.all()):
+            return image
+        sampling, low = self._sampling, self._sampling.reduce(image)
+        known = share.clear if share else np.ones(low.shape, bool)
+        if self.known_share is not None:
+            low, known = low / np.maximum(self.known_share, 1e-3), known & (self.known_share > 0.2)
+        smooth = run_steps(sampling.to_lattice, fill_gaps(low * known, known))
+        if self.known_share is not None:
+            for tile in tiles(sampling.guide_shape, _TILE):
+                if not (kept := self.known[tile]).all():
+                    image[tile] = np.where(kept, image[tile], self._filled(image, smooth, tile))
+        for tile in tiles(sampling.guide_shape, _TILE) if share else ():
+            if share and (kept := share.at(tile)).min() < 1:
+                image[tile] = kept * image[tile] + (1 - kept) * sampling.up(smooth, tile)
+        return image
+
+    def _filled(self, image: np.ndarray, smooth: np.ndarray, tile: Window) -> np.ndarray:
+        """A small gap takes the pixels around it, so that it adds no detail of its own."""
+        far, around = self._sampling.up(smooth, tile), grown(tile, 3, image.shape)
+        if not (self._wary and self.known[around].any()):
+            return far
+        known, inner = self.known[around].astype(np.float32), moved(tile, around, -1)
+        near = blur(known.shape, _NEAR)
+        total, weight = near(image[around] * known)[inner], near(known)[inner]
+        return (total + _FAR_WEIGHT * far) / (weight + _FAR_WEIGHT)
+
+
+def _with_output(scene: Scene, known: np.ndarray) -> np.ndarray:
+    """Masked pixels get output too, and those of a window's margin do not."""
+    valid = known
+    if scene.guide_mask:
+        valid = np.ones_like(known)
+        for _, present in scene.guide.read_bands(range(scene.guide.count)):
+            valid &= present
+    if scene.wanted:
+        valid, before = np.zeros_like(valid), valid
+        valid[scene.wanted] = before[scene.wanted]
+    return valid

@@ -1,0 +1,99 @@
+"""The default method: guide detail under a local gain, which the network then corrects."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from rhopnn_runtime.fusion.arrays.operations import Arrays, Image
+from rhopnn_runtime.fusion.methods import taming
+from rhopnn_runtime.fusion.methods.footprint import Footprint
+from rhopnn_runtime.fusion.methods.gains import LocalRegression
+from rhopnn_runtime.fusion.methods.recipes import INSIDE_HALO, Fused, NetworkRecipe, Terms
+from rhopnn_runtime.fusion.methods.sensed_guide import SensedGuide, finest_detail
+from rhopnn_runtime.image.filters import blur
+from rhopnn_runtime.image.windows import Window, tiles
+
+_CONTEXT_REACH = 2.0  # HS pixels: the network sees what is finer than a blur of this deviation
+_DENOISING = 0.6  # about twice the share of white noise's variance that the finest detail holds
+
+
+@dataclass(frozen=True, kw_only=True)
+class GainTerms(Terms):
+    low: Image  # what the result must give back when it is reduced
+    set_aside: Image  # what was taken out of `low`, because undoing its blur would do harm
+    tamed: Image  # the part of that which goes back in as it is
+    guide_blurred: Image  # on the lattice
+    overall_gain: float
+    amplitude: float  # scales the guide's detail to the size of the network's first input
+
+
+class LocalGain(NetworkRecipe):
+    """The estimate is an interpolation that undoes the sensor's blur, plus the guide's detail times
+    a local gain.
+
+    The network sees the part of that estimate which one overall gain on the guide does not explain,
+    and beside it the guide. Both are high-pass filtered. So an image that nearly equals the guide
+    gets nearly no correction, and neither the units nor the sign of either input matter.
+    """
+
+    def __init__(self, sensed: SensedGuide, arrays: Arrays, context: Sequence[Image]) -> None:
+        super().__init__(sensed, arrays)
+        self._context, self._blur = context, blur(sensed.sampling.hs_shape, _CONTEXT_REACH)
+
+    def terms(self, low: Image, footprint: Footprint, noise: float = 0) -> GainTerms:
+        arrays, inverse = self._arrays, self._sampling.inverse
+        guide, detail = self._sensed.best_for(low, footprint), finest_detail(arrays, low)
+        gain, overall = LocalRegression(guide, arrays).spectral_gain(
+            detail, footprint, self._context
+        )
+        coarser = blur(low.shape, taming.REACH)
+        explained = (guide.low - arrays.filter(coarser, guide.low)) * gain
+        foreign = low - arrays.filter(coarser, low) - explained
+        foreign = foreign * taming.foreign_share(arrays, foreign, explained, footprint)
+        low = low - foreign
+        detail = detail - finest_detail(arrays, foreign)
+        if noise:  # undoing the blur would amplify it, so a Wiener filter takes it out first
+            unexplained = detail - guide.detail * overall
+            (energy,) = footprint.fit_means(unexplained * unexplained)
+            share = min(_DENOISING * noise**2 / (energy + 1e-30), 1.25)
+            low = low - unexplained * float(share)  # a NumPy scalar would make the image float64
+        own = low - guide.low * overall
+        blurred, guide_blurred = (arrays.filter(self._blur, image) for image in (own, guide.low))
+        own_detail, guide_detail = own - blurred, guide.low - guide_blurred
+        own_energy, guide_energy = footprint.fit_means(
+            own_detail * own_detail, guide_detail * guide_detail
+        )
+        return GainTerms(
+            guide,
+            arrays.filter(inverse, low),
+            self._on_lattice(arrays.filter(inverse, own) - blurred),
+            self._on_lattice(gain),
+            guide.smooth(),
+            low=low,
+            set_aside=foreign,
+            tamed=taming.tamed(arrays, self._sampling, foreign),
+            guide_blurred=self._on_lattice(guide_blurred),
+            overall_gain=overall,
+            amplitude=(own_energy / (guide_energy + 1e-10)) ** 0.5,
+        )
+
+    def expand(self, terms: Terms, window: Window) -> tuple[Image, tuple[Image, Image]]:
+        assert isinstance(terms, GainTerms)
+        guide = self._padded(terms.guide.image, window)
+        guide_detail = guide - self._up(terms.guide_smooth, window)
+        detail = self._up(terms.gain, window, guide_detail)
+        own = self._up(terms.feature, window) + detail - guide_detail * terms.overall_gain
+        second = (guide - self._up(terms.guide_blurred, window)) * terms.amplitude
+        return detail[INSIDE_HALO], (own, second)
+
+    def _finish(self, terms: Terms, detail: Image, reduced_detail: Image) -> Fused:
+        """The smooth part makes up for whatever the detail changes in the reduced image."""
+        assert isinstance(terms, GainTerms)
+        arrays, sampling = self._arrays, self._sampling
+
+        def add_tamed(tile: Window) -> None:
+            detail[tile] = detail[tile] + arrays.filter(sampling.tame[1], terms.tamed, tile)
+
+        arrays.each(add_tamed, tiles(sampling.guide_shape, arrays.tile_shape))
+        smooth = arrays.filter(sampling.inverse, terms.low - reduced_detail)
+        reached = arrays.filter(sampling.round_trip, smooth) + reduced_detail
+        return Fused(smooth, reached + terms.set_aside)

@@ -1,0 +1,49 @@
+"""Keeps what the guide cannot explain from ringing.
+
+Undoing the sensor's blur is right on average. But around a boat or a cloud that only the cube
+shows, it leaves rings that are far stronger than the ground's own detail. So such detail is taken
+out of the image before it is sharpened, and put back through an interpolation that cannot ring.
+"""
+
+from rhopnn_runtime.fusion.arrays.operations import Arrays, Image, through
+from rhopnn_runtime.fusion.methods.footprint import Footprint
+from rhopnn_runtime.image.filters import blur
+from rhopnn_runtime.scene.sampling import Sampling
+
+REACH = 1.0  # HS pixels: only what is finer than this blur can ring
+_AROUND = 1.8  # HS pixels: an object is tamed together with this much of its surroundings
+_SURROUNDINGS = 3.0  # HS pixels
+_STANDS_OUT, _BESIDE_THE_GUIDE = 2.0, 4.0  # times the sizes that it is compared with
+_FLAT = 0.2  # even flat surroundings count as having this share of the usual unexplained detail
+_CRISP = 0.55  # the blur whose loss is added back, to make up for the spline's own
+_BOOST = 1.5
+
+
+def standing_out(image: Image) -> Image:
+    """Rises from 0 to 1 as the size of a value passes 1."""
+    power = image * image
+    power = power * power
+    return power / (power + 1)
+
+
+def foreign_share(
+    arrays: Arrays, unexplained: Image, explained: Image, footprint: Footprint
+) -> Image:
+    """How far each pixel's `unexplained` detail stands out, both from that of the ground around it
+    and from the detail that the guide explains there."""
+    sizes, near = abs(unexplained), blur(unexplained.shape, _AROUND)
+    usual = footprint.fit_means(sizes)[0] + 1e-6
+    # Sizes are squeezed below 1 first, so that the object does not count among its surroundings.
+    squeezed = arrays.filter(blur(sizes.shape, _SURROUNDINGS), sizes / (sizes + usual / 2))
+    surroundings = squeezed / (squeezed * -1 + 1.001) * (usual / 2)
+    expected = arrays.mix(
+        [_STANDS_OUT, _BESIDE_THE_GUIDE],
+        [surroundings + _FLAT * usual, arrays.filter(near, abs(explained))],
+    )
+    return standing_out(arrays.filter(near, sizes) / expected)
+
+
+def tamed(arrays: Arrays, sampling: Sampling, detail: Image) -> Image:
+    """Detail on the HS grid, made ready for the filter of `sampling.tame`."""
+    crisp = detail + (detail - arrays.filter(blur(detail.shape, _CRISP), detail)) * _BOOST
+    return through(arrays, sampling.tame[0], crisp)

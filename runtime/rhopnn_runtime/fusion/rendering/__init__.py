@@ -1,0 +1,1 @@
+"""From sharpened images to the stored pixels of each band, within the spectral bound."""

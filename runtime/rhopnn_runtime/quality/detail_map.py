@@ -1,0 +1,44 @@
+"""The quality raster: how much of the guide's detail each output pixel was given."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from rhopnn_runtime.fusion.methods.guide_share import GuideShare
+from rhopnn_runtime.image.raster import Band, Raster
+from rhopnn_runtime.image.windows import tiles, whole
+from rhopnn_runtime.network.scaling import Scaling
+from rhopnn_runtime.scene.scene import Scene
+
+NO_OUTPUT = 255
+_TILE = 1024
+
+
+def detail_map(scene: Scene, scaling: Scaling) -> Raster:
+    """On the output's grid, in per cent: 0 where the cube was only interpolated."""
+
+    @cache
+    def pixels() -> np.ndarray:
+        share, shape = GuideShare(scene, scaling.uses_components), scene.guide.shape
+        found, in_cube = np.empty(shape, np.uint8), np.zeros(scene.sampling.hs_shape, bool)
+        for tile in tiles(shape, _TILE):
+            found[tile] = np.rint(100 * share.at(tile)) * (scaling.rule != "exp")
+        if scene.guide_mask:
+            found[scene.guide_mask.read([0])[0][0] != 0] = 0
+        for _, valid in scene.read_bands():
+            in_cube |= valid
+        found[~scene.coverage.under(in_cube)] = NO_OUTPUT
+        for _, valid in scene.guide.read_bands(range(scene.guide.count)):
+            found[~valid] = NO_OUTPUT
+        return found[scene.wanted or whole(shape)]
+
+    return replace(
+        scene.without_margin().guide,
+        dtype=np.dtype(np.uint8),
+        bands=(Band(name="Share of the guide's detail", unit="%"),),
+        reader=lambda _, window: pixels()[window][None],
+        nodata=NO_OUTPUT,
+        fill=None,
+        tags={},
+    )
