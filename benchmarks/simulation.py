@@ -41,6 +41,33 @@ def observe(image: np.ndarray, rows: np.ndarray, columns: np.ndarray, sigma: flo
     )
 
 
+def on_a_map(
+    cube: np.ndarray, ratio: int, offset: float, order: int, degrees: float, bend: float = 0.0
+) -> np.ndarray:
+    """What a sensor delivers of a (bands, rows, columns) truth, if its swath lies at an angle and
+    is resampled by a spline of this order. `bend` makes the swath wave by that many of its
+    pixels."""
+    cells = np.indices([size // ratio for size in cube.shape[1:]])
+    turn, lift = (
+        np.exp(1j * np.radians(degrees)),
+        4.37 + 4.21j + (1 + 1j) * np.hypot(*cells.shape[1:]),
+    )
+
+    def waves(rows: np.ndarray) -> np.ndarray:
+        return 1j * bend * np.sin(rows / 25)
+
+    swath = np.indices((int(2 * lift.real),) * 2)
+    ground = (swath[0] + 1j * swath[1] + waves(swath[0]) - lift) * turn
+    places = (cells[0] + 1j * cells[1]) / turn + lift
+    places -= waves(places.real)
+    looks = offset + ratio * np.array([ground.real, ground.imag])
+    blurred = ndimage.gaussian_filter(cube.astype("f4"), 0.494 * ratio, mode="nearest", axes=(1, 2))
+    seen = (ndimage.map_coordinates(band, looks, order=2, mode="nearest") for band in blurred)
+    return np.stack(
+        [ndimage.map_coordinates(b, [places.real, places.imag], order=order) for b in seen]
+    )
+
+
 @dataclass
 class Pair:
     hs: np.ndarray

@@ -20,7 +20,7 @@ from rhopnn_runtime.quality.evaluation import Evaluation, score
 from rhopnn_runtime.quality.fitting import fit_scene
 from rhopnn_runtime.registration.record import with_recorded_geometry
 from rhopnn_runtime.registration.shift import measure_shift
-from rhopnn_runtime.registration.stages import register
+from rhopnn_runtime.registration.stages import register, with_scatter_again
 from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.settings import NOMINAL_MTF_GAIN, Settings
 
@@ -111,4 +111,5 @@ def _with_geometry(scene: Scene, fused: Raster, settings: Settings, given: dict[
         return scene.with_geometry(
             mtf_gain=measure_shift(scene.by_spectrometer[0], fit_gain=True).gain
         )
-    return scene.with_geometry(mtf_gain=wanted.mtf_gain)
+    scene = scene.with_geometry(mtf_gain=wanted.mtf_gain)
+    return with_scatter_again(scene) if provenance(fused).get("scatter") else scene

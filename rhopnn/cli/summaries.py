@@ -37,13 +37,14 @@ def result(outcome: Outcome) -> None:
     bands, seconds = outcome["bands"], outcome["seconds"]["total"]
     click.echo(f"Wrote {cell(outcome['output'])}: {len(bands)} bands in {seconds:.1f} s")
     losses = [band["spatial_loss"] for band in bands if band["spatial_loss"] is not None]
-    field = outcome["field"]
+    field, scatter = outcome["field"], outcome["scatter"]
     runner = [outcome[key] for key in ("backend", "device", "precision") if outcome["backend"]]
     table(
         [
             ("  method", [outcome["method"], *runner]),
             ("  components", len(outcome["components"]) or None),
             ("  worst e_b", outcome["e_max"]),
+            *([("  ignoring scatter", outcome["e_plain_max"])] if scatter else []),
             ("  spatial loss", sum(losses) / len(losses) if losses else None),
             ("  shift", "{:g} down, {:g} right, in PAN pixels".format(*outcome["shift"])),
             *(
@@ -51,6 +52,7 @@ def result(outcome: Outcome) -> None:
                 for one in outcome["spectrometers"]
             ),
             ("  local displacement", field and f"{field['rms']:.2g} PAN pixels RMS"),
+            ("  scatter", scatter and f"{scatter['position']:.2g} HS pixels RMS, from resampling"),
             ("  MTF gain", outcome["mtf_gain"]),
             ("  guide fit", outcome["guide_fit"]),
             ("  masked or in trouble", f"{outcome['excluded']:.1%} of the cube's pixels"),

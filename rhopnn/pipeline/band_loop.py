@@ -1,5 +1,6 @@
 """Makes the output bands in turn. One thread reads the next band, and another writes the last."""
 
+import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from itertools import starmap
@@ -15,7 +16,7 @@ from rhopnn_runtime.fusion.components.images import Components
 from rhopnn_runtime.fusion.methods.model import Model, Standardised
 from rhopnn_runtime.fusion.rendering.band_by_band import BandByBand
 from rhopnn_runtime.fusion.rendering.mixer import Mixer
-from rhopnn_runtime.fusion.rendering.sharpener import Sharpener
+from rhopnn_runtime.fusion.rendering.sharpener import Sharpener, floor_of
 from rhopnn_runtime.network.bundle import Bundle
 from rhopnn_runtime.network.matching import matched_weights
 from rhopnn_runtime.scene.scene import Scene
@@ -51,7 +52,14 @@ def make_bands(
             with stopwatch("read"):
                 band = next(bands)
             number = scene.spectrometer_of(position)
-            pixels, quality = sharpeners[number].sharpen(sources[number].draft(position, band))
+            floor = (
+                floor_of(scene.bands[position], band.least)
+                if job.scaling.uses_components
+                else -math.inf
+            )
+            pixels, quality = sharpeners[number].sharpen(
+                sources[number].draft(position, band), floor
+            )
             with stopwatch("write"):
                 writing.result()
             writing = writer.submit(output.add, pixels[scene.wanted or ...], quality)

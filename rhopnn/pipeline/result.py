@@ -18,6 +18,7 @@ class BandResult:
     e_network: float | None  # e_b before back-projection
     steps: int | None  # of tuning; with components, those of the band's strongest one
     clipped: float = 0.0  # the share of its pixels that lay beyond the output type's range
+    e_plain: float | None = None  # e_b for a reader who takes the cube to have no scatter
 
 
 @dataclass(frozen=True)
@@ -56,14 +57,21 @@ class Result:
     excluded: float = 0.0  # the share of the cube's pixels that were masked or in trouble
     striped_bands: list[int] = dataclasses.field(default_factory=list)
     quality: Path | None = None
+    scatter: dict[str, Any] | None = None
 
     @property
     def e_max(self) -> float | None:
         """The worst e_b, but for bands that the input marks as bad."""
         return max((b.e for b in self.bands if b.e is not None and b.flag != "bad"), default=None)
 
+    @property
+    def e_plain_max(self) -> float | None:
+        """The same for a reader who takes the cube to have no scatter."""
+        errors = (b.e_plain for b in self.bands if b.e_plain is not None and b.flag != "bad")
+        return max(errors, default=None)
+
     def to_dict(self) -> dict[str, Any]:
         """The object that --json prints."""
         paths = {"output": self.output, "quality": self.quality}
         texts = {key: path and str(path) for key, path in paths.items()}
-        return {**asdict(self), **texts, "e_max": self.e_max}
+        return {**asdict(self), **texts, "e_max": self.e_max, "e_plain_max": self.e_plain_max}

@@ -24,7 +24,11 @@ from rhopnn_runtime.fusion.components.images import Components, find_components
 from rhopnn_runtime.io.atomic import check_free_space, staged
 from rhopnn_runtime.network.bundle import Bundle, write_bundle
 from rhopnn_runtime.quality.detail_map import detail_map
-from rhopnn_runtime.registration.record import describe_field, describe_spectrometers
+from rhopnn_runtime.registration.record import (
+    describe_field,
+    describe_scatter,
+    describe_spectrometers,
+)
 from rhopnn_runtime.registration.stages import register
 from rhopnn_runtime.scene.scene import Scene
 
@@ -47,7 +51,7 @@ def run(job: Job) -> Outcome:
         tuning, backend = _start_network(job, resources)
         folder = _lock_workspace(job, resources)
         with job.stopwatch("register"):
-            scene = register(job.scene, job.settings)
+            scene = register(job.scene, job.settings, scatter=job.scaling.uses_components)
         warn_of_a_poor_guide(job, scene)
         output = _open_output(job, scene, folder, bool(tuning), resources)
         components = _components(job, scene)
@@ -188,6 +192,7 @@ def _result(
         excluded=round(float(scene.without_margin().excluded().mean()), 4),
         striped_bands=[index + 1 for index in scene.indexes if index in stripes],
         quality=job.request.quality,
+        scatter=describe_scatter(scene),
     )
 
 

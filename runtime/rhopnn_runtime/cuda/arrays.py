@@ -24,7 +24,7 @@ class DeviceArrays:
         gpu.compile()
         self._gpu = gpu
         self._filters: dict[AxisFilter, tuple[DeviceImage, DeviceImage]] = {}
-        self._positions: dict[Gather, DeviceImage] = {}
+        self._positions: dict[Gather, list[DeviceImage]] = {}
         # Pinned host memory for two bands: one is written to disk while the next comes down.
         self._outputs: list[np.ndarray | None] = [None, None]
 
@@ -95,9 +95,11 @@ class DeviceArrays:
 
     def gather(self, by: Gather, image: DeviceImage) -> DeviceImage:
         if by not in self._positions:
-            self._positions[by] = self._send(by.positions.reshape(-1, by.shape[1]))
+            tables = [by.positions] if by.terms is None else [by.positions, by.terms]
+            self._positions[by] = [self._send(x.reshape(-1, by.shape[1])) for x in tables]
+        positions, terms, *_ = *(table.address for table in self._positions[by]), np.uintp(0)
         out = DeviceImage(self._gpu, by.shape)
-        arguments = *image.arguments, *image.extent, self._positions[by].address, out.address
+        arguments = *image.arguments, *image.extent, positions, terms, out.address
         launch_over(self._gpu, out.size, "gather", *arguments, *out.extent)
         return out
 
@@ -171,7 +173,7 @@ class DeviceArrays:
         if host is None or (host.shape, host.dtype) != (shape, pixels.dtype):
             host = self._outputs[0] = gpu.pinned(shape, pixels.dtype)
         gpu.driver.memcpy_dtoh_async(host, pixels.pointer, gpu.stream)
-        return Rendered(host, self.filter(sampling.down, stored), rho, clipped)
+        return Rendered(host, self.filter(band.down, stored), rho, clipped)
 
     def keep(self, pixels: np.ndarray) -> np.ndarray:
         self._outputs.reverse()

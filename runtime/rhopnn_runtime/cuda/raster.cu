@@ -60,21 +60,42 @@ __device__ inline float spline_weight(float distance) {
   return (outer * outer * outer - 4 * inner * inner * inner) / 6;
 }
 
-// As Gather in image/resampling.py. `positions` holds the rows, and below them the columns.
+// Its first and second derivatives by the distance.
+__device__ inline float spline_slope(float distance) {
+  const float outer = 2 - fabsf(distance), inner = fmaxf(outer - 1, 0);
+  return (outer * outer - 4 * inner * inner) * (distance < 0 ? 0.5f : -0.5f);
+}
+
+__device__ inline float spline_bend(float distance) {
+  const float outer = 2 - fabsf(distance);
+  return outer - 4 * fmaxf(outer - 1, 0);
+}
+
+// As Gather in image/resampling.py. `positions` holds the rows, and below them the columns. `terms`
+// is null, or holds five images one below the other.
 extern "C" __global__ void gather(const float* in, int in_pitch, int in_height, int in_width,
-                                  const float* positions, float* out, int height, int width) {
+                                  const float* positions, const float* terms, float* out,
+                                  int height, int width) {
   const Place at(width);
   if (at.y >= height) return;
   const float row = fminf(fmaxf(positions[at.y * width + at.x], -2), in_height + 1);
   const float column = fminf(fmaxf(positions[(at.y + height) * width + at.x], -2), in_width + 1);
   const int top = static_cast<int>(floorf(row)) - 1, left = static_cast<int>(floorf(column)) - 1;
-  float sum = 0;
+  float sum = 0, by[5] = {};
+  if (terms)
+    for (int k = 0; k < 5; k++) by[k] = terms[(at.y + k * height) * width + at.x];
   for (int y = top; y < top + 4; y++) {
     const float* line = in + static_cast<long long>(min(max(y, 0), in_height - 1)) * in_pitch;
-    float along = 0;
-    for (int x = left; x < left + 4; x++)
-      along += spline_weight(column - x) * line[min(max(x, 0), in_width - 1)];
-    sum += spline_weight(row - y) * along;
+    float level = 0, slope = 0, bend = 0;
+    for (int x = left; x < left + 4; x++) {
+      const float value = line[min(max(x, 0), in_width - 1)];
+      level += spline_weight(column - x) * value;
+      slope += spline_slope(column - x) * value;
+      bend += spline_bend(column - x) * value;
+    }
+    sum += spline_weight(row - y) * (level + by[1] * slope + by[3] * bend) +
+           spline_slope(row - y) * (by[0] * level + by[4] * slope) +
+           spline_bend(row - y) * by[2] * level;
   }
   out[at.y * width + at.x] = sum;
 }

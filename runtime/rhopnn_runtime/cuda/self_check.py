@@ -82,6 +82,8 @@ def _raster(arrays: Arrays, image: np.ndarray, valid: np.ndarray) -> list[np.nda
     )
     detail = arrays.filter(blur(_SHAPE, 1), values, times=values)
     detail = arrays.gather(Gather(pixel_grid(whole(_SHAPE)) * 1.3 - 2), detail)
+    terms = np.sin(np.arange(5 * np.prod(_SHAPE))).reshape(5, *_SHAPE) / 2
+    detail = arrays.gather(Gather(pixel_grid(whole(_SHAPE)) * 0.9 + 0.3, terms), detail)
     detail = abs(arrays.mix([1, -2], [detail, values])) / (values * values + 1) - (values >= 1)
     smooth, encoding = arrays.filter(sampling.down, values), Encoding(np.dtype(np.int16), -9999)
     made = arrays.render(

@@ -26,6 +26,7 @@ class Encoding:
 
     dtype: np.dtype
     nodata: float | None
+    floor: float = -math.inf  # the least value to store, if the type would allow less
 
     @cached_property
     def fill(self) -> float:
@@ -34,8 +35,9 @@ class Encoding:
     @cached_property
     def limits(self) -> tuple[float, float]:
         if self.dtype.kind == "f":
-            return float(np.finfo(self.dtype).min), float(np.finfo(self.dtype).max)
-        low, high = np.iinfo(self.dtype).min, np.iinfo(self.dtype).max
+            return max(float(np.finfo(self.dtype).min), self.floor), float(np.finfo(self.dtype).max)
+        high = np.iinfo(self.dtype).max
+        low = min(np.ceil(max(np.iinfo(self.dtype).min, self.floor)), high)
         # The largest 64-bit integers round up as floats, and would wrap.
         return float(low), float(high) if float(high) == high else math.nextafter(float(high), 0)
 

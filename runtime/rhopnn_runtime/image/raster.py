@@ -23,6 +23,8 @@ _BEYOND_DATA = 9e36  # netCDF's default fill value and the limits of a float lie
 _BYTES_PER_READ = 96 << 20
 _BANDS_PER_READ = 32
 
+RESAMPLINGS = "nearest", "bilinear", "cubic"
+
 Reader = Callable[[Sequence[int], Window], np.ndarray]
 
 
@@ -75,6 +77,8 @@ class Raster:
     tags: Mapping[str, str] = field(default_factory=dict)
     # Its product's own masks of clouds and the like, each on any grid: not 0 where they are set.
     masks: "tuple[Raster, ...]" = ()
+    resampling: str | None = None  # how its product says it was put on a map: one of RESAMPLINGS
+    looked: "Raster | None" = None  # how far down and right of its place each pixel really looked
 
     def __post_init__(self) -> None:
         check_size(self.name, self.count, self.shape)
@@ -127,6 +131,7 @@ class Raster:
             ),
             rpcs=self.rpcs and _moved_rpcs(self.rpcs, top, left),
             geolocation=self.geolocation and self.geolocation.crop(window),
+            looked=self.looked and self.looked.crop(window),
             masks=tuple(m.crop(window) if m.shape == self.shape else m for m in self.masks),
         )
 

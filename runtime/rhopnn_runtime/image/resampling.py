@@ -1,6 +1,8 @@
 """Reads images at arbitrary positions, which no separable filter can do."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import scipy
@@ -12,16 +14,19 @@ from rhopnn_runtime.image.windows import Shape, Window, shape_of, whole
 SPLINE_VARIANCE = 1 / 3  # a cubic B-spline blurs like a Gaussian of this variance, in samples
 _MARGIN = 2  # pixels by which an oversampled image reaches beyond the original
 _NODE_MARGIN = 4
+_DERIVATIVES = (0, 0), (1, 0), (0, 1), (2, 0), (0, 2), (1, 1)  # by the row, and by the column
 
 
 class Gather:
     """Evaluates the cubic B-spline whose coefficients are an image, at the given positions.
 
     `positions` is (2, height, width): a row and a column of that image for each output pixel.
-    Beyond the image, its edge is repeated.
+    Beyond the image, its edge is repeated. `terms` holds five more images, if any, that multiply
+    the spline's derivatives: by the row, by the column, twice by each of them, and once by both.
     """
 
-    def __init__(self, positions: np.ndarray) -> None:
+    def __init__(self, positions: np.ndarray, terms: np.ndarray | None = None) -> None:
+        self.terms = None if terms is None else np.ascontiguousarray(terms, np.float32)
         self.positions = np.ascontiguousarray(positions, np.float32)
         self.shape: Shape = (positions.shape[1], positions.shape[2])
 
@@ -33,12 +38,32 @@ class Gather:
         out = np.empty(shape_of(window), np.float32) if out is None else out
         if out.shape != positions.shape[1:]:
             raise ValueError(f"the shapes {positions.shape[1:]} and {out.shape} differ")
+        terms = () if self.terms is None else self.terms[(slice(None), *window)]
         if native.is_built():
             views = native.floats(image), *image.shape, *map(native.floats, positions)
-            native.library().rhopnn_gather(*views, *out.shape, native.View(out))
+            factors = [*map(native.floats, terms)]
+            listed = native.side_by_side(factors) if factors else None
+            native.library().rhopnn_gather_terms(*views, listed, *out.shape, native.View(out))
         else:
-            scipy.ndimage.map_coordinates(image, positions, out, mode="nearest", prefilter=False)
+            orders = zip((1, *terms), _DERIVATIVES, strict=False)
+            out[...] = sum(factor * _spline_at(image, positions, order) for factor, order in orders)
         return out
+
+
+def _spline_at(image: np.ndarray, positions: np.ndarray, orders: tuple[int, int]) -> np.ndarray:
+    """A derivative of the spline, for when there is no native code."""
+    axes = []
+    for at, size, order in zip(positions, image.shape, orders, strict=True):
+        at = np.nan_to_num(at, nan=-2).clip(-2, size + 1)
+        taps = np.floor(at).astype(int) + np.arange(-1, 3)[:, None, None]
+        axes.append((taps.clip(0, size - 1), _basis()(at - taps, order, True)))
+    (rows, down), (columns, across) = axes
+    return np.einsum("ijyx,iyx,jyx->yx", image[rows[:, None], columns], down, across)
+
+
+@cache
+def _basis() -> Callable[..., np.ndarray]:
+    return scipy.interpolate.BSpline.basis_element(range(-2, 3))
 
 
 def resampling(shape: Shape, positions: np.ndarray) -> tuple[Filter, Gather]:

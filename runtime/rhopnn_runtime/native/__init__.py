@@ -90,7 +90,7 @@ _SIGNATURES = {
     "network_run": (None, [_POINTER] * 3 + [_INT, _INT, _POINTER]),
     "correlation": (None, [View] * 3 + [_INT] * 3 + [_FLOAT] * 4 + [_INT, View]),
     "filter": (None, [View, _POINTER, _POINTER, View, View]),
-    "gather": (None, [View, _INT, _INT, View, View, _INT, _INT, View]),
+    "gather_terms": (None, [View, _INT, _INT, View, View, _POINTER, _INT, _INT, View]),
     "plan_new": (_POINTER, [_POINTER] * 2 + [_INT] * 3),
     "plan_free": (None, [_POINTER]),
     "add_weighted": (None, [_POINTER] * 2 + [_INT] * 3 + [View]),

@@ -17,6 +17,7 @@ from rhopnn_runtime.image.statistics import standardise
 from rhopnn_runtime.image.windows import Window
 from rhopnn_runtime.quality.with_truth import TruthIndexes, truth_indexes
 from rhopnn_runtime.quality.without_truth import BandScore, BandScorer, d_s
+from rhopnn_runtime.registration.record import describe_scatter
 from rhopnn_runtime.scene.scene import Scene
 
 _SUSPICIOUS_ERROR, _COMPLETE, _SAME_GROUND = 20, 0.999, 0.6
@@ -29,6 +30,7 @@ class BandEvaluation:
     e: float | None
     spatial_loss: float | None
     flag: str | None
+    e_plain: float | None = None  # e, if the HS pixels are taken to have no scatter
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,8 @@ class Evaluation:
     mtf_gain: float
     bands: list[BandEvaluation]
     coverage: float = 1.0
+    e_plain_max: float | None = None
+    scatter: dict[str, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The object that --json prints."""
@@ -144,8 +148,14 @@ def score(
         shift=scene.geometry.shift,
         mtf_gain=scene.geometry.mtf_gain,
         coverage=round(coverage, 6),
+        e_plain_max=max(
+            (b.e_plain for b in scores if b.e_plain is not None and b.flag != "bad"), default=None
+        ),
+        scatter=describe_scatter(scene),
         bands=[
-            BandEvaluation(index + 1, band.wavelength, found.e, found.spatial_loss, found.flag)
+            BandEvaluation(
+                index + 1, band.wavelength, found.e, found.spatial_loss, found.flag, found.e_plain
+            )
             for index, band, found in zip(scene.indexes, scene.bands, scores, strict=True)
         ],
     )

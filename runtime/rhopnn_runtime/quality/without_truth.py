@@ -26,6 +26,7 @@ class BandScore(NamedTuple):
     flag: str | None
     pixels: float
     possible: float  # the pixels that the inputs would let it have
+    e_plain: float | None = None
 
 
 class BandScorer:
@@ -73,10 +74,11 @@ class BandScorer:
             if not band.deviation:
                 yield BandScore(None, None, None, band.flag, footprint.pixels, possible)
                 continue
-            reduced = self._model.arrays.filter(self._model.sampling.down, image)
-            (misfit,) = footprint.means(abs(footprint.residual(band.low, reduced)))
+            reduced = self._model.arrays.filter(self._model.scene.sensor.down, image)
+            residuals = (footprint.residual(band.low, reduced, stated) for stated in (False, True))
+            e, e_plain = (size / band.exp_error for size in footprint.means(*residuals, sizes=True))
             losses = self._spatial_loss(band, image), self._d_rho(band, image)
-            yield BandScore(misfit / band.exp_error, *losses, band.flag, footprint.pixels, possible)
+            yield BandScore(e, *losses, band.flag, footprint.pixels, possible, e_plain)
 
     def _keep_reduction(self, band: PreparedBand, image: np.ndarray) -> None:
         footprint, reduce = band.footprint, self._reduce

@@ -64,6 +64,9 @@ class Comparison:
         """A blurred guide image at the HS pixels, which may be displaced by some guide pixels."""
         return self.guide.sampling.sensing(self.centres + displacement)(blurred)
 
+    def local_mean(self, image: np.ndarray, sigma: float) -> np.ndarray:
+        return self._sample.local_mean(image, sigma)
+
     def detail(self, image: np.ndarray) -> np.ndarray:
         return self._sample.detail(image) * self.usable
 

@@ -54,6 +54,13 @@ def describe_field(scene: Scene) -> dict[str, Any] | None:
     }
 
 
+def describe_scatter(scene: Scene) -> dict[str, Any] | None:
+    if (scatter := scene.geometry.scatter) is None:
+        return None
+    sizes = {"position": scatter.position, "blur": scatter.blur, "error": scatter.error}
+    return {key: round(value, 3) for key, value in sizes.items()} | {"stated": scene.hs.resampling}
+
+
 def record_geometry(scene: Scene) -> tuple[dict[str, Any], dict[str, str]]:
     """Items for the output's provenance, and tags of their own for what is too long for it."""
     record: dict[str, Any] = {
@@ -62,6 +69,7 @@ def record_geometry(scene: Scene) -> tuple[dict[str, Any], dict[str, str]]:
         "spectrometers": describe_spectrometers(scene),
         "guide_gamma": scene.geometry.guide_gamma,
         "guide_fit": scene.guide_fit,
+        "scatter": describe_scatter(scene),
     }
     tags = {}
     if field := scene.geometry.field:

@@ -8,6 +8,7 @@ from rhopnn_runtime.image.windows import Patch
 from rhopnn_runtime.registration.comparison import BlurredGuide, Comparison
 from rhopnn_runtime.registration.field import with_field
 from rhopnn_runtime.registration.guide_fit import guide_fit
+from rhopnn_runtime.registration.scatter import measure_scatter
 from rhopnn_runtime.registration.shift import FEWEST_FOR_A_SHIFT, measure_gamma, measure_shift
 from rhopnn_runtime.registration.spectrometers import find_spectrometers, place_spectrometers
 from rhopnn_runtime.registration.trouble import find_trouble, troubled_share
@@ -22,9 +23,10 @@ _MOST_ROUNDS, _SETTLED = 3, 0.1  # the second is a change of shift, in HS pixels
 _MENDED = 0.7  # trouble that a displacement field cuts to this share was mostly displacement
 
 
-def register(scene: Scene, settings: Settings) -> Scene:
+def register(scene: Scene, settings: Settings, scatter: bool = False) -> Scene:
     """The scene with the geometry that the settings give, or that they let the pixels decide, and
-    with the places where its two images disagree."""
+    with the places where its two images disagree. `scatter` says whether the method can use that
+    too."""
     placed, searched = _with_shifts(scene, settings)
     comparison = _compare(placed)
     trouble = find_trouble(comparison)
@@ -45,6 +47,8 @@ def register(scene: Scene, settings: Settings) -> Scene:
         )
         if comparison.samples < _LEAST_CLEAR * everywhere.samples:
             comparison = everywhere
+    if scatter and settings.register == "auto" and (not trouble or comparison.scene.trouble):
+        placed = placed.with_geometry(scatter=measure_scatter(comparison))
     _warn_of_what_was_skipped(placed, settings, comparison.samples, searched)
     others = (Comparison(one, guide) for one in placed.by_spectrometer[1:])
     return replace(placed, guide_fit=guide_fit([comparison, *others]))
@@ -112,3 +116,9 @@ def _warn_of_what_was_skipped(
             f"few "
             f"to look for {', or '.join(names)}; a larger area would allow it"
         )
+
+
+def with_scatter_again(scene: Scene) -> Scene:
+    """For a scene whose output records that it has scatter. That is too large to be stored, but
+    follows from the inputs and from the rest of the geometry."""
+    return scene.with_geometry(scatter=measure_scatter(_compare(scene), is_certain=True))

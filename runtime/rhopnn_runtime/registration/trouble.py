@@ -21,6 +21,7 @@ from rhopnn_runtime.scene.sample import FEWEST_SAMPLES
 from rhopnn_runtime.scene.scene import Trouble
 
 _ROUNDS, _MOST_PAIRS = 3, 4
+_SOFTENING = 0.6  # HS pixels: hides the scatter of a resampled cube, which is no trouble
 _NEAR = 1.0  # HS pixels: the window in which the two images' detail is compared
 _FAINT = 0.3  # detail with under this share of the usual energy gives little ground for doubt
 _CLOSEST = 0.95  # a pair that correlates better counts no more, so that no single one rules
@@ -29,7 +30,8 @@ _CERTAIN, _SUSPECT = 0.6, 0.35
 # The share of one image's detail that a gain of any size and sign on the other's explains locally.
 _UNRELATED, _RELATED = 0.3, 0.5
 _RELATING = 1.5  # HS pixels: the window of that gain
-_FAR_LEVEL = 16.0  # a squared residual of level, over the median one
+_ALONE = 8.0  # how much stronger the cube's detail must be than the guide's to mismatch by a half
+_OFF_LEVEL, _FAR_LEVEL = 3.0, 16.0  # a squared residual of level, over the median one
 _LEAST_LEVEL = 0.01  # that median counts as at least this share of the usual energy of detail
 _SPREAD = 3  # HS pixels: how far trouble is followed from where it is certain
 _WIDESPREAD = 0.01  # with this share of certain trouble, whatever is suspect counts
@@ -39,21 +41,27 @@ def find_trouble(comparison: Comparison) -> Patch | None:
     """None if there is none, or too little ground to tell."""
     if comparison.scene.for_paper or comparison.samples < FEWEST_SAMPLES:
         return None
-    usable, guide = comparison.usable, np.array([*map(comparison.detail, comparison.guide_bands)])
-    if not (guide.any() and comparison.details.any()):
+    usable, soften = comparison.usable, blur(comparison.usable.shape, _SOFTENING)
+    cube = np.array([*map(soften, comparison.details)])
+    guide = np.array([soften(comparison.detail(band)) for band in comparison.guide_bands])
+    if not (guide.any() and cube.any()):
         return None
-    mismatch, weights = _evidence(comparison, guide)
+    mismatch, weights = _evidence(comparison, cube, guide)
     if not (mismatch[usable] > _CERTAIN).any():
         return None
-    related = _relation(comparison.details[:_MOST_PAIRS], guide, weights)
+    related = _relation(cube[:_MOST_PAIRS], guide, weights)
     certain = (mismatch > _CERTAIN) & (related < _UNRELATED) & usable
     if not certain.any():
         return None
-    far = _far_level(comparison, guide, weights, mismatch) > _FAR_LEVEL
-    suspect = certain | far | (mismatch > max(_SUSPECT, 2 * np.percentile(mismatch[usable], 25)))
+    off = _far_level(comparison, guide, weights, mismatch)
+    suspect = mismatch > max(_SUSPECT, 2 * np.percentile(mismatch[usable], 25))
+    # Strong trouble spoils the detail far around it, but the level only where it really lies.
+    suspect = (certain | suspect) & scipy.ndimage.binary_dilation(off > _OFF_LEVEL) | (
+        off > _FAR_LEVEL
+    )
     grown = partial(scipy.ndimage.binary_dilation, certain, np.ones((3, 3)), _SPREAD)
-    doubtful = suspect if certain[usable].mean() > _WIDESPREAD else grown(suspect)
-    wrong = grown(suspect & (related < _RELATED))
+    doubtful = suspect if certain[usable].mean() > _WIDESPREAD else grown(suspect) & suspect
+    wrong = grown(suspect & (related < _RELATED)) & suspect
     states = np.select([wrong, doubtful], [Trouble.WRONG, Trouble.DOUBTFUL]) * comparison.present
     return Patch(states.astype(np.uint8), corner_of(comparison.scene.hs_window))
 
@@ -82,10 +90,12 @@ def _relation(cube: np.ndarray, guide: np.ndarray, weights: np.ndarray) -> np.nd
     return np.where(cube_is_stronger, in_cube, in_guide)
 
 
-def _evidence(comparison: Comparison, guide: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _evidence(
+    comparison: Comparison, cube: np.ndarray, guide: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """For each pixel, the mismatch of the detail around it, and a weight that is low where that is
     high."""
-    cube, usable = comparison.details, comparison.usable
+    usable = comparison.usable
     weights = equal = equalising_weights([cube, guide], usable) * comparison.weights
     for _ in range(_ROUNDS):
         of_cube, of_guide, correlations = canonical_pairs(cube, guide, weights, _MOST_PAIRS)
@@ -96,7 +106,11 @@ def _evidence(comparison: Comparison, guide: np.ndarray) -> tuple[np.ndarray, np
         imitation = _mixed(regress(cube, guide, weights), cube)
         mismatch = np.maximum(_mismatch(*pairs, usable), _mismatch(imitation, guide, usable))
         weights = equal * (1 - mismatch).clip(0.02, 1) ** 2
-    return mismatch, weights
+    # So can a mix of the cube's bands be to a thin cloud, which then shows only by its strength.
+    near = blur(usable.shape, _NEAR)
+    in_cube, in_guide = (near(np.square(stack).sum(axis=0)) for stack in (cube, guide))
+    in_cube, in_guide = (x / (np.median(x[usable]) + 1e-30) for x in (in_cube, in_guide))
+    return np.maximum(mismatch, in_cube / (in_cube + _ALONE * (in_guide + 1))), weights
 
 
 def _far_level(

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from rhopnn_runtime.image.resampling import SmoothMap
+from rhopnn_runtime.scene.scatter import Scatter
 from rhopnn_runtime.settings import NOMINAL_MTF_GAIN
 
 Shift = tuple[float, float]  # guide pixels down and to the right
@@ -24,6 +25,7 @@ class Geometry:
     mtf_gain: float = NOMINAL_MTF_GAIN
     field: SmoothMap | None = None  # the local displacement beyond `shift`, over the cube
     spectrometers: tuple[Spectrometer, ...] = ()  # none if all bands share one shift
+    scatter: Scatter | None = None  # none if the cube shows no sign of resampling
     guide_gamma: float = 1.0  # the exponent that makes an 8-bit guide linear
 
     @property
@@ -34,4 +36,7 @@ class Geometry:
 
     def crop_hs(self, corner: tuple[int, int]) -> "Geometry":
         """The same geometry, for a crop of the cube that starts at `corner`."""
-        return replace(self, field=self.field and self.field.moved(corner))
+        field, scatter = self.field, self.scatter
+        return replace(
+            self, field=field and field.moved(corner), scatter=scatter and scatter.moved(corner)
+        )

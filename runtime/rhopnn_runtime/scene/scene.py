@@ -15,6 +15,7 @@ from rhopnn_runtime.scene.geometry import Geometry
 from rhopnn_runtime.scene.guides import decoded, mean_band, without_masked
 from rhopnn_runtime.scene.pair import Pair
 from rhopnn_runtime.scene.sampling import Axis, Sampling
+from rhopnn_runtime.scene.scatter import Sensor
 from rhopnn_runtime.scene.warping import Placement, WarpedSampling
 
 
@@ -95,6 +96,14 @@ class Scene(Pair):
         rows, columns = map(Axis.crop_hs, self.axes, self.hs_window)
         corner = corner_of(self.hs_window)
         return WarpedSampling(rows, columns, geometry.mtf_gain, placement.crop_hs(corner))
+
+    @cached_property
+    def sensor(self) -> Sensor:
+        """`sampling` describes an exact cube. This also has the scatter, and so gives `e_b`."""
+        if scatter := self.geometry.scatter:
+            values = scatter.values.at(self.hs_window)
+            return Sensor.scattered(self.sampling, self.warped_sampling, values)
+        return Sensor.exact(self.sampling)
 
     @cached_property
     def coverage(self) -> Coverage:

@@ -44,7 +44,7 @@ def straightened(warped: Scene) -> Scene:
         warped.indexes,
         hs_corner=scene.hs_corner,
         hs_mask=scene.hs_mask,
-        geometry=Geometry(mtf_gain=warped.geometry.mtf_gain),
+        geometry=Geometry(mtf_gain=warped.geometry.mtf_gain, scatter=scene.geometry.scatter),
         trouble=scene.trouble,
         for_paper=scene.for_paper,
     )

@@ -130,10 +130,22 @@ class WarpedSampling(Sampling):
     def from_lattice(self) -> Steps:
         return (self.sensing(self.centres),)
 
-    def sensing(self, positions: np.ndarray) -> Gather:
-        """Takes the result of `down` to what HS pixels at these guide positions would see."""
+    def sensing(self, positions: np.ndarray, scatter: np.ndarray | None = None) -> Gather:
+        """Takes the result of `down` to what HS pixels at these guide positions would see.
+        `scatter` holds the values of a `Scatter` for them."""
         pairs = zip(positions, self.lattice, strict=True)
-        return Gather(np.stack([(at - axis.offset) / axis.ratio for at, axis in pairs]))
+        on_lattice = np.stack([(at - axis.offset) / axis.ratio for at, axis in pairs])
+        if scatter is None:
+            return Gather(on_lattice)
+        (a, b), (c, d) = self.placement.matrix / [[axis.ratio] for axis in self.lattice]
+        to_terms = [
+            [a, b, 0, 0, 0],
+            [c, d, 0, 0, 0],
+            [0, 0, a * a / 2, b * b / 2, a * b],
+            [0, 0, c * c / 2, d * d / 2, c * d],
+            [0, 0, a * c, b * d, a * d + b * c],
+        ]
+        return Gather(on_lattice, np.tensordot(np.array(to_terms, np.float32), scatter, 1))
 
     @cached_property
     def down(self) -> Filter:

@@ -15,11 +15,15 @@ from rhopnn_runtime.fusion.methods.model import Model, Standardised
 from rhopnn_runtime.image.raster import from_array
 from rhopnn_runtime.image.windows import whole
 from rhopnn_runtime.network.scaling import Scaling
+from rhopnn_runtime.registration.shift import measure_shift
+from rhopnn_runtime.registration.stages import with_scatter_again
 from rhopnn_runtime.scene.sampling import Axis, Sampling
 from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.settings import NOMINAL_MTF_GAIN
+from rhopnn_train.pretraining.delivery import delivered
 from rhopnn_train.pretraining.ground import CHANNELS, draw_ground
 
+_RESAMPLED_SHARE = 0.4
 _SMALLEST_SIDE = 120  # guide pixels
 
 
@@ -49,16 +53,22 @@ def draw_examples(random: Generator, ratio: float) -> list[Example]:
     spectra = (ground - ground.mean((1, 2), keepdims=True)).reshape(CHANNELS, -1)
     axes = np.linalg.eigh(spectra @ spectra.T)[1][:, ::-1]
     truths = (axes.T @ spectra).reshape(ground.shape)
-    lows = np.stack([sampling.down(truth) for truth in truths])
+    is_resampled = random.random() < _RESAMPLED_SHARE
+    lows = (
+        delivered(random, truths, sampling)
+        if is_resampled
+        else np.stack([*map(sampling.down, truths)])
+    )
     if random.random() < 0.5:
         lows += _log_uniform(random, 0.002, 0.04) * lows[1].std() * random.normal(size=lows.shape)
 
-    scene = Scene(from_array(lows, "HS"), from_array(guide, "PAN"), (rows, columns), ())
-    valid = np.ones(sampling.hs_shape, bool)
+    pair = from_array(lows, "HS"), from_array(guide, "PAN"), (rows, columns), tuple(range(CHANNELS))
+    scene = Scene(*pair).with_geometry(mtf_gain=gain)
+    if is_resampled:  # its blur and its scatter are measured, with all the error that this has
+        scene = with_scatter_again(scene.with_geometry(mtf_gain=measure_shift(scene, True).gain))
+    valid, sampling = np.ones(sampling.hs_shape, bool), scene.sampling
     context = [describe_spectra(low, valid) for low in lows]
-    model = Model(
-        scene.with_geometry(mtf_gain=gain), Scaling("pan-residual"), HostArrays(), context
-    )
+    model = Model(scene, Scaling("pan-residual"), HostArrays(), context)
     seen = tuple(
         torch.tensor((up.matrix @ inverse.matrix @ down.matrix).toarray(), dtype=torch.float32)
         for up, inverse, down in zip(sampling.up, sampling.inverse, sampling.down, strict=True)
@@ -72,8 +82,11 @@ def draw_examples(random: Generator, ratio: float) -> list[Example]:
 def _inputs_and_error(model: Model, low: Standardised, truth: np.ndarray) -> tuple[Tensor, Tensor]:
     band, recipe, sampling = model.prepare(low), model.recipe, model.sampling
     assert isinstance(recipe, LocalGain)
-    detail, inputs = recipe.expand(recipe.terms(band.low, band.footprint), whole(truth.shape))
-    estimate = detail + sampling.up(sampling.inverse(band.low - sampling.down(detail)))
+    terms, detail = recipe.terms(band.low, band.footprint), np.empty(truth.shape, np.float32)
+    inputs = recipe.expand(terms, whole(truth.shape))[1]
+    fused = recipe.fuse(terms, band.footprint, None, detail)
+    assert fused
+    estimate = detail + sampling.up(fused.smooth)
     error = (truth - band.level) / band.scale - estimate
     size = np.hypot(error.std(), 0.1 * inputs[0].std())
     return torch.tensor(np.stack(inputs) / size).float(), torch.tensor(error / size).float()

@@ -10,6 +10,7 @@ from torch import Tensor
 from rhopnn_runtime.fusion.arrays.host import HostArrays
 from rhopnn_runtime.fusion.components.images import Components
 from rhopnn_runtime.fusion.methods.gains import LocalRegression
+from rhopnn_runtime.fusion.methods.local_gain import GainTerms
 from rhopnn_runtime.fusion.methods.model import Model, PreparedBand, Standardised
 from rhopnn_runtime.fusion.methods.recipes import NetworkRecipe, Terms
 from rhopnn_runtime.fusion.methods.sensed_guide import finest_detail
@@ -120,7 +121,7 @@ def _source(model: Model, values: np.ndarray, valid: np.ndarray, noise: float) -
         sign=slope * np.sqrt((guide_energy + 1e-10) / (energy + 1e-30)),
         centres=np.flatnonzero(footprint.weights >= footprint.weights.max() / 2),
         down=model.sampling.down,
-        low=band.low,
+        low=band.low - terms.set_aside if isinstance(terms, GainTerms) else band.low,
         weights=footprint.weights,
         exp_error=abs(model.sampling.round_trip(band.low) - band.low),
     )
@@ -132,7 +133,7 @@ def _reduced_source(region: _Region, position: int, own: _Source) -> _Source | N
     source = _source(region.reduced, *region.reduced.scene.read_band(position), 0)
     if source is None:
         return None
-    band, low = source.band, own.band.low
+    band, low = source.band, own.terms.mended if isinstance(own.terms, GainTerms) else own.band.low
     weights = own.weights * (region.down(band.footprint.valid) > _SEEN_SHARE)
     low = low * (own.band.scale / band.scale) + (own.band.level - band.level) / band.scale
     return source._replace(down=region.down, low=low, weights=weights, exp_error=weights)

@@ -123,7 +123,7 @@ class HostArrays:
         for tile in tiles(band.sampling.guide_shape, self.tile_shape):
             if (tile[0].start, tile[1].start) not in corners:
                 pixels[tile] = band.encoding.fill
-        reduced, sums = self.zeros(band.sampling.down.shape), np.zeros((2, 1, 1))
+        reduced, sums = self.zeros(band.down.shape), np.zeros((2, 1, 1))
         sample = _sample(band.tiles) if band.pixels else band.tiles
 
         def render(tile: Window) -> TileMeasures:

@@ -25,7 +25,7 @@ def render_tile(
     correlation is left at 0."""
     sampling, window = band.sampling, band.sampling.correlation_window * correlates
     around = grown(tile, window, sampling.guide_shape)
-    rows, columns = (axis.within(span) for axis, span in zip(sampling.down, tile, strict=True))
+    rows, columns = (axis.within(span) for axis, span in zip(band.down, tile, strict=True))
     down = Filter(rows[0], columns[0]) if rows and columns else None
     reached = (rows[1], columns[1]) if rows and columns else whole((0, 0))
     reduced = np.empty(shape_of(reached), np.float32)

@@ -13,6 +13,7 @@ from rhopnn_runtime.image.resampling import Gather
 from rhopnn_runtime.image.windows import Shape, Window
 from rhopnn_runtime.network.architecture import Weights
 from rhopnn_runtime.scene.sampling import Sampling, Steps
+from rhopnn_runtime.scene.scatter import Sensor
 
 # A 2-D float32 array in the memory of the `Arrays` in use. It has the operators + - * / >= and
 # abs, and its windows can be read and assigned.
@@ -46,6 +47,11 @@ class Rendering:
     guide: Image  # what the local correlation is measured against
     floors: Floors
     pixels: float = 0  # how many are valid; with it, a large band's correlation may be sampled
+    sensor: Sensor | None = None  # whose `down` is taken in place of the sampling's
+
+    @property
+    def down(self) -> Filter:
+        return (self.sensor or self.sampling).down
 
 
 class Rendered(NamedTuple):

@@ -55,7 +55,13 @@ class Footprint:
             self.pixels, self.samples = arrays.totals(self.valid, self.measured)
             if self.samples:
                 break
-        self._normalising = self.measured / (coverage + 1e-12)
+        self._normalising = [self.measured / (coverage + 1e-12)] * 2
+        if (sensor := scene.sensor).has_scatter:
+            on_lattice = arrays.filter(sensor.down, self.valid)
+            self._normalising = [
+                self.measured / (abs(through(arrays, steps, on_lattice)) + 1e-12)
+                for steps in (sensor.as_stored, sensor.as_stated)
+            ]
 
     def _fitted_without(self, least: Trouble) -> tuple[Image, float]:
         scene, known = self._scene, self._known_share
@@ -121,8 +127,12 @@ class Footprint:
         totals = self._arrays.totals(*images, times=self.measured, sizes=sizes)
         return [total / self.samples for total in totals]
 
-    def residual(self, low: Image, reduced: Image) -> Image:
-        """A band minus what the sensor would see of its output. `reduced` is `down` of that
-        output, with 0 for missing pixels. The result is 0 where the HS pixel is not measured."""
-        reduced = through(self._arrays, self._scene.sampling.from_lattice, reduced)
-        return low * self.measured - reduced * self._normalising
+    def residual(self, low: Image, reduced: Image, stated: bool = False) -> Image:
+        """A band minus what the sensor would see of its output, and 0 where that is not measured.
+
+        `reduced` is the sensor's `down` of that output, with 0 for missing pixels. If `stated`, the
+        HS pixels are taken to have no scatter.
+        """
+        sensor = self._scene.sensor
+        reduced = through(self._arrays, sensor.as_stated if stated else sensor.as_stored, reduced)
+        return low * self.measured - reduced * self._normalising[stated]

@@ -7,6 +7,7 @@ from rhopnn_runtime.fusion.arrays.operations import Arrays, Image
 from rhopnn_runtime.fusion.methods import taming
 from rhopnn_runtime.fusion.methods.footprint import Footprint
 from rhopnn_runtime.fusion.methods.gains import LocalRegression
+from rhopnn_runtime.fusion.methods.mending import scatter_error
 from rhopnn_runtime.fusion.methods.recipes import INSIDE_HALO, Fused, NetworkRecipe, Terms
 from rhopnn_runtime.fusion.methods.sensed_guide import SensedGuide, finest_detail
 from rhopnn_runtime.image.filters import blur
@@ -19,6 +20,7 @@ _DENOISING = 0.6  # about twice the share of white noise's variance that the fin
 @dataclass(frozen=True, kw_only=True)
 class GainTerms(Terms):
     low: Image  # what the result must give back when it is reduced
+    mended: Image  # the image without the error of the cube's scatter
     set_aside: Image  # what was taken out of `low`, because undoing its blur would do harm
     tamed: Image  # the part of that which goes back in as it is
     guide_blurred: Image  # on the lattice
@@ -45,14 +47,18 @@ class LocalGain(NetworkRecipe):
         gain, overall = LocalRegression(guide, arrays).spectral_gain(
             detail, footprint, self._context
         )
-        coarser = blur(low.shape, taming.REACH)
-        explained = (guide.low - arrays.filter(coarser, guide.low)) * gain
-        foreign = low - arrays.filter(coarser, low) - explained
-        foreign = foreign * taming.foreign_share(arrays, foreign, explained, footprint)
+        given, scene, guide_detail = low, self._sensed.scene, guide.detail
+        if scatter := scene.geometry.scatter:
+            low = low - scatter_error(arrays, scene, low, guide, gain)
+            guide_detail = guide_detail + finest_detail(arrays, guide.low - guide.stored)
+        mended, foreign = (
+            low,
+            taming.foreign_detail(arrays, low, guide.low, gain, footprint, scatter),
+        )
         low = low - foreign
-        detail = detail - finest_detail(arrays, foreign)
+        set_aside = given - low
         if noise:  # undoing the blur would amplify it, so a Wiener filter takes it out first
-            unexplained = detail - guide.detail * overall
+            unexplained = finest_detail(arrays, low) - guide_detail * overall
             (energy,) = footprint.fit_means(unexplained * unexplained)
             share = min(_DENOISING * noise**2 / (energy + 1e-30), 1.25)
             low = low - unexplained * float(share)  # a NumPy scalar would make the image float64
@@ -69,7 +75,8 @@ class LocalGain(NetworkRecipe):
             self._on_lattice(gain),
             guide.smooth(),
             low=low,
-            set_aside=foreign,
+            set_aside=set_aside,
+            mended=mended,
             tamed=taming.tamed(arrays, self._sampling, foreign),
             guide_blurred=self._on_lattice(guide_blurred),
             overall_gain=overall,

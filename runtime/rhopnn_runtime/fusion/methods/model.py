@@ -27,10 +27,12 @@ class Standardised(NamedTuple):
     mean: float
     deviation: float
     valid: np.ndarray
+    least: float  # of its valid values, before they were standardised
 
     @classmethod
     def of(cls, values: np.ndarray, valid: np.ndarray) -> "Standardised":
-        return cls(*standardise(values, valid), valid)
+        least = (values if valid.all() else values[valid]).min() if valid.any() else 0
+        return cls(*standardise(values, valid), valid, float(least))
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ class Model:
     ) -> None:
         self.scene, self.arrays, self.sampling = scene, arrays, scene.sampling
         self.guide = guide or Guide(scene, arrays, wary=scaling.uses_components)
-        self._sensed = SensedGuide(self.guide, self.sampling, arrays)
+        self._sensed = SensedGuide(self.guide, scene, arrays)
         self.recipe = self._recipe(scaling, context)
         self._footprint: Footprint | None = None
 

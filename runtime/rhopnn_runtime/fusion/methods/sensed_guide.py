@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rhopnn_runtime.fusion.arrays.operations import Arrays, Image, on_lattice, sensed
+from rhopnn_runtime.fusion.arrays.operations import Arrays, Image, on_lattice, sensed, through
 from rhopnn_runtime.fusion.methods.footprint import FINEST, Footprint
 from rhopnn_runtime.fusion.methods.guide import Guide
 from rhopnn_runtime.image.filters import blur
@@ -12,6 +12,7 @@ from rhopnn_runtime.image.gaps import fill_gaps
 from rhopnn_runtime.image.regression import solve, unexplained
 from rhopnn_runtime.image.windows import tiles
 from rhopnn_runtime.scene.sampling import Sampling
+from rhopnn_runtime.scene.scene import Scene
 
 _RIDGE, _RIDGE_SAMPLES = 1e-4, 0.5  # damp the mix, and more so on small scenes
 _NATURAL_EXCESS = 1.5  # what is unique to a clean band has up to this much more fine detail
@@ -19,13 +20,20 @@ _TILE = 1024
 
 
 class GuideImage:
-    """One sharp image, with `low`, which is how the HS sensor would see it. Gains are fitted
-    against `detail`."""
+    """One sharp image, with `low`, which is how an exact HS sensor would see it, and `stored`,
+    which has the cube's scatter too. Gains are fitted
+    against `detail`, the finest detail of `stored`."""
 
     def __init__(
-        self, image: Image, low: Image, detail: Image, sampling: Sampling, arrays: Arrays
+        self,
+        image: Image,
+        low: Image,
+        stored: Image,
+        detail: Image,
+        sampling: Sampling,
+        arrays: Arrays,
     ) -> None:
-        self.image, self.low, self.detail = image, low, detail
+        self.image, self.low, self.stored, self.detail = image, low, stored, detail
         self._sampling, self._arrays = sampling, arrays
 
     def smooth(self) -> Image:
@@ -43,12 +51,23 @@ def finest_detail(arrays: Arrays, low: Image) -> Image:
 class SensedGuide:
     """The guide's bands as one spectrometer sees them."""
 
-    def __init__(self, guide: Guide, sampling: Sampling, arrays: Arrays) -> None:
-        self.prepared, self.sampling, self._arrays = guide, sampling, arrays
+    def __init__(self, guide: Guide, scene: Scene, arrays: Arrays) -> None:
+        self.prepared, self.scene, self.sampling, self._arrays = (
+            guide,
+            scene,
+            scene.sampling,
+            arrays,
+        )
         self.bands: list[GuideImage] = []
         for image in guide.bands:
-            low = sensed(arrays, sampling, image)
-            self.bands.append(GuideImage(image, low, finest_detail(arrays, low), sampling, arrays))
+            self.bands.append(self.sense(image))
+
+    def sense(self, image: Image) -> GuideImage:
+        arrays, sensor = self._arrays, self.scene.sensor
+        low = stored = sensed(arrays, self.sampling, image)
+        if sensor.has_scatter:
+            stored = through(arrays, (sensor.down, *sensor.as_stored), image)
+        return GuideImage(image, low, stored, finest_detail(arrays, stored), self.sampling, arrays)
 
     def best_for(self, low: Image, footprint: Footprint) -> GuideImage:
         if len(self.bands) == 1:
@@ -64,7 +83,12 @@ class SensedGuide:
         image = arrays.mix(damped, [band.image for band in self.bands])
         mixed_low = arrays.mix(damped, [band.low for band in self.bands])
         return GuideImage(
-            image, mixed_low, arrays.mix(weights.tolist(), details), self.sampling, arrays
+            image,
+            mixed_low,
+            arrays.mix(damped, [band.stored for band in self.bands]),
+            arrays.mix(weights.tolist(), details),
+            self.sampling,
+            arrays,
         )
 
     def without_noise(self, weights: np.ndarray) -> list[float]:

@@ -3,18 +3,21 @@
 Undoing the sensor's blur is right on average. But around a boat or a cloud that only the cube
 shows, it leaves rings that are far stronger than the ground's own detail. So such detail is taken
 out of the image before it is sharpened, and put back through an interpolation that cannot ring.
+In a resampled cube, some error is left in every pixel, so the same is done to a share of all of it.
 """
 
 from rhopnn_runtime.fusion.arrays.operations import Arrays, Image, through
 from rhopnn_runtime.fusion.methods.footprint import Footprint
 from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.scene.sampling import Sampling
+from rhopnn_runtime.scene.scatter import Scatter
 
-REACH = 1.0  # HS pixels: only what is finer than this blur can ring
+_REACH = 1.0  # HS pixels: only what is finer than this blur can ring
 _AROUND = 1.8  # HS pixels: an object is tamed together with this much of its surroundings
 _SURROUNDINGS = 3.0  # HS pixels
 _STANDS_OUT, _BESIDE_THE_GUIDE = 2.0, 4.0  # times the sizes that it is compared with
 _FLAT = 0.2  # even flat surroundings count as having this share of the usual unexplained detail
+_WARINESS = 2.5  # times the size of the scatter's error: the share that is tamed everywhere
 _CRISP = 0.55  # the blur whose loss is added back, to make up for the spline's own
 _BOOST = 1.5
 
@@ -26,7 +29,24 @@ def standing_out(image: Image) -> Image:
     return power / (power + 1)
 
 
-def foreign_share(
+def foreign_detail(
+    arrays: Arrays,
+    low: Image,
+    guide_low: Image,
+    gain: Image,
+    footprint: Footprint,
+    scatter: Scatter | None,
+) -> Image:
+    """The part of `low` whose blur cannot be undone safely."""
+    coarser = blur(low.shape, _REACH)
+    explained = (guide_low - arrays.filter(coarser, guide_low)) * gain
+    unexplained = low - arrays.filter(coarser, low) - explained
+    share = _foreign_share(arrays, unexplained, explained, footprint)
+    everywhere = min(_WARINESS * scatter.error**0.5, 1) if scatter else 0
+    return unexplained * (share * (1 - everywhere) + everywhere)
+
+
+def _foreign_share(
     arrays: Arrays, unexplained: Image, explained: Image, footprint: Footprint
 ) -> Image:
     """How far each pixel's `unexplained` detail stands out, both from that of the ground around it

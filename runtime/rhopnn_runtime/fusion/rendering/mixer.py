@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rhopnn_runtime.fusion.arrays.operations import Image, Network, sensed
+from rhopnn_runtime.fusion.arrays.operations import Image, Network, on_lattice, through
 from rhopnn_runtime.fusion.components.images import Components
 from rhopnn_runtime.fusion.components.stripes import Stripes, line_filters
 from rhopnn_runtime.fusion.methods.footprint import Footprint
@@ -63,8 +63,9 @@ class Mixer:
                 self._components.basis.component_noise,
             )
             fused, flag = fuse_image(model, band, noise[number], network, weights, detail)
-            seen = arrays.filter(model.sampling.round_trip, fused.smooth)
-            seen = seen + sensed(arrays, model.sampling, detail)
+            sensor, smooth = model.scene.sensor, on_lattice(arrays, model.sampling, fused.smooth)
+            seen = arrays.filter(sensor.down_after_up, smooth) + arrays.filter(sensor.down, detail)
+            seen = through(arrays, sensor.as_stored, seen)
         self._accounted.append(fused.accounted)
         self._unfitted.append(fused.accounted - seen)
         self._details.append(detail)

@@ -1,6 +1,7 @@
 """Renders whole bands, measures them as stored, and holds them to the spectral bound."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from rhopnn_runtime.fusion.arrays.operations import Image, Rendered, Rendering, 
 from rhopnn_runtime.fusion.methods.model import Model, PreparedBand
 from rhopnn_runtime.fusion.methods.recipes import SharpImage
 from rhopnn_runtime.image.encoding import Encoding
+from rhopnn_runtime.image.raster import Band
 from rhopnn_runtime.stopwatch import Stopwatch
 
 FLAG_REASONS = {
@@ -30,6 +32,7 @@ class BandQuality:
     flag: str | None = None  # a key of FLAG_REASONS
     e_network: float | None = None  # e before back-projection
     clipped: float = 0.0  # the share of its pixels that lay beyond the output type's range
+    e_plain: float | None = None  # e, if the HS pixels are taken to have no scatter
 
 
 class Draft(NamedTuple):
@@ -47,6 +50,14 @@ class _Attempt(NamedTuple):
     error: float
     spatial_loss: float
     clipped: float
+    plain_error: float
+
+
+def floor_of(band: Band, least: float) -> float:
+    """A band with no negative value gives none, neither as it is stored nor after its scale and
+    offset. `least` is its least stored value."""
+    zeros = [0.0, -band.offset / band.scale] if band.scale > 0 else [0.0]
+    return max((zero for zero in zeros if zero <= least), default=-math.inf)
 
 
 class Sharpener:
@@ -56,8 +67,10 @@ class Sharpener:
         self._model, self._arrays = model, model.arrays
         self._encoding, self._bound, self._stopwatch = encoding, bound, stopwatch
 
-    def sharpen(self, draft: Draft) -> tuple[np.ndarray, BandQuality]:
-        """The pixels must be used up before the band after the next is begun."""
+    def sharpen(self, draft: Draft, floor: float = -math.inf) -> tuple[np.ndarray, BandQuality]:
+        """No pixel goes below `floor`. They must be used up before the band after the next is
+        begun."""
+        self._encoding = replace(self._encoding, floor=floor)
         band, flag = draft.band, draft.flag
         with self._stopwatch("mix"):
             attempt = self._attempt(band, draft.sharp)
@@ -69,10 +82,23 @@ class Sharpener:
             if self._bound is not None and flag != "bad":
                 attempt = self._hold_bound(band, draft.sharp, attempt, self._bound)
                 flag = flag if attempt.error <= self._bound else "clipped"
+        if attempt.clipped and self._encoding.limits[0] <= np.ceil(floor):
+            # Only what the type lost counts, and not what was raised to the floor.
+            at_top = np.count_nonzero(attempt.rendered.pixels == self._top())
+            attempt = attempt._replace(clipped=min(at_top / band.footprint.pixels, attempt.clipped))
         quality = BandQuality(
-            attempt.error, attempt.spatial_loss, flag, first_error, attempt.clipped
+            attempt.error,
+            attempt.spatial_loss,
+            flag,
+            first_error,
+            attempt.clipped,
+            attempt.plain_error,
         )
         return self._arrays.keep(attempt.rendered.pixels), quality
+
+    def _top(self) -> float:
+        top = self._encoding.limits[1]
+        return self._encoding.beside_nodata[0] if self._encoding.nodata == top else top
 
     def _attempt(self, band: PreparedBand, sharp: SharpImage) -> _Attempt:
         model, footprint = self._model, band.footprint
@@ -90,15 +116,19 @@ class Sharpener:
                 guide=model.guide.mean_band,
                 floors=model.correlation_floors(band),
                 pixels=footprint.pixels,
+                sensor=model.scene.sensor,
             )
         )
         residual = footprint.residual(band.low, rendered.reduced)
-        misfit, correlation, clipped = self._arrays.totals(
-            residual, rendered.correlation, rendered.clipped, sizes=True
+        residuals = [residual]
+        if model.scene.sensor.has_scatter:
+            residuals.append(footprint.residual(band.low, rendered.reduced, stated=True))
+        correlation, clipped, *misfits = self._arrays.totals(
+            rendered.correlation, rendered.clipped, *residuals, sizes=True
         )
-        error = misfit / (footprint.samples * band.exp_error or 1)
-        pixels = footprint.pixels or 1
-        return _Attempt(rendered, residual, error, 1 - correlation / pixels, clipped / pixels)
+        unit, pixels = footprint.samples * band.exp_error or 1, footprint.pixels or 1
+        shares = 1 - correlation / pixels, clipped / pixels
+        return _Attempt(rendered, residual, misfits[0] / unit, *shares, misfits[-1] / unit)
 
     def _hold_bound(
         self, band: PreparedBand, sharp: SharpImage, attempt: _Attempt, bound: float

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,9 @@ from rasterio import Affine
 from rasterio.crs import CRS
 
 from rhopnn_runtime.errors import InputError, reading, warn
-from rhopnn_runtime.image.raster import Product, Raster, from_array
+from rhopnn_runtime.image.filters import blur
+from rhopnn_runtime.image.raster import Band, Product, Raster, computed, from_array
+from rhopnn_runtime.image.regression import regress
 from rhopnn_runtime.image.windows import Window, shape_of
 from rhopnn_runtime.io.readers.hdf import beside, list_variables, plain
 from rhopnn_runtime.io.readers.labelled.axes import Axes
@@ -23,6 +26,7 @@ _FILL = -9999
 # Layers of the mask file, named as in JPL's emit-sds-l2a. Their order differs between versions. Its
 # dilated and aggregate flags also cover water, and clear ground far around each cloud.
 _HIDING = "cloud flag", "cirrus flag", "spacecraft flag", "spectf-cloud flag"
+_SMOOTH_CELLS = 4.0  # over this many cells, the swath lies flat on the map
 _ON_CENTRES, _WITHIN_CELLS = 0.05, 1.5  # map pixels
 
 
@@ -98,8 +102,35 @@ def _mapped(swath: Raster, table: np.ndarray, crs: CRS, transform: Affine) -> Ra
 
     masks = tuple(_mapped(mask, table, crs, transform) for mask in swath.masks)
     return replace(
-        swath, shape=table.shape[1:], reader=read, crs=crs, transform=transform, masks=masks
+        swath,
+        shape=table.shape[1:],
+        reader=read,
+        crs=crs,
+        transform=transform,
+        masks=masks,
+        resampling="nearest",
+        looked=_looked(swath.name, table),
     )
+
+
+def _looked(name: str, table: np.ndarray) -> Raster:
+    """How far each map cell's pixel looked from the cell's centre. The table holds the cell's place
+    in the swath, which varies smoothly, rounded to a whole pixel. So the rounding is that
+    offset."""
+
+    @cache
+    def offsets() -> np.ndarray:
+        known = np.asarray((table >= 0).all(axis=0), np.float32)
+        cells = np.concatenate([np.indices(known.shape), [known * 0 + 1]])
+        plane = regress(
+            cells - np.reshape([*np.divide(known.shape, 2), 0], (3, 1, 1)), table, known
+        )
+        left = table - np.tensordot(plane[:, :2], cells[:2], 1)
+        smooth = blur(known.shape, _SMOOTH_CELLS)
+        rounding = [x - smooth(x * known) / (smooth(known) + 1e-9) for x in left]
+        return np.tensordot(np.linalg.pinv(plane[:, :2]), rounding, 1) * known
+
+    return computed(name, table.shape[1:], [Band()] * 2, lambda n, at: offsets()[n][at], np.float32)
 
 
 def _says_more(arrays: Raster, table: np.ndarray, mapped: Raster) -> bool:

@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from rhopnn_runtime.errors import InputError
-from rhopnn_runtime.image.raster import Band, Raster
+from rhopnn_runtime.image.raster import RESAMPLINGS, Band, Raster
 from rhopnn_runtime.io.readers.delivery import Delivery
 from rhopnn_runtime.io.readers.xml_metadata import read_xml
 from rhopnn_runtime.io.spectral import number
@@ -64,8 +64,17 @@ def open_enmap(
         for pair in zip(listed, image.bands, strict=True)
     )
     nodata = image.nodata if image.declared_nodata is not None else -32768 * signed
+    stated = (root.findtext(".//imageResampling") or "").lower()  # as in Bilinear_Interpolation
+    resampling = next((kind for kind in RESAMPLINGS if kind in stated), None)
     masks = tuple(_masks(delivery, prefix, opener))
-    return replace(image, bands=bands, nodata=nodata, files=(*image.files, xml), masks=masks)
+    return replace(
+        image,
+        bands=bands,
+        nodata=nodata,
+        files=(*image.files, xml),
+        masks=masks,
+        resampling=resampling,
+    )
 
 
 def _masks(delivery: Delivery, prefix: str, opener: Callable[[Path], Raster]) -> Iterator[Raster]:

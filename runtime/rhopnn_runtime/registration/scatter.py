@@ -1,0 +1,149 @@
+"""Measures where each HS pixel really looked, and how blurred it is.
+
+Some mix of the cube's bands equals the reduced guide. In a resampled cube the two differ, and to
+first order that misfit is the guide's slopes and curvatures times five unknowns for each pixel. A
+real guide differs from any mix for other reasons too, so the result is used only with evidence.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from rhopnn_runtime.image.filters import blur
+from rhopnn_runtime.image.regression import moments, regress
+from rhopnn_runtime.image.windows import Patch, corner_of
+from rhopnn_runtime.registration.comparison import Comparison
+from rhopnn_runtime.registration.scatter_model import UNKNOWNS, Equations, Spread
+from rhopnn_runtime.registration.scatter_pattern import Waves
+from rhopnn_runtime.scene.sample import FEWEST_SAMPLES
+from rhopnn_runtime.scene.scatter import Scatter
+
+_FINEST, _FINE = 0.5, 1.5  # HS pixels: scatter shows in what is finer than these blurs
+_COARSE = 0.8, 3.0  # and it spares the detail between these two
+_MOST_DIRECTIONS = 4  # of the guide's colour
+_MOST_LEARNED = 4000  # pixels
+_FOREIGN = 0.5  # how far a misfit of coarse detail is taken to continue into the fine detail
+_STAGES, _WAVES_A_STAGE = 4, 5
+_A_WAVE = 36.0  # a strength that chance reaches in about one scene of ten
+# Evidence is a misfit that is much finer than the guide's own detail, or else a plain wave.
+_EXCESS, _A_PATTERN = 3.3, 120.0
+_SLOWEST = 0.08  # cycles a pixel: a slower wave may be the ground's own
+_SMALLEST_SHARE = 0.02  # a smaller misfit is not worth looking into
+# The least error that is mended. Noise can feign the second, so the first needs a wave as well.
+_WITH_A_WAVE, _WITHOUT, _A_LIKELY_WAVE = 0.003, 0.02, 48.0
+# The guide was resampled too. Moves of under this many of its pixels may be its own, if they make
+# up this share of the error.
+_GUIDES_OWN, _MOSTLY_MOVES = 0.2, 0.45
+
+
+def measure_scatter(comparison: Comparison, is_certain: bool = False) -> Scatter | None:
+    """None without evidence of resampling, unless that `is_certain` or the product states it."""
+    hs, window = comparison.scene.hs, comparison.scene.hs_window
+    is_certain = is_certain or bool(hs.resampling)
+    known = np.zeros((UNKNOWNS, *comparison.weights.shape), np.float32)
+    if hs.looked:
+        known[:2] = np.nan_to_num(hs.looked.read([0, 1], window)[0])
+    if comparison.samples < FEWEST_SAMPLES or not comparison.details.any():
+        return None
+    misfit = _Misfit(comparison)
+    if not is_certain and misfit.share < _SMALLEST_SHARE:
+        return None
+    equations, counted = misfit.equations(), misfit.counted
+    values = np.ascontiguousarray(known.reshape(UNKNOWNS, -1).T)
+    needed = 0 if is_certain or misfit.excess > _EXCESS else _A_PATTERN
+    if (fitted := _with_waves(equations, values, misfit, needed)) is None:
+        return None
+    spread, strength = fitted
+    rest, variances = spread.solved(equations.less(values))
+    values += rest
+    energies = np.square(equations.slopes[counted]).sum(axis=1) / misfit.detail_energy
+    squares = np.square(values[counted]) + variances[counted]
+    errors, position = (energies * squares).mean(axis=0), float(squares[:, :2].mean() ** 0.5)
+    error = float(errors.sum())
+    is_small = error < (_WITH_A_WAVE if strength > _A_LIKELY_WAVE else _WITHOUT)
+    only_moves = errors[:2].sum() > _MOSTLY_MOVES * error
+    if not is_certain and (
+        is_small or (only_moves and position * comparison.scene.ratio < _GUIDES_OWN)
+    ):
+        return None
+    images = np.ascontiguousarray(values.T).reshape(known.shape)
+    return Scatter(
+        Patch(images, corner_of(window)), position, float(values[counted, 2:4].mean()), error
+    )
+
+
+def _with_waves(
+    equations: Equations, values: np.ndarray, misfit: "_Misfit", needed: float
+) -> tuple[Spread, float] | None:
+    """Adds the regular pattern to `values`, in stages that each bring weaker waves to light.
+    Returns the spread of what is left and the strength of the plainest wave, unless that is under
+    `needed`."""
+    counted, spread, strength = misfit.counted, None, 0.0
+    for _ in range(_STAGES):
+        spread = Spread.learned(equations.at(counted).less(values[counted]), spread)
+        waves, count = Waves(misfit.shape, *spread.whitened(equations.less(values))), 0
+        waves.add(np.zeros(2))
+        while count < _WAVES_A_STAGE and (found := waves.strongest())[1] > _A_WAVE:
+            strength = max(strength, found[1] * (np.hypot(*found[0]) > _SLOWEST))
+            waves.add(found[0])
+            count += 1
+        if strength < needed:
+            return None
+        values += waves.pattern
+        if not count:
+            break
+    return Spread.learned(equations.at(counted).less(values[counted]), spread), strength
+
+
+class _Misfit:
+    """The guide as the cube shows it, less the reduced guide, in the guide's strongest colours."""
+
+    def __init__(self, comparison: Comparison) -> None:
+        self._comparison, weights = comparison, comparison.weights
+        self.shape = weights.shape[0], weights.shape[1]
+        coarse = self._between(comparison.guide_bands, *_COARSE)
+        axes = np.linalg.eigh(moments(coarse, weights))[1].T[::-1][:_MOST_DIRECTIONS]
+        self._axes = axes.astype(np.float32)
+        self._guide, coarse = (
+            np.tensordot(self._axes, x, 1) for x in (comparison.guide_bands, coarse)
+        )
+        mix = regress(self._between(comparison.levels, *_COARSE), coarse, weights)
+        left = np.tensordot(mix.astype(np.float32), comparison.levels, 1) - self._guide
+        self._fine, self._coarse = self._between(left, 0, _FINE), self._between(left, *_COARSE)
+
+        def energy(images: np.ndarray) -> float:
+            return float(np.trace(moments(images, weights))) + 1e-30
+
+        self.detail_energy = energy(self._between(self._guide, 0, _FINE))
+        self._natural = self.detail_energy / energy(coarse)
+        # The share of the guide's finest detail that is misfit, and how much more that is than for
+        # its coarse detail. A guide that is merely no mix of the bands has the same share in both.
+        self.share = energy(self._between(left, 0, _FINEST)) / energy(
+            self._between(self._guide, 0, _FINEST)
+        )
+        self.excess = self.share * energy(coarse) / energy(self._coarse)
+        clear = np.flatnonzero(weights >= weights.max() / 2)
+        self.counted = clear[:: len(clear) // _MOST_LEARNED | 1]
+
+    def _between(self, images: Iterable[np.ndarray], finer: float, coarser: float) -> np.ndarray:
+        mean = self._comparison.local_mean
+        return np.array([(mean(x, finer) if finer else x) - mean(x, coarser) for x in images])
+
+    def equations(self) -> Equations:
+        comparison, (count, *shape) = self._comparison, self._guide.shape
+        blurred = np.tensordot(self._axes, np.array(comparison.guide.bands), 1)
+        present = comparison.present.astype(np.float32)
+        slopes = np.empty((comparison.weights.size, count, UNKNOWNS), np.float32)
+        for unknown, unit in enumerate(np.eye(UNKNOWNS, dtype=np.float32)):
+            moved = comparison.guide.sampling.sensing(
+                comparison.centres, np.broadcast_to(unit[:, None, None], (UNKNOWNS, *shape))
+            )
+            slopes[..., unknown] = (
+                ((np.array([*map(moved, blurred)]) - self._guide) * present).reshape(count, -1).T
+            )
+        near = blur(present.shape, _FINE)
+        foreign = np.array([[near(a * b * present) for a in self._coarse] for b in self._coarse])
+        foreign *= _FOREIGN * self._natural
+        return Equations(
+            slopes, (self._fine * present).reshape(count, -1).T, foreign.reshape(count, count, -1).T
+        )
