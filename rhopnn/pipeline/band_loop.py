@@ -72,7 +72,7 @@ def _models(
 ) -> list[Model]:
     """One for each spectrometer."""
     images = components.basis.count if components and job.by_components else 1
-    images += scene.guide.count + 2 * len(scene.by_spectrometer) - 3 + 2 * (scene.guide.count > 1)
+    images += scene.guide.count + 2 * len(scene.by_spectrometer) - 3 + 4 * (scene.guide.count > 1)
     arrays = (
         backend.arrays(scene.sampling, images + bool(scene.excluded().any()), host)
         if backend

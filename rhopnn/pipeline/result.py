@@ -57,6 +57,7 @@ class Result:
     excluded: float = 0.0  # the share of the cube's pixels that were masked or in trouble
     striped_bands: list[int] = dataclasses.field(default_factory=list)
     quality: Path | None = None
+    guide_shifts: list[tuple[float, float]] = dataclasses.field(default_factory=list)
     scatter: dict[str, Any] | None = None
 
     @property

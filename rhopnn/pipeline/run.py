@@ -19,7 +19,7 @@ from rhopnn_runtime.backends.base import Backend
 from rhopnn_runtime.cuda.failures import explaining_gpu_failures
 from rhopnn_runtime.cuda.hardware import has_nvidia_gpu
 from rhopnn_runtime.errors import warn
-from rhopnn_runtime.fusion.components.basis import MOST_COMPONENTS
+from rhopnn_runtime.fusion.components.basis import most_components
 from rhopnn_runtime.fusion.components.images import Components, find_components
 from rhopnn_runtime.io.atomic import check_free_space, staged
 from rhopnn_runtime.network.bundle import Bundle, write_bundle
@@ -51,7 +51,7 @@ def run(job: Job) -> Outcome:
         tuning, backend = _start_network(job, resources)
         folder = _lock_workspace(job, resources)
         with job.stopwatch("register"):
-            scene = register(job.scene, job.settings, scatter=job.scaling.uses_components)
+            scene = register(job.scene, job.settings, in_full=job.scaling.uses_components)
         warn_of_a_poor_guide(job, scene)
         output = _open_output(job, scene, folder, bool(tuning), resources)
         components = _components(job, scene)
@@ -97,7 +97,7 @@ def _open_output(
     job: Job, scene: Scene, folder: Path | None, tunes: bool, resources: ExitStack
 ) -> Output | None:
     wanted = job.settings.components
-    images = {"auto": MOST_COMPONENTS, "all": len(scene.indexes)}.get(str(wanted), wanted)
+    images = {"auto": most_components(scene), "all": len(scene.indexes)}.get(str(wanted), wanted)
     bundle_bytes = DISK_BYTES_PER_IMAGE * min(int(images), scene.hs.count) if tunes else 0
     if not job.sharpens:
         if job.target:
@@ -192,6 +192,7 @@ def _result(
         excluded=round(float(scene.without_margin().excluded().mean()), 4),
         striped_bands=[index + 1 for index in scene.indexes if index in stripes],
         quality=job.request.quality,
+        guide_shifts=list(scene.geometry.guide_shifts),
         scatter=describe_scatter(scene),
     )
 

@@ -8,6 +8,7 @@ from rhopnn_runtime.cuda import correlation
 from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.cuda.image import NO_IMAGE, DeviceImage, launch_over
 from rhopnn_runtime.fusion.arrays.operations import Rendered, Rendering
+from rhopnn_runtime.image.curves import Curve
 from rhopnn_runtime.image.filters import AxisFilter, Filter
 from rhopnn_runtime.image.raster import MAX_SIDE
 from rhopnn_runtime.image.resampling import Gather
@@ -106,6 +107,19 @@ class DeviceArrays:
     def mix(self, weights: Sequence[float], images: Sequence[DeviceImage]) -> DeviceImage:
         terms, out = self._few(weights, images), DeviceImage(self._gpu, images[0].shape)
         launch_over(self._gpu, out.size, "mix", *_weighted(terms), out.address, *out.extent)
+        return out
+
+    def curve(self, by: Curve, images: Sequence[DeviceImage]) -> DeviceImage:
+        plain = [image if image.pitch == image.shape[1] else image + 0 for image in images]
+        addresses = self._send(np.array([[image.pointer for image in plain]], np.uint64))
+        table, out = self._send(by.table), DeviceImage(self._gpu, images[0].shape)
+        arguments = (
+            addresses.address,
+            np.int32(len(plain)),
+            table.address,
+            np.int32(len(by.heights)),
+        )
+        launch_over(self._gpu, out.size, "curve", *arguments, out.address, *out.extent)
         return out
 
     def _few(

@@ -100,6 +100,22 @@ extern "C" __global__ void gather(const float* in, int in_pitch, int in_height, 
   out[at.y * width + at.x] = sum;
 }
 
+// As Curve in image/curves.py. `bands` holds the addresses of images without padding between their rows.
+extern "C" __global__ void curve(const float* const* bands, int count, const float* table, int steps,
+                                 float* out, int height, int width) {
+  const Place at(width);
+  if (at.y >= height) return;
+  const long long index = at.y * width + at.x;
+  float total = 0;
+  for (int step = 0; step <= steps; step++) {
+    const float* row = table + step * (count + 2);
+    float along = row[count];
+    for (int band = 0; band < count; band++) along += row[band] * bands[band][index];
+    total += step < steps ? row[count + 1] * along / sqrtf(1 + along * along) : along;
+  }
+  out[index] = total;
+}
+
 // Up to eight weighted images without padding between their rows. A null image is left out.
 #define WEIGHTED_IMAGES                                                                            \
   const float *i0, float w0, const float *i1, float w1, const float *i2, float w2, const float *i3, \

@@ -9,6 +9,7 @@ from rhopnn_runtime.errors import UnavailableError
 from rhopnn_runtime.fusion.arrays.host import HostArrays
 from rhopnn_runtime.fusion.arrays.operations import Arrays, Rendering
 from rhopnn_runtime.image.correlation import NO_FLOORS, local_correlation
+from rhopnn_runtime.image.curves import Curve
 from rhopnn_runtime.image.encoding import Encoding
 from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.image.resampling import Gather, pixel_grid
@@ -84,6 +85,10 @@ def _raster(arrays: Arrays, image: np.ndarray, valid: np.ndarray) -> list[np.nda
     detail = arrays.gather(Gather(pixel_grid(whole(_SHAPE)) * 1.3 - 2), detail)
     terms = np.sin(np.arange(5 * np.prod(_SHAPE))).reshape(5, *_SHAPE) / 2
     detail = arrays.gather(Gather(pixel_grid(whole(_SHAPE)) * 0.9 + 0.3, terms), detail)
+    bent = Curve(
+        np.array([1, 0.2]), np.array([[0.5, -1], [2, 0.1]]), np.array([0.3, -1]), np.array([1, -2])
+    )
+    detail = arrays.curve(bent, [detail, values])
     detail = abs(arrays.mix([1, -2], [detail, values])) / (values * values + 1) - (values >= 1)
     smooth, encoding = arrays.filter(sampling.down, values), Encoding(np.dtype(np.int16), -9999)
     made = arrays.render(

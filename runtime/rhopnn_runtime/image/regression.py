@@ -43,6 +43,23 @@ def moments(images: np.ndarray, weights: np.ndarray, means: np.ndarray | None = 
     return total / (roots @ roots or 1)
 
 
+def products(images: np.ndarray, other: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weighted mean product of each image with one more, on the pixels that `moments` takes."""
+    thinned = _flat(weights, weights)
+    sums = np.einsum(
+        "kp,p->k", _flat(images, weights), _flat(other, weights) * thinned, dtype=float
+    )
+    return sums / (thinned.sum(dtype=float) or 1)
+
+
+def halves(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weights on the two colours of a chessboard, so that a fit on one can be tested on the
+    other. Its squares are 3 pixels wide, since neighbours share their errors."""
+    rows, columns = (np.arange(size) // 3 for size in weights.shape)
+    black = (rows[:, None] + columns) % 2 == 0
+    return weights * black, weights * ~black
+
+
 def solve(
     gram: np.ndarray, products: np.ndarray, damping: np.ndarray | float = 0.0, cutoff: float = 1e-9
 ) -> np.ndarray:

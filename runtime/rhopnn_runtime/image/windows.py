@@ -1,6 +1,6 @@
 """Rectangular windows on an image."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,15 @@ def spans(length: int, size: int) -> Iterator[slice]:
 def tiles(shape: Shape, size: int | Shape) -> list[Window]:
     height, width = (size, size) if isinstance(size, int) else size
     return [(ys, xs) for ys in spans(shape[0], height) for xs in spans(shape[1], width)]
+
+
+def spread_out(windows: Sequence[Window], count: int) -> Sequence[Window]:
+    """Up to `count` of them. Steps of the golden ratio spread evenly, whatever the length of a
+    row."""
+    if len(windows) <= count:
+        return windows
+    shares = np.arange(count) * (5**0.5 - 1) / 2 % 1
+    return [windows[index] for index in np.unique((shares * len(windows)).astype(int))]
 
 
 def whole(shape: Shape) -> Window:

@@ -91,6 +91,7 @@ _SIGNATURES = {
     "correlation": (None, [View] * 3 + [_INT] * 3 + [_FLOAT] * 4 + [_INT, View]),
     "filter": (None, [View, _POINTER, _POINTER, View, View]),
     "gather_terms": (None, [View, _INT, _INT, View, View, _POINTER, _INT, _INT, View]),
+    "curve": (None, [_POINTER, _INT, _POINTER, _INT, _INT, _INT, View]),
     "plan_new": (_POINTER, [_POINTER] * 2 + [_INT] * 3),
     "plan_free": (None, [_POINTER]),
     "add_weighted": (None, [_POINTER] * 2 + [_INT] * 3 + [View]),

@@ -22,6 +22,7 @@ class BlurredGuide:
     def __init__(self, scene: Scene) -> None:
         self.sampling = sampling = scene.warped_sampling
         self.bands, self.mean_band = [], np.zeros(sampling.down.shape, np.float32)
+        self.deviations: list[float] = []
         self.coverage = np.ones_like(self.mean_band)
         for values, valid in scene.linear_guide.read_bands(range(scene.linear_guide.count)):
             image, _, deviation = standardise(values, valid)
@@ -31,6 +32,7 @@ class BlurredGuide:
                 blurred /= np.maximum(coverage, 1e-3)
                 np.minimum(self.coverage, coverage, out=self.coverage)
             self.bands.append(blurred)
+            self.deviations.append(deviation)
             self.mean_band += np.float32(deviation) * blurred
         self.mean_band /= self.mean_band.std() or 1
 

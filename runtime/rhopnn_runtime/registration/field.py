@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rhopnn_runtime.image.filters import AxisFilter, Filter, blur, gaussian, spline
+from rhopnn_runtime.image.regression import halves
 from rhopnn_runtime.image.resampling import SmoothMap
 from rhopnn_runtime.image.windows import Shape, corner_of
 from rhopnn_runtime.registration.comparison import Comparison
@@ -149,15 +150,14 @@ def _candidates(shape: Shape) -> list[_Nodes]:
 def _best_nodes(equations: _Equations) -> tuple[_Nodes, float]:
     """The grid that predicts held-out pixels best, and the share of misfit that it removes."""
     slopes, target, weights = equations
-    rows, columns = (np.arange(size) // 3 for size in target.shape)
-    black = (rows[:, None] + columns) % 2 == 0  # squares, since neighbours share their errors
+    black, white = halves(weights)
     before, best = float((weights * target**2).sum(dtype=float)) + 1e-30, None
     for nodes in _candidates(target.shape):
         after = 0.0
-        for fitted in (black, ~black):
-            field = nodes.expand(nodes.solve(equations._replace(weights=weights * fitted)))
+        for fitted, tested in ((black, white), (white, black)):
+            field = nodes.expand(nodes.solve(equations._replace(weights=fitted)))
             left = target - (slopes * field).sum(axis=0)
-            after += float((weights * ~fitted * left**2).sum(dtype=float))
+            after += float((tested * left**2).sum(dtype=float))
         if best is None or after < best[1]:
             best = nodes, after
     assert best

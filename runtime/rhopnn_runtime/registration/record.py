@@ -68,6 +68,7 @@ def record_geometry(scene: Scene) -> tuple[dict[str, Any], dict[str, str]]:
         "mtf_gain": scene.geometry.mtf_gain,
         "spectrometers": describe_spectrometers(scene),
         "guide_gamma": scene.geometry.guide_gamma,
+        "guide_shifts": scene.geometry.guide_shifts,
         "guide_fit": scene.guide_fit,
         "scatter": describe_scatter(scene),
     }
@@ -104,11 +105,13 @@ def with_recorded_geometry(scene: Scene, output: Raster) -> Scene:
         )
         for one in made.get("spectrometers", ())
     )
+    shifts = tuple((float(y), float(x)) for y, x in made.get("guide_shifts", ()))
     if place := made.get("exclusions"):
         scene = replace(scene, trouble=_exclusions(place, output.tags))
     return scene.with_geometry(
         shift=(down, right),
         spectrometers=spectrometers,
+        guide_shifts=shifts if len(shifts) == scene.guide.count else (),
         field=_field(made["field"], output.tags) if made.get("field") else None,
         guide_gamma=float(made.get("guide_gamma", 1)) if scene.guide.dtype == np.uint8 else 1.0,
     )

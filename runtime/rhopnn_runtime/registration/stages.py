@@ -7,6 +7,7 @@ from rhopnn_runtime.errors import warn
 from rhopnn_runtime.image.windows import Patch
 from rhopnn_runtime.registration.comparison import BlurredGuide, Comparison
 from rhopnn_runtime.registration.field import with_field
+from rhopnn_runtime.registration.guide_bands import GuideBands
 from rhopnn_runtime.registration.guide_fit import guide_fit
 from rhopnn_runtime.registration.scatter import measure_scatter
 from rhopnn_runtime.registration.shift import FEWEST_FOR_A_SHIFT, measure_gamma, measure_shift
@@ -23,7 +24,7 @@ _MOST_ROUNDS, _SETTLED = 3, 0.1  # the second is a change of shift, in HS pixels
 _MENDED = 0.7  # trouble that a displacement field cuts to this share was mostly displacement
 
 
-def register(scene: Scene, settings: Settings, scatter: bool = False) -> Scene:
+def register(scene: Scene, settings: Settings, in_full: bool = False) -> Scene:
     """The scene with the geometry that the settings give, or that they let the pixels decide, and
     with the places where its two images disagree. `scatter` says whether the method can use that
     too."""
@@ -47,11 +48,24 @@ def register(scene: Scene, settings: Settings, scatter: bool = False) -> Scene:
         )
         if comparison.samples < _LEAST_CLEAR * everywhere.samples:
             comparison = everywhere
-    if scatter and settings.register == "auto" and (not trouble or comparison.scene.trouble):
-        placed = placed.with_geometry(scatter=measure_scatter(comparison))
+    if in_full:
+        placed, comparison = _in_full(placed, comparison, settings.register == "auto")
     _warn_of_what_was_skipped(placed, settings, comparison.samples, searched)
-    others = (Comparison(one, guide) for one in placed.by_spectrometer[1:])
+    others = (Comparison(one, comparison.guide) for one in placed.by_spectrometer[1:])
     return replace(placed, guide_fit=guide_fit([comparison, *others]))
+
+
+def _in_full(scene: Scene, comparison: Comparison, moves: bool) -> tuple[Scene, Comparison]:
+    """Adds the shifts and the errors of a guide's several bands, and the cube's scatter."""
+    if scene.trouble and not comparison.scene.trouble:  # the guide shows other ground
+        return scene, comparison
+    if scene.guide.count > 1 and comparison.samples >= FEWEST_SAMPLES:
+        bands = GuideBands(comparison)
+        if moves and (lined_up := bands.lined_up(scene)):
+            scene, comparison = lined_up, _compare(lined_up)
+            bands = GuideBands(comparison)
+        scene = replace(scene, guide_errors=bands.errors())
+    return scene.with_geometry(scatter=measure_scatter(comparison) if moves else None), comparison
 
 
 def _around_trouble(

@@ -26,6 +26,9 @@ class Geometry:
     field: SmoothMap | None = None  # the local displacement beyond `shift`, over the cube
     spectrometers: tuple[Spectrometer, ...] = ()  # none if all bands share one shift
     scatter: Scatter | None = None  # none if the cube shows no sign of resampling
+    guide_shifts: tuple[
+        Shift, ...
+    ] = ()  # where each guide band shows what the output has at (0, 0)
     guide_gamma: float = 1.0  # the exponent that makes an 8-bit guide linear
 
     @property

@@ -6,19 +6,19 @@ from functools import cache
 
 import numpy as np
 
-from rhopnn_runtime.image.filters import blur
+from rhopnn_runtime.image.filters import Filter, blur, lanczos
 from rhopnn_runtime.image.gaps import fill_gaps
 from rhopnn_runtime.image.raster import Band, Raster, computed, stacked
 from rhopnn_runtime.image.regression import presence, regress
 from rhopnn_runtime.image.statistics import standardise
-from rhopnn_runtime.image.windows import Window, shape_of, whole
+from rhopnn_runtime.image.windows import Window, grown, moved, shape_of, tiles, whole
 from rhopnn_runtime.scene.sampling import Axis, Sampling
 from rhopnn_runtime.scene.upsampled_bands import halved, upsampled_bands
 from rhopnn_runtime.settings import NOMINAL_MTF_GAIN
 
 _COARSER = 1.2  # a band whose pixels are this much larger than the finest is sharpened first
 _RIDGE = 1e-3
-_PROBE_SIDE = 256
+_PROBE_SIDE, _TILE, _REACH = 256, 2048, 10
 
 
 def without_repeats(guide: Raster) -> Raster:
@@ -57,6 +57,26 @@ def without_masked(guide: Raster, mask: Raster | None) -> Raster:
         return np.ma.MaskedArray(values, ~valid | (mask.read([0], window)[0] != 0))
 
     return replace(guide, reader=read)
+
+
+def shifted(guide: Raster, shifts: Sequence[tuple[float, float]]) -> Raster:
+    """Each band as it is at a fraction of a pixel from each place. Its gaps stay where they are."""
+    if not shifts:
+        return guide
+
+    def window_of(index: int, window: Window) -> np.ndarray:
+        out = np.empty(shape_of(window), np.float32)
+        for tile in tiles(shape_of(window), _TILE):
+            around = grown(inner := moved(tile, window), _REACH, guide.shape)
+            (values,), (valid,) = guide.read([index], around)
+            image, level, deviation = standardise(values, valid)
+            axes = zip(moved(inner, around, -1), shifts[index], valid.shape, strict=True)
+            by = Filter(*(lanczos(np.arange(s.start, s.stop) + step, n) for s, step, n in axes))
+            found = by(fill_gaps(image, valid)) * np.float32(deviation) + np.float32(level)
+            out[tile] = np.where(valid[moved(inner, around, -1)], found, np.nan)
+        return out
+
+    return computed(guide.name, guide.shape, guide.bands, window_of, np.float32)
 
 
 def mean_band(guide: Raster) -> Raster:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.image.windows import Patch, Window, corner_of, shape_of
 from rhopnn_runtime.scene.coverage import Coverage, shifted_axes, window_on_guide
 from rhopnn_runtime.scene.geometry import Geometry
-from rhopnn_runtime.scene.guides import decoded, mean_band, without_masked
+from rhopnn_runtime.scene.guides import decoded, mean_band, shifted, without_masked
 from rhopnn_runtime.scene.pair import Pair
 from rhopnn_runtime.scene.sampling import Axis, Sampling
 from rhopnn_runtime.scene.scatter import Sensor
@@ -27,11 +27,17 @@ class Trouble(IntEnum):
     WRONG = 2  # no fit uses it, and the guide gives it no detail
 
 
+class GuideErrors(NamedTuple):
+    noise: tuple[float, ...]  # the most that each band can have, as a deviation in its own units
+    misfit: float  # the share of the reduced guide's detail that no mix of the cube's bands shows
+
+
 @dataclass(frozen=True, eq=False)
 class Scene(Pair):
     geometry: Geometry = field(default_factory=Geometry)
     trouble: Patch | None = None  # a `Trouble` for each HS pixel
     guide_fit: float | None = None  # the share of the HS's detail that the guide explains
+    guide_errors: GuideErrors | None = None  # only for a guide of several bands
     # A bundle of the paper preset keeps its very pixels, so its fits leave out the ground near gaps
     # as they always have, and look for no trouble.
     for_paper: bool = False
@@ -49,8 +55,10 @@ class Scene(Pair):
 
     @cached_property
     def linear_guide(self) -> Raster:
-        """The guide's bands in proportion to light, with gaps where they are masked."""
-        return without_masked(decoded(self.guide, self.geometry.guide_gamma), self.guide_mask)
+        """The guide's bands in proportion to light, lined up, and with gaps where they are
+        masked."""
+        linear = without_masked(decoded(self.guide, self.geometry.guide_gamma), self.guide_mask)
+        return shifted(linear, self.geometry.guide_shifts)
 
     @cached_property
     def guide_mean(self) -> Raster:

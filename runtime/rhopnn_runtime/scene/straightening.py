@@ -46,5 +46,6 @@ def straightened(warped: Scene) -> Scene:
         hs_mask=scene.hs_mask,
         geometry=Geometry(mtf_gain=warped.geometry.mtf_gain, scatter=scene.geometry.scatter),
         trouble=scene.trouble,
+        guide_errors=scene.guide_errors,
         for_paper=scene.for_paper,
     )

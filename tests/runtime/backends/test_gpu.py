@@ -74,6 +74,17 @@ def test_a_rotated_pair_with_a_guide_of_three_bands_stays_on_the_device(any_gpu,
     assert any_gpu is None or any_gpu["launch gather"] > 9
 
 
+@pytest.mark.filterwarnings("ignore::rhopnn.RhopnnWarning")
+@pytest.mark.parametrize("bands", [1, 3])
+def test_scatter_and_curves_run_on_the_device_as_on_the_cpu(any_gpu, bundle, bands, monkeypatch):
+    ground = simulation.pair((20, 22), 3)
+    hs, guide = simulation.on_a_map(ground.truth, 6, 2.5, 0, 21), ground.truth[:bands]
+    assert assert_matches_cpu(bundle, hs, guide, precision="float32").scatter
+    for name in ("gather", "curve", "render"):
+        monkeypatch.delattr(HostArrays, name)
+    rhopnn.apply(bundle, hs, guide, device="cuda")
+
+
 @pytest.mark.parametrize("dtype", ["u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8"])
 def test_the_device_encodes_as_the_host_does(any_gpu, dtype):
     values = np.array([[-1e15, -300.5, -0.2, 0, 0.3, 2.5, 3.5, 255.7, 7e4, 1e15, 5]], np.float32)

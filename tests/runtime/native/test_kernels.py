@@ -6,12 +6,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 
 from rhopnn_runtime import native
 from rhopnn_runtime.fusion.arrays.host import HostArrays
 from rhopnn_runtime.fusion.arrays.operations import Rendering
 from rhopnn_runtime.image.correlation import correlation_on, local_correlation
+from rhopnn_runtime.image.curves import Curve
 from rhopnn_runtime.image.encoding import PIXEL_TYPES, Encoding
+from rhopnn_runtime.image.resampling import Gather
 from rhopnn_runtime.image.windows import shape_of, tiles, whole
 from rhopnn_runtime.scene.sampling import Axis, Sampling
 from samples import noise
@@ -142,3 +145,38 @@ def test_rendering_does_not_hide_an_overflow(kind, value):
     with np.errstate(invalid="ignore"):
         made = rendered([values], np.ones_like(values), 0, 1, Encoding(np.dtype(kind), 0))[1]
     assert np.isnan(made.reduced).any()
+
+
+@given(st.integers(1, 9), st.integers(1, 300), st.integers(1, 5), st.integers(0, 4), layouts)
+def test_a_curve_is_its_formula(height, width, bands, steps, layout):
+    images, table = noise((bands, height, width)), noise((steps + 1, bands + 2), 1)
+    curve, out = (
+        Curve(table[0, 2:], table[1:, 2:], table[1:, 0], table[1:, 1]),
+        noise((height, width)),
+    )
+    curve([*map(layout, images)], out)
+    along = np.tensordot(curve.directions, images, 1) + curve.offsets[:, None, None]
+    bent = np.tensordot(curve.heights, np.sin(np.arctan(along)), 1)
+    np.testing.assert_allclose(out, np.tensordot(curve.linear, images, 1) + bent, atol=2e-5)
+
+
+@given(st.integers(1, 9), st.integers(1, 20), layouts)
+def test_a_gather_adds_the_splines_derivatives(height, width, layout):
+    image, terms = noise((height, width)), noise((5, 4, 7), 1)
+    positions = np.rint(4 * noise((2, 4, 7), 2)) + 0.3
+
+    def at(down, right):
+        moved = positions + 1e-2 * np.reshape([down, right], (2, 1, 1))
+        return ndimage.map_coordinates(
+            np.pad(image, 20, "edge").astype(float), moved + 20, prefilter=False
+        )
+
+    derivatives = [
+        (at(1, 0) - at(-1, 0)) * 50,
+        (at(0, 1) - at(0, -1)) * 50,
+        (at(1, 0) + at(-1, 0) - 2 * at(0, 0)) * 1e4,
+        (at(0, 1) + at(0, -1) - 2 * at(0, 0)) * 1e4,
+        (at(1, 1) + at(-1, -1) - at(1, -1) - at(-1, 1)) * 2500,
+    ]
+    expected = at(0, 0) + (terms * derivatives).sum(axis=0)
+    np.testing.assert_allclose(Gather(positions, terms)(layout(image)), expected, atol=2e-3)

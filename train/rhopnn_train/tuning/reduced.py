@@ -64,6 +64,7 @@ def reduce_once_more(scene: Scene, context: Sequence[np.ndarray]) -> Reduced | N
         (rows, columns),
         tuple(range(hs.count)),
         geometry=Geometry(mtf_gain=math.exp(-((left * math.pi / sampling.ratio) ** 2) / 2)),
+        guide_errors=scene.guide_errors,
         trouble=Patch(np.asarray(trouble), (0, 0)),
     )
     to_hs = max(math.sqrt(sigma**2 - guide_blur**2) / 2, 0.3)

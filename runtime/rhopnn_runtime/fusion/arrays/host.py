@@ -13,9 +13,10 @@ import numpy as np
 from rhopnn_runtime import native
 from rhopnn_runtime.fusion.arrays.host_tile import TileMeasures, render_tile
 from rhopnn_runtime.fusion.arrays.operations import Rendered, Rendering
+from rhopnn_runtime.image.curves import Curve
 from rhopnn_runtime.image.filters import Filter
 from rhopnn_runtime.image.resampling import Gather
-from rhopnn_runtime.image.windows import Shape, Window, tiles
+from rhopnn_runtime.image.windows import Shape, Window, spread_out, tiles
 
 T = TypeVar("T")
 _STRIP_PIXELS = 1 << 18  # a whole-image operation is shared between threads in strips of this size
@@ -101,6 +102,11 @@ class HostArrays:
         self.each(add, _strips(out.shape))
         return out
 
+    def curve(self, by: Curve, images: Sequence[np.ndarray]) -> np.ndarray:
+        out = np.empty(images[0].shape, np.float32)
+        self.each(lambda strip: by([x[strip] for x in images], out[strip]), _strips(out.shape))
+        return out
+
     def totals(
         self, *images: np.ndarray, times: np.ndarray | None = None, sizes: bool = False
     ) -> list[float]:
@@ -124,7 +130,7 @@ class HostArrays:
             if (tile[0].start, tile[1].start) not in corners:
                 pixels[tile] = band.encoding.fill
         reduced, sums = self.zeros(band.down.shape), np.zeros((2, 1, 1))
-        sample = _sample(band.tiles) if band.pixels else band.tiles
+        sample = spread_out(band.tiles, _CORRELATED_TILES) if band.pixels else band.tiles
 
         def render(tile: Window) -> TileMeasures:
             return render_tile(band, pixels, tile, correlates=tile in sample)
@@ -154,14 +160,6 @@ class HostArrays:
 
         shared = self._pool.map if self._pool and parallel and len(windows) > 1 else map
         return list(shared(run, windows))
-
-
-def _sample(windows: Sequence[Window]) -> Sequence[Window]:
-    """Steps of the golden ratio spread evenly, whatever the number of tiles in a row."""
-    if len(windows) <= _CORRELATED_TILES:
-        return windows
-    shares = np.arange(_CORRELATED_TILES) * (5**0.5 - 1) / 2 % 1
-    return [windows[index] for index in np.unique((shares * len(windows)).astype(int))]
 
 
 def _strips(shape: tuple[int, ...]) -> list[Window]:

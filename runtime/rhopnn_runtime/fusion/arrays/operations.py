@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from rhopnn_runtime.image.correlation import Floors
+from rhopnn_runtime.image.curves import Curve
 from rhopnn_runtime.image.encoding import Encoding
 from rhopnn_runtime.image.filters import Filter
 from rhopnn_runtime.image.resampling import Gather
@@ -85,6 +86,9 @@ class Arrays(Protocol):
 
     def mix(self, weights: Sequence[float], images: Sequence[Image]) -> Image:
         """The weighted sum of one or more images."""
+
+    def curve(self, by: Curve, images: Sequence[Image]) -> Image:
+        """Does what calling `by` does."""
 
     def totals(
         self, *images: Image, times: Image | None = None, sizes: bool = False

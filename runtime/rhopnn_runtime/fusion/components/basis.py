@@ -16,10 +16,10 @@ from rhopnn_runtime.scene.regions import representative_regions
 from rhopnn_runtime.scene.sample import Sample, take_samples
 from rhopnn_runtime.scene.scene import Scene
 
-MOST_COMPONENTS = 8  # that `auto` takes
-_MORE_PER_SPECTROMETER = 4
+MOST_COMPONENTS = 8  # that `auto` takes under a PAN
+_MORE_PER_SPECTROMETER, _MORE_FOR_A_GUIDE = 4, 8
 _NOISE_FLOOR = 0.05  # of a band's detail; without it the cleanest bands would take every component
-_SMALLEST_SHARE = 1e-3  # of the first component's variance
+_SMALLEST_SHARE = 1e-3  # of the first component's variance, under a PAN
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,12 @@ class Basis:
         return np.linalg.norm(self.unmixing * self.noise, axis=1) * self.redundancy**0.5
 
 
+def most_components(scene: Scene) -> int:
+    """That `auto` takes. Each band of the guide can sharpen something that the others cannot."""
+    for_guide = min(scene.guide.count - 1, _MORE_FOR_A_GUIDE)
+    return MOST_COMPONENTS + for_guide + _MORE_PER_SPECTROMETER * (len(scene.by_spectrometer) - 1)
+
+
 def find_basis(scene: Scene, count: int | None = None) -> Basis:
     """Uses every good band of the cube, chosen or not. Without `count`, the data decide it."""
     good = tuple(index for index, band in enumerate(scene.hs.bands) if band.good)
@@ -70,8 +76,11 @@ def find_basis(scene: Scene, count: int | None = None) -> Basis:
     units = np.hypot(noise, _NOISE_FLOOR * sizes) if noise.any() else sizes
     variances, axes, owners = _directions(gram / np.outer(units, units), owners)
     rank = int((variances > 1e-9 * variances[0]).sum())
-    most = MOST_COMPONENTS + _MORE_PER_SPECTROMETER * (len(scene.by_spectrometer) - 1)
-    count = count or min(_useful_count(variances, total, redundancy * bool(noise.any())), most)
+    smallest = _SMALLEST_SHARE / scene.guide.count**2
+    most = most_components(scene)
+    count = count or min(
+        _useful_count(variances, total, redundancy * bool(noise.any()), smallest), most
+    )
     # Without a component of its own, a spectrometer's bands would only be interpolated.
     firsts = np.unique(owners[:rank], return_index=True)[1]
     kept = np.union1d(np.arange(min(count, rank)), firsts)
@@ -142,9 +151,11 @@ def _directions(gram: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, np.nd
     return variances[order], axes[:, order], owners[order]
 
 
-def _useful_count(variances: np.ndarray, samples: float, noise_variance: float) -> int:
+def _useful_count(
+    variances: np.ndarray, samples: float, noise_variance: float, smallest: float
+) -> int:
     """`noise_variance` is that of noise in any one direction, or 0 if it is unknown."""
     # Noise alone gives variances up to this edge (Marchenko and Pastur 1967).
     edge = noise_variance * (1 + np.sqrt(len(variances) / (noise_variance or 1) / samples)) ** 2
-    useful = variances > max(2 * edge, _SMALLEST_SHARE * variances[0])
+    useful = variances > max(2 * edge, smallest * variances[0])
     return max(int(useful.sum()), 1)

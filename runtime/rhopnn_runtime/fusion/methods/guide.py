@@ -21,7 +21,7 @@ class Guide:
     are also replaced by such a continuation where the scene is in trouble.
 
     `valid` says which pixels get output, and `known_share` how much of the guide under each HS
-    pixel a fit may use.
+    pixel a fit may use. `present` marks the HS pixels under which `bands` are mostly real.
     """
 
     def __init__(self, scene: Scene, arrays: Arrays, wary: bool = False) -> None:
@@ -30,6 +30,7 @@ class Guide:
         self.valid = _with_output(scene, self.known)
         self.known_share = None if self.known.all() else self._sampling.reduce(self.known)
         counted, clear = self.known, self.share.clear
+        self.present = clear if self.known_share is None else clear & (self.known_share > 0.5)
         if not clear.all() and (counted := self.known & scene.coverage.under(clear)).sum() < 2:
             counted = self.known
         image, self.mean, self.deviation = standardise(values, self.known)
@@ -37,10 +38,13 @@ class Guide:
         self.mean_band: Image = arrays.upload(self._continued(image, None))
         self.uploaded_valid: Image = arrays.upload(self.valid)
         self.bands: list[Image] = [self.mean_band]
+        self.deviations = [self.deviation]  # of `bands`, before they were standardised
         if scene.guide.count > 1 or not clear.all():
-            self.bands = []
+            self.bands, self.deviations = [], []
             for values, _ in scene.linear_guide.read_bands(range(scene.guide.count)):
-                band = self._continued(standardise(values, counted, self.known)[0], self.share)
+                band, _, deviation = standardise(values, counted, self.known)
+                band = self._continued(band, self.share)
+                self.deviations.append(deviation)
                 self.bands.append(arrays.lasting(band.shape))
                 self.bands[-1][whole(scene.guide.shape)] = arrays.upload(band)
 

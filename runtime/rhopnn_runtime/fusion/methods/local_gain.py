@@ -8,6 +8,7 @@ from rhopnn_runtime.fusion.methods import taming
 from rhopnn_runtime.fusion.methods.footprint import Footprint
 from rhopnn_runtime.fusion.methods.gains import LocalRegression
 from rhopnn_runtime.fusion.methods.mending import scatter_error
+from rhopnn_runtime.fusion.methods.own_guide import OwnGuides
 from rhopnn_runtime.fusion.methods.recipes import INSIDE_HALO, Fused, NetworkRecipe, Terms
 from rhopnn_runtime.fusion.methods.sensed_guide import SensedGuide, finest_detail
 from rhopnn_runtime.image.filters import blur
@@ -39,14 +40,18 @@ class LocalGain(NetworkRecipe):
 
     def __init__(self, sensed: SensedGuide, arrays: Arrays, context: Sequence[Image]) -> None:
         super().__init__(sensed, arrays)
+        self._own_guides = OwnGuides(sensed, arrays, context)
         self._context, self._blur = context, blur(sensed.sampling.hs_shape, _CONTEXT_REACH)
 
     def terms(self, low: Image, footprint: Footprint, noise: float = 0) -> GainTerms:
         arrays, inverse = self._arrays, self._sampling.inverse
-        guide, detail = self._sensed.best_for(low, footprint), finest_detail(arrays, low)
-        gain, overall = LocalRegression(guide, arrays).spectral_gain(
-            detail, footprint, self._context
-        )
+        guide, detail = self._own_guides.best_for(low, footprint), finest_detail(arrays, low)
+        if len(self._sensed.bands) > 1:  # its own guide has its gains already
+            gain, overall = arrays.zeros(low.shape) + 1, 1.0
+        else:
+            gain, overall = LocalRegression(guide, arrays).spectral_gain(
+                detail, footprint, self._context
+            )
         given, scene, guide_detail = low, self._sensed.scene, guide.detail
         if scatter := scene.geometry.scatter:
             low = low - scatter_error(arrays, scene, low, guide, gain)

@@ -9,8 +9,9 @@ import numpy as np
 from rhopnn_runtime.fusion.arrays.operations import Arrays, Image
 from rhopnn_runtime.fusion.methods.footprint import Footprint
 from rhopnn_runtime.fusion.methods.guide import Guide
+from rhopnn_runtime.fusion.methods.guide_noise import damp_noise
 from rhopnn_runtime.fusion.methods.local_gain import LocalGain
-from rhopnn_runtime.fusion.methods.recipes import FirstFast, GlpFs, Interpolation, Paper
+from rhopnn_runtime.fusion.methods.recipes import FirstFast, Glp, Interpolation, Paper
 from rhopnn_runtime.fusion.methods.sensed_guide import SensedGuide
 from rhopnn_runtime.image.correlation import Floors
 from rhopnn_runtime.image.statistics import standardise
@@ -63,6 +64,8 @@ class Model:
         self.scene, self.arrays, self.sampling = scene, arrays, scene.sampling
         self.guide = guide or Guide(scene, arrays, wary=scaling.uses_components)
         self._sensed = SensedGuide(self.guide, scene, arrays)
+        if scaling.uses_components and guide is None and len(self.guide.bands) > 1:
+            damp_noise(self._sensed, arrays)
         self.recipe = self._recipe(scaling, context)
         self._footprint: Footprint | None = None
 
@@ -80,7 +83,7 @@ class Model:
             return LocalGain(*shared, list(map(self.arrays.upload, context)))
         if scaling.rule == "full-scale":
             return Paper(*shared, scaling.hs_scale, scaling.pan_scale)
-        others = {"local-gain": FirstFast, "glp-fs": GlpFs, "exp": Interpolation}
+        others = {"local-gain": FirstFast, "glp-fs": Glp, "exp": Interpolation}
         return others[scaling.rule](*shared)
 
     def prepare(

@@ -15,8 +15,10 @@ import numpy as np
 from rhopnn_runtime.fusion.arrays.operations import Arrays, Image, Network, on_lattice, sensed
 from rhopnn_runtime.fusion.methods.footprint import Footprint
 from rhopnn_runtime.fusion.methods.gains import LocalRegression
+from rhopnn_runtime.fusion.methods.linear_mix import LinearMix
 from rhopnn_runtime.fusion.methods.sensed_guide import GuideImage, SensedGuide, finest_detail
 from rhopnn_runtime.image.filters import padding
+from rhopnn_runtime.image.regression import products, solve
 from rhopnn_runtime.image.windows import Window, padded, tiles
 from rhopnn_runtime.network.architecture import HALO
 from rhopnn_runtime.scene.sampling import run_steps
@@ -65,16 +67,23 @@ class Interpolation:
         return SharpImage(low)
 
 
-class GlpFs(Interpolation):
-    """MTF-GLP-FS (Vivone, Restaino and Chanussot 2018): one gain a band, fitted at full scale.
-    With a guide of several bands there is a gain for each, and they are fitted together."""
+class Glp(Interpolation):
+    """Adds the guide's detail under one gain for each of its bands.
+
+    Under a PAN this is MTF-GLP-FS (Vivone, Restaino and Chanussot 2018), whose gain is fitted at
+    full scale. Under several bands it is GLP-HS (Selva et al. 2015), whose gains are those of the
+    mix of reduced guide bands that predicts the band best. It runs on the host only.
+    """
 
     def __init__(self, sensed: SensedGuide, arrays: Arrays) -> None:
         super().__init__(sensed, arrays)
-        self._weights = [self._covariance_weights(band) for band in sensed.bands]
+        bands = sensed.bands
+        self._against = np.array(
+            [b.low for b in bands] if len(bands) > 1 else [self._at_full_scale(bands[0])]
+        )
         self._fitted: tuple[Footprint, np.ndarray] | None = None
 
-    def _covariance_weights(self, guide: GuideImage) -> Image:
+    def _at_full_scale(self, guide: GuideImage) -> Image:
         """Turns a covariance with the guide into a sum over the HS grid."""
         sampling = self._sampling
         rows, columns = (axis.matrix.T.astype(np.float32) for axis in sampling.up)
@@ -83,16 +92,19 @@ class GlpFs(Interpolation):
         )
         return run_steps(sampling.from_lattice, transposed)
 
-    def _covariances(self, low: Image, footprint: Footprint) -> list[float]:
-        centred = low - footprint.fit_means(low)[0]
-        return footprint.fit_means(*(centred * weights for weights in self._weights))
+    def _covariances(self, low: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return products(
+            self._against, low - np.average(low, weights=weights.astype(float)), weights
+        )
 
     def sharpened(self, low: Image, footprint: Footprint) -> SharpImage:
-        bands = self._sensed.bands
+        bands, weights = self._sensed.bands, footprint.weights
         if self._fitted is None or self._fitted[0] is not footprint:
-            matrix = np.transpose([self._covariances(band.low, footprint) for band in bands])
-            self._fitted = footprint, np.linalg.pinv(matrix, 1e-4)
-        gains = self._sensed.without_noise(self._fitted[1] @ self._covariances(low, footprint))
+            self._fitted = (
+                footprint,
+                np.transpose([self._covariances(b.low, weights) for b in bands]),
+            )
+        gains = solve(self._fitted[1], self._covariances(low, weights), cutoff=1e-12).tolist()
         smooth = low - self._arrays.mix(gains, [band.low for band in bands])
         return SharpImage(smooth, [band.image for band in bands], gains)
 
@@ -103,6 +115,7 @@ class NetworkRecipe(Interpolation, ABC):
     def __init__(self, sensed: SensedGuide, arrays: Arrays) -> None:
         super().__init__(sensed, arrays)
         self._padding = padding(sensed.sampling.guide_shape, HALO)
+        self._mix = LinearMix(sensed, arrays)
 
     @abstractmethod
     def terms(self, low: Image, footprint: Footprint, noise: float = 0) -> Terms:
@@ -156,7 +169,7 @@ class FirstFast(NetworkRecipe):
     gain, and the part of the band's detail that this leaves unexplained."""
 
     def terms(self, low: Image, footprint: Footprint, noise: float = 0) -> Terms:
-        arrays, guide = self._arrays, self._sensed.best_for(low, footprint)
+        arrays, guide = self._arrays, self._mix.best_for(low, footprint)
         detail = finest_detail(arrays, low)
         gain = LocalRegression(guide, arrays).gain(detail, footprint)
         unexplained = detail - gain * guide.detail
@@ -186,7 +199,7 @@ class Paper(NetworkRecipe):
         return 0.0, self._hs_scale
 
     def terms(self, low: Image, footprint: Footprint, noise: float = 0) -> Terms:
-        return Terms(self._sensed.best_for(low, footprint), low, self._on_lattice(low))
+        return Terms(self._mix.best_for(low, footprint), low, self._on_lattice(low))
 
     def expand(self, terms: Terms, window: Window) -> tuple[Image, tuple[Image, Image]]:
         prepared, band = self._sensed.prepared, self._up(terms.feature, window)
