@@ -4,6 +4,7 @@
 
 The folder holds toolbox scenes under the names that docs/quality.md lists, and a scene that is
 missing is left out. benchmarks/scenes.py builds some of them. By default all tables are printed.
+SEEDS=3 takes the mean of three seeds of tuning.
 """
 
 import os
@@ -25,8 +26,17 @@ from processes import print_table, print_target
 CLEAN = "pines", "airport", "plains300"
 NOISY = tuple(f"{name}_noisy" for name in CLEAN)
 LANDSAT = tuple(f"landsat{number}" for number in range(1, 5))
-UNSEEN = "potsdam_r3", "potsdam_r6", "paris_r3"
-DEFAULT = [{"seed": seed} for seed in range(3)]
+SIX = *CLEAN, "airport_r3", "paris_guided", "hysu_guided"
+GUIDED = "pines_guided", "airport_guided", "airport_r3", "airport_ten", "pavia_guided", *SIX[-2:]
+RESAMPLINGS = {"nearest": (0.84, 0.92), "bilinear": (0.84, 0.92), "cubic": (0.87, 1.0)}  # targets
+# ERGAS over the baseline's, as release 370bdab had it. No later release may do much worse.
+RELEASED = {
+    "pines": 0.840, "airport": 0.825, "plains300": 0.798, "airport_r3": 0.758,
+    "paris_guided": 0.980, "hysu_guided": 0.787, "pines_noisy": 1.002, "airport_noisy": 0.841,
+    "plains300_noisy": 0.834, "landsat1": 0.868, "landsat2": 0.851, "landsat3": 0.872,
+    "landsat4": 0.739,
+}  # fmt: skip
+DEFAULT = [{"seed": seed} for seed in range(int(os.environ.get("SEEDS", "1")))]
 UNTUNED, LOCAL = [{"no_tune": True}], [{"method": "local-gain"}]
 # As published, this baseline assumes the nominal geometry.
 GLP = [{"method": "glp-fs", "register": "off", "mtf_gain": 0.3}]
@@ -55,6 +65,14 @@ def against(runs: list[Future], baseline: list[Future]) -> str:
     return f"{mean(runs) / mean(baseline):.3f}"
 
 
+def _print_targets(label, ratios, count, on_average, at_worst) -> None:
+    """A target for the mean applies only if all `count` scenes are there."""
+    if on_average and len(ratios) == count:
+        print_target(f"{label}, mean", np.mean(ratios), on_average)
+    if at_worst and len(ratios):
+        print_target(f"{label}, worst of {len(ratios)}", max(ratios), at_worst)
+
+
 class Tables:
     def __init__(self, folder: Path, scratch: Path, pool: ProcessPoolExecutor) -> None:
         self._paths = {path.stem: path for path in folder.glob("*.mat")}
@@ -78,17 +96,50 @@ class Tables:
         io.savemat(self._paths[name], {key: v for key, v in scene.items() if key[0] != "_"})
         return name
 
+    def resampled(self) -> None:
+        """The same scenes as an exact sensor sees them, and as they are delivered on a map."""
+        kinds = {"": "Not resampled"} | {f"_{kind}": kind.capitalize() for kind in RESAMPLINGS}
+        names = [
+            name for name in SIX if len(self._present(*(name + k for k in kinds))) == len(kinds)
+        ]
+        runs = {
+            n + k: [self._runs(n + k, x) for x in (DEFAULT, GLP, LOCAL)]
+            for n in names
+            for k in kinds
+        }
+        ratios = {
+            name: [mean(ours) / mean(x) for x in others] for name, (ours, *others) in runs.items()
+        }
+        table = np.array([[ratios[name + kind][0] for kind in kinds] for name in names])
+        rows = zip([*names, "mean"], [*table, table.mean(axis=0)], strict=True)
+        print_table(
+            ["Scene", *kinds.values()], [[n, *(f"{x:.2f}" for x in row)] for n, row in rows]
+        )
+        for column, (kind, (on_average, at_worst)) in zip(
+            table.T[1:], RESAMPLINGS.items(), strict=True
+        ):
+            _print_targets(f"{kind} × the baseline", column, len(SIX), on_average, at_worst)
+        local = [ratios[f"{name}_{kind}"][1] for name in names for kind in RESAMPLINGS]
+        _print_targets("resampled × local-gain", local, 3 * len(SIX), 0.97, None)
+        _print_targets(
+            "× release 370bdab", [ratios[n][0] / RELEASED[n] for n in names], 0, None, 1.005
+        )
+        for key in ("e_max", "e_plain_max"):
+            print(
+                f"worst {key}:",
+                {k: round(max(runs[n + k][0][0].result()[key] for n in names), 2) for k in kinds},
+            )
+
     def accuracy(self) -> None:
-        names = self._present(*CLEAN, *NOISY, *LANDSAT, *UNSEEN)
+        names = self._present(*CLEAN, *NOISY, *LANDSAT)
         runs = {n: [self._runs(n, kind) for kind in (DEFAULT, UNTUNED, LOCAL, GLP)] for n in names}
         print_table(
-            ["Scene", "ERGAS", "Seeds ±", "× GLP-FS", "× `local-gain`", "× `--no-tune`",
+            ["Scene", "ERGAS", "× GLP-FS", "× `local-gain`", "× `--no-tune`",
              "SAM", "SAM of GLP-FS", "Worst e_b"],
             [
                 [
                     name,
                     f"{mean(ours):.3f}",
-                    f"{np.ptp([run.result()['ergas'] for run in ours]) / 2:.3f}",
                     *(against(ours, other) for other in (glp, local, untuned)),
                     *(f"{mean(some, 'sam'):.2f}" for some in (ours, glp)),
                     worst_e(ours),
@@ -103,10 +154,9 @@ class Tables:
             ("× --no-tune", CLEAN + NOISY + LANDSAT, 1, 1, None),
         ):
             ratios = [mean(runs[n][0]) / mean(runs[n][column]) for n in self._present(*group)]
-            if len(ratios) == len(group):  # a target for the mean does not apply to a subset
-                print_target(f"{label}, mean", np.mean(ratios), on_average)
-            if ratios and at_worst:
-                print_target(f"{label}, worst of {len(ratios)}", max(ratios), at_worst)
+            _print_targets(label, ratios, len(group), on_average, at_worst)
+        ratios = [mean(ours) / mean(glp) / RELEASED[name] for name, (ours, *_, glp) in runs.items()]
+        _print_targets("× release 370bdab", ratios, 0, None, 1.005)
 
     def real(self) -> None:
         kinds = {
@@ -125,6 +175,7 @@ class Tables:
                     for label, some in runs.items()
                 ],
             )
+            print_target("spatial loss", mean(runs["default"], "spatial_loss"), 0.16)
 
     def rare(self) -> None:
         """A square of 12 pixels whose spectrum has a dip of 30% near 2200 nm, 15 nm wide."""
@@ -191,41 +242,36 @@ class Tables:
         print_target("misregistered × aligned, worst", worst, 1.06)
 
     def guides(self) -> None:
-        """The baseline has one PAN: the mean of the guide's three visible bands."""
-        sources = {
-            n: io.loadmat(self._paths[n]) for n in self._present("pines_guided", "airport_guided")
-        }
+        """Under several bands, the baseline is GLP-HS."""
+        clean, others = self._present(*GUIDED), {}
+        for name in self._present(*GUIDED[:3]):
+            others[f"{name}, 3% noise"] = scenes.with_noise(io.loadmat(self._paths[name]))
+        noisy = list(others)
         for name in self._present(*CLEAN[:2]):
             source = io.loadmat(self._paths[name])
-            sources[f"{name}, RGB photo"] = scenes.as_photo(source)
-            sources[f"{name}, Sentinel-2 stack"] = scenes.as_sentinel_stack(source)
+            others[f"{name}, RGB photo"] = scenes.as_photo(source)
+            others[f"{name}, Sentinel-2 stack"] = scenes.as_sentinel_stack(source)
         for name in self._present(*LANDSAT):  # its first three bands are the visible ones
             truth = io.loadmat(self._paths[name])["I_GT"][:396, :396]
             images = truth[..., 3:], scenes.observed(truth[..., 3:]), truth[..., :3]
-            sources[f"{name}, infrared"] = dict(
+            others[f"{name}, infrared"] = dict(
                 zip(("I_GT", "I_MS_LR", "I_PAN"), images, strict=True)
             )
-        runs = {}
-        for name, scene in sources.items():
-            several = self._derived(f"{name} ", scene)
-            one = self._derived(
-                f"{name}, mean", scene | {"I_PAN": scene["I_PAN"][..., :3].mean(-1)}
-            )
-            runs[name] = [
-                self._runs(several, DEFAULT[:1]),
-                self._runs(several, GLP),
-                self._runs(one, GLP),
-            ]
+        names = [*clean, *(self._derived(*item) for item in others.items())]
+        runs = {name: [self._runs(name, kind) for kind in (DEFAULT, GLP, LOCAL)] for name in names}
         print_table(
-            ["Scene", "ERGAS × GLP-FS with the mean", "× GLP-FS with all guide bands"],
+            ["Scene", "ERGAS × GLP-HS", "× `local-gain`"],
             [
-                [name, against(ours, one), against(ours, glp)]
-                for name, (ours, glp, one) in runs.items()
+                [n, against(ours, glp), against(ours, local)]
+                for n, (ours, glp, local) in runs.items()
             ],
         )
-        if ratios := [mean(r[0]) / mean(r[2]) for name, r in runs.items() if "_guided" in name]:
-            print_target(f"four bands × GLP-FS, mean of {len(ratios)}", np.mean(ratios), 0.73)
-            print_target("four bands × GLP-FS, worst", max(ratios), 0.76)
+        for label, group, *targets in (
+            ("clean", clean, 7, 0.8, 0.99),
+            ("noisy", noisy, 3, 0.87, 1.0),
+        ):
+            ratios = [mean(runs[name][0]) / mean(runs[name][1]) for name in group]
+            _print_targets(f"{label} × GLP-HS", ratios, *targets)
 
     def bundles(self) -> None:
         moves = [(LANDSAT[0], other) for other in LANDSAT[1:]] + [("plains300", "plains300_other")]

@@ -98,6 +98,11 @@ def as_sentinel_stack(scene: dict) -> dict:
     return scene | {"I_PAN": guide * np.random.default_rng(0).normal(1, 0.005, guide.shape)}
 
 
+def on_a_map(scene: dict, order: int) -> dict:
+    cube = simulation.on_a_map(np.moveaxis(scene["I_GT"], -1, 0), RATIO, PHASE, order, degrees=12)
+    return scene | {"I_MS_LR": counts(np.dstack(cube))}
+
+
 def pines() -> dict:
     from tensorly.datasets import load_indian_pines
 
@@ -123,4 +128,6 @@ if __name__ == "__main__":
     io.savemat(folder / "pines.mat", farmland)
     io.savemat(folder / "pines_noisy.mat", with_noise(farmland))
     io.savemat(folder / "pines_guided.mat", with_guide(farmland))
+    for kind, order in (("nearest", 0), ("bilinear", 1), ("cubic", 3)):
+        io.savemat(folder / f"pines_{kind}.mat", on_a_map(farmland, order))
     io.savemat(folder / "fields1200.mat", fields(1200))

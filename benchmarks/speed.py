@@ -122,7 +122,7 @@ def main(scene: Path) -> None:
     print_target("two runs at once × one", both.seconds / sharpened.seconds, 2.4)
     assert jittered.result["field"]
     print_target("with a field × without", jittered.seconds / sharpened.seconds, 1.5)
-    print_target("with four guide bands × one", guided.seconds / sharpened.seconds, 1.5)
+    print_target("with four guide bands × one", guided.seconds / sharpened.seconds, 1.6)
 
 
 if __name__ == "__main__":

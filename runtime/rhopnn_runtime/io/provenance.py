@@ -8,6 +8,7 @@ from rhopnn_runtime.image.raster import Raster
 
 # The displacement field and the map of excluded pixels are too long for the main tag.
 LONG_TAGS = FIELD_TAG, EXCLUDED_TAG = "RHOPNN_FIELD", "RHOPNN_EXCLUDED"
+ALL_TAGS = "RHOPNN", *LONG_TAGS
 LONG_DOMAIN = "RHOPNN"  # holds them in a GeoTIFF, so that gdalinfo does not print them
 
 

@@ -27,6 +27,7 @@ _STAGES, _WAVES_A_STAGE = 4, 5
 _A_WAVE = 36.0  # a strength that chance reaches in about one scene of ten
 # Evidence is a misfit that is much finer than the guide's own detail, or else a plain wave.
 _EXCESS, _A_PATTERN = 3.3, 120.0
+_TROUBLED = 0.05  # of the ground
 _SLOWEST = 0.08  # cycles a pixel: a slower wave may be the ground's own
 _SMALLEST_SHARE = 0.02  # a smaller misfit is not worth looking into
 # The least error that is mended. Noise can feign the second, so the first needs a wave as well.
@@ -50,8 +51,10 @@ def measure_scatter(comparison: Comparison, is_certain: bool = False) -> Scatter
         return None
     equations, counted = misfit.equations(), misfit.counted
     values = np.ascontiguousarray(known.reshape(UNKNOWNS, -1).T)
-    needed = 0 if is_certain or misfit.excess > _EXCESS else _A_PATTERN
-    if (fitted := _with_waves(equations, values, misfit, needed)) is None:
+    needed = 0 if misfit.excess > _EXCESS else _A_PATTERN
+    if comparison.scene.excluded().mean() > _TROUBLED:  # specks of missed trouble look like scatter
+        needed = max(needed, _A_LIKELY_WAVE * 1.5)
+    if (fitted := _with_waves(equations, values, misfit, 0 if is_certain else needed)) is None:
         return None
     spread, strength = fitted
     rest, variances = spread.solved(equations.less(values))

@@ -26,8 +26,8 @@ _MENDED = 0.7  # trouble that a displacement field cuts to this share was mostly
 
 def register(scene: Scene, settings: Settings, in_full: bool = False) -> Scene:
     """The scene with the geometry that the settings give, or that they let the pixels decide, and
-    with the places where its two images disagree. `scatter` says whether the method can use that
-    too."""
+    with the places where its two images disagree. Only the default method has a use for what
+    `in_full` adds."""
     placed, searched = _with_shifts(scene, settings)
     comparison = _compare(placed)
     trouble = find_trouble(comparison)

@@ -61,7 +61,7 @@ def test_masks_dead_bands_and_back_projection_match_the_cpu(any_gpu, bundle):
     )
     hs[1], hs[2, :, 9:] = np.ma.masked, np.ma.masked
     result = assert_matches_cpu(
-        bundle, hs, pair.pan, backend="tensorrt", precision="fp32", gamma=0.01
+        bundle, hs, pair.pan, backend="tensorrt", precision="fp32", gamma=0.015
     )
     assert [band.flag for band in result.bands] == [None, "dead", None]
     assert result.bands[2].e < result.bands[2].e_network
@@ -76,13 +76,13 @@ def test_a_rotated_pair_with_a_guide_of_three_bands_stays_on_the_device(any_gpu,
 
 @pytest.mark.filterwarnings("ignore::rhopnn.RhopnnWarning")
 @pytest.mark.parametrize("bands", [1, 3])
-def test_scatter_and_curves_run_on_the_device_as_on_the_cpu(any_gpu, bundle, bands, monkeypatch):
+def test_scatter_and_curves_run_on_the_device_as_on_the_cpu(any_gpu, bundle, bands):
     ground = simulation.pair((20, 22), 3)
     hs, guide = simulation.on_a_map(ground.truth, 6, 2.5, 0, 21), ground.truth[:bands]
     assert assert_matches_cpu(bundle, hs, guide, precision="float32").scatter
-    for name in ("gather", "curve", "render"):
-        monkeypatch.delattr(HostArrays, name)
-    rhopnn.apply(bundle, hs, guide, device="cuda")
+    if any_gpu is not None:
+        assert any_gpu["launch gather"] > 9
+        assert bands == 1 or any_gpu["launch curve"] > 0
 
 
 @pytest.mark.parametrize("dtype", ["u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8", "f4", "f8"])

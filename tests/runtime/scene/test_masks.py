@@ -166,3 +166,11 @@ def test_sentinel_2s_scene_classes_mask_clouds_and_shadows(pair, by_band):
     guide = next(product.rglob("*B02_10m.jp2")) if by_band else product
     found = masks_of(write_tif("hs.tif", pair.hs, grid(60)), guide)[1]
     assert np.array_equal(found, np.isin(classes, [1, 3, 8, 9]).repeat(2, 0).repeat(2, 1))
+
+
+@pytest.mark.parametrize("output", ["out.tif", "out.hdr", "out.mat"])
+def test_every_format_records_the_excluded_ground(pair, output):
+    mask = np.zeros(pair.hs.shape[1:], bool)
+    mask[2:5, 3:7] = True
+    made = rhopnn.sharpen(pair.hs, pair.pan, output=output, mask=mask, no_tune=True)
+    assert rhopnn.evaluate(output, pair.hs, pair.pan).e_max == pytest.approx(made.e_max, abs=1e-3)

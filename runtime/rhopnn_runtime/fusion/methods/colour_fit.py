@@ -13,6 +13,7 @@ _COLOUR_FLOOR = 0.01  # weaker directions of colour are not stretched further
 _RIDGE, _RIDGE_SAMPLES = 1e-4, 0.5  # damp the linear part, and more so on small scenes
 # The dampings of the steps that are tried, as shares of their energy. The last leaves them out.
 _STIFFNESSES = 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 1e6
+_EVIDENCE = 0.96  # the steps must cut the held-out error to this share
 _STIFFER = 2.0  # detail below the HS grid is less sure than held-out pixels are
 # A guide that is no mix of the cube's bands misleads the curve at rare colours, which held-out
 # pixels seldom hold. So the curve is at least this many times as stiff as that misfit, up to a
@@ -66,7 +67,10 @@ class ColourFit:
             others = zip(mixes[::-1], self._grams, sums, strict=True)
             return sum(mix @ gram @ mix - 2 * mix @ other for mix, gram, other in others)
 
-        stiffness = max(_STIFFER * min(_STIFFNESSES, key=held_out), self._least)
+        energy = sum(products(wanted[None], wanted, half)[0] for half in self._halves)
+        left = np.array([energy + held_out(stiffness) for stiffness in _STIFFNESSES])
+        best = _STIFFNESSES[left.argmin() if left.min() < _EVIDENCE * left[-1] else -1]
+        stiffness = max(_STIFFER * best, self._least)
         mix = self._solved(np.mean(self._grams, axis=0), np.mean(sums, axis=0), stiffness)
         curve = replace(self._steps, linear=mix[self._linear], heights=mix[~self._linear])
         return curve, wanted - np.tensordot(mix.astype(np.float32), self._details, 1)

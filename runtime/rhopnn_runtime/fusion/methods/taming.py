@@ -60,7 +60,8 @@ def _foreign_share(
         [_STANDS_OUT, _BESIDE_THE_GUIDE],
         [surroundings + _FLAT * usual, arrays.filter(near, abs(explained))],
     )
-    return standing_out(arrays.filter(near, sizes) / expected)
+    excess = arrays.filter(near, sizes) / expected
+    return standing_out(excess * excess)
 
 
 def tamed(arrays: Arrays, sampling: Sampling, detail: Image) -> Image:

@@ -12,7 +12,7 @@ from rhopnn_runtime.image.raster import Raster, check_size
 from rhopnn_runtime.image.windows import Window
 from rhopnn_runtime.io.envi_georeferencing import read_georeferencing
 from rhopnn_runtime.io.envi_header import Header, either_case
-from rhopnn_runtime.io.provenance import FIELD_TAG
+from rhopnn_runtime.io.provenance import ALL_TAGS
 from rhopnn_runtime.io.readers.gdal_bands import read_aux_xml
 from rhopnn_runtime.io.spectral import merged
 
@@ -94,8 +94,8 @@ def open_envi(data: Path, header_path: Path) -> Raster:
         )
 
     tags = {
-        "RHOPNN": unquote("".join(header.fields.get("rhopnn", "").split())),
-        FIELD_TAG: unquote("".join(header.fields.get("rhopnn field", "").split())),
+        tag: unquote("".join(header.fields.get(tag.lower().replace("_", " "), "").split()))
+        for tag in ALL_TAGS
     }
     bands, kept_nodata = read_aux_xml(data, header.bands(count))
     nodata = header.numbers("data ignore value", 1)

@@ -16,7 +16,7 @@ from rhopnn_runtime.errors import InputError, reading
 from rhopnn_runtime.image.raster import Band, Product, Raster, check_size
 from rhopnn_runtime.image.sizes import fitting_band_axes
 from rhopnn_runtime.image.windows import Shape, Window
-from rhopnn_runtime.io.provenance import FIELD_TAG
+from rhopnn_runtime.io.provenance import ALL_TAGS
 from rhopnn_runtime.io.spectral import in_nanometres
 
 HS, PAN, TRUTH, FUSED = "I_MS_LR", "I_PAN", "I_GT", "I_MS"
@@ -208,5 +208,5 @@ def open_mat_raster(
         file.described(raster),
         transform=Affine.from_gdal(*transform) if transform else None,
         crs=CRS.from_wkt(crs) if crs else None,
-        tags={tag: text for tag in ("RHOPNN", FIELD_TAG) if (text := file.text(tag.lower()))},
+        tags={tag: text for tag in ALL_TAGS if (text := file.text(tag.lower()))},
     )
