@@ -5,9 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from rhopnn.pipeline.choices import PathLike
+from rhopnn_runtime.errors import without_secrets
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.io.inputs import open_any
 from rhopnn_runtime.io.provenance import provenance
+from rhopnn_runtime.io.remote import is_remote
 from rhopnn_runtime.network.bundle import Bundle, read_bundle
 from rhopnn_runtime.network.bundle_file import is_bundle
 
@@ -29,20 +31,22 @@ def info(file: PathLike) -> dict[str, Any]:
         print(rhopnn.info("hs.tif")["count"])
     """
     path = Path(file)
-    if is_bundle(path) or path.suffix == ".safetensors":
+    if not is_remote(str(file)) and (is_bundle(path) or path.suffix == ".safetensors"):
         return {"kind": "bundle", "path": str(file), **_bundle(read_bundle(path))}
     product = open_any(file)
+    named = {"path": without_secrets(str(file)), "product": product.name}
     if product.guide:
         return {
             "kind": "scene",
-            "path": str(file),
+            **named,
             **_raster(product.hs),
+            "located_by": _located_by(product.swath or product.hs),
             "pan": {key: value for key, value in _raster(product.guide).items() if key != "bands"},
             "ratio": round(product.guide.shape[0] / product.hs.shape[0], 3),
             "has_truth": product.truth is not None,
         }
     made = provenance(product.hs)
-    return {"kind": "output" if made else "image", "path": str(file), **made, **_raster(product.hs)}
+    return {"kind": "output" if made else "image", **named, **made, **_raster(product.hs)}
 
 
 def _raster(raster: Raster) -> dict[str, Any]:
@@ -54,8 +58,21 @@ def _raster(raster: Raster) -> dict[str, Any]:
         "nodata": raster.declared_nodata,
         "crs": raster.crs.to_string() if raster.crs else None,
         "transform": list(raster.transform)[:6] if raster.transform else None,
+        "located_by": _located_by(raster),
+        "masks": [Path(mask.name).name for mask in raster.masks],
+        "bad_bands": [number for number, band in enumerate(raster.bands, 1) if not band.good],
         "bands": [{"band": number, **asdict(band)} for number, band in enumerate(raster.bands, 1)],
     }
+
+
+def _located_by(raster: Raster) -> str | None:
+    ways = {
+        "map grid": raster.transform,
+        "longitudes and latitudes": raster.geolocation,
+        "control points": raster.gcps,
+        "RPCs": raster.rpcs,
+    }
+    return next((name for name, stated in ways.items() if stated), None)
 
 
 def _bundle(bundle: Bundle) -> dict[str, Any]:

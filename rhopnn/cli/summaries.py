@@ -9,7 +9,7 @@ import click
 from rhopnn.cli.console import Outcome
 from rhopnn_runtime.text import one_line
 
-_FOR_JSON_ONLY = ("bands", "fingerprint", "field", "exclusions")
+_FOR_JSON_ONLY = ("bands", "fingerprint", "field", "exclusions", "leading_band")
 
 
 def cell(value: Any) -> str:

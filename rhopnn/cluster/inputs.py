@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from rhopnn.pipeline.choices import PathLike
 from rhopnn_runtime.errors import InputError
+from rhopnn_runtime.io.remote import is_remote
 from rhopnn_runtime.text import decode
 
 _WHOLE_SCENES = (".he5", ".zip", ".mat")  # the formats that hold their own PAN
@@ -46,12 +47,18 @@ def find_scenes(inputs: Sequence[PathLike], folder: Path) -> dict[Path, Pair]:
     return scenes
 
 
+def _local(name: str) -> str:
+    if is_remote(name):
+        raise InputError(f"{name}: batch takes only local files; download it, or run sharpen on it")
+    return name
+
+
 def _absolute(path: Path) -> Path:
     return path.parent.resolve() / path.name  # a linked file keeps the link's name
 
 
 def _expand(item: PathLike) -> Iterator[Pair]:
-    paths = [Path(item)]
+    paths = [Path(_local(os.fspath(item)))]
     if not paths[0].exists() and re.search(r"[*?[]", os.fspath(item)):
         paths = sorted(map(Path, glob.glob(os.fspath(item), recursive=True)))  # noqa: PTH207
         if not paths:
@@ -119,7 +126,7 @@ def _table(path: Path, text: str) -> tuple[list[tuple[int, list[str]]], list[str
 
 def _locate(manifest: Path, text: str) -> Path:
     """As written if that exists, or else as Windows or macOS may have spelled it."""
-    slashed = text.replace("\\", "/").replace("\xa0", " ")
+    slashed = _local(text).replace("\\", "/").replace("\xa0", " ")
     spellings = text, slashed, *(unicodedata.normalize(form, slashed) for form in ("NFC", "NFD"))
     paths = [manifest.parent / os.path.expanduser(spelling) for spelling in spellings]  # noqa: PTH111
     return _absolute(next(filter(os.path.exists, paths), paths[0]))

@@ -144,4 +144,6 @@ class Job:
         has_gaps = self.survey.has_gaps or not (
             stated.coverage.covers_guide() and registered.coverage.covers_guide()
         )
-        return output_layout(registered, self.request.dtype, has_gaps, tags | long_tags)
+        return output_layout(
+            registered, self.request.dtype, has_gaps, self.survey.empty, tags | long_tags
+        )

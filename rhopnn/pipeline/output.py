@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
@@ -34,9 +34,14 @@ def output_files(path: Path, scene: Scene) -> list[Path]:
 
 
 def output_layout(
-    scene: Scene, dtype: np.dtype | None, has_gaps: bool, tags: dict[str, str]
+    scene: Scene,
+    dtype: np.dtype | None,
+    has_gaps: bool,
+    empty: Collection[int],
+    tags: dict[str, str],
 ) -> Raster:
-    """The PAN's grid with the HS's bands, type and nodata."""
+    """The guide's grid with the HS's bands, type and nodata. The bands at the positions `empty` are
+    marked bad, so that other programs leave them out of plots."""
     dtype, nodata = scene.hs.dtype if dtype is None else dtype, scene.hs.declared_nodata
     if nodata is not None and not can_hold(dtype, nodata):
         warn(f"{dtype} cannot hold the nodata value {nodata:g}; using {default_nodata(dtype)}")
@@ -45,7 +50,16 @@ def output_layout(
         nodata = default_nodata(dtype)
     if nodata is not None:
         nodata = dtype.type(nodata).item()
-    return replace(scene.guide, dtype=dtype, bands=scene.bands, nodata=nodata, fill=None, tags=tags)
+    bands = tuple(replace(b, good=b.good and n not in empty) for n, b in enumerate(scene.bands))
+    return replace(
+        scene.guide,
+        dtype=dtype,
+        bands=bands,
+        nodata=nodata,
+        fill=None,
+        tags=tags,
+        reflectance_factor=scene.hs.reflectance_factor,
+    )
 
 
 def _checksum(pixels: np.ndarray) -> int:

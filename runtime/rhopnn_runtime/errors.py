@@ -1,6 +1,7 @@
 """The errors and the warning that users meet."""
 
 import importlib
+import re
 import shlex
 import sys
 import warnings
@@ -8,9 +9,23 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
 
+_URL = re.compile(
+    r"\b((?:https?|ftps?|s3|gs|az):/{1,2})(?:[^/\s]*@)?([^\s?]*)(?:\?\S*?(?=[:,;'\")]*(?:\s|$)))?",
+    re.I,
+)
+
+
+def without_secrets(text: str) -> str:
+    """Drops the user part and the query of each URL, since either may hold a password or a
+    token."""
+    return re.sub(r"(/vsicurl\?)\S*", r"\1", _URL.sub(r"\1\2", text))
+
 
 class RhopnnError(Exception):
     """A run failed. The command line exits with 1."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(without_secrets(x) if isinstance(x, str) else x for x in args))
 
 
 class InputError(RhopnnError, ValueError):
@@ -26,7 +41,7 @@ class RhopnnWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, RhopnnWarning, stacklevel=2)
+    warnings.warn(without_secrets(message), RhopnnWarning, stacklevel=2)
 
 
 def require(module: str, extra: str) -> ModuleType:

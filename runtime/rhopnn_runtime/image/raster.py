@@ -79,6 +79,9 @@ class Raster:
     masks: "tuple[Raster, ...]" = ()
     resampling: str | None = None  # how its product says it was put on a map: one of RESAMPLINGS
     looked: "Raster | None" = None  # how far down and right of its place each pixel really looked
+    is_slow: bool = False  # to read, so worth a working copy
+    in_colour: bool = False  # its file calls its bands red, green and blue
+    reflectance_factor: float | None = None  # ENVI's `reflectance scale factor`
 
     def __post_init__(self) -> None:
         check_size(self.name, self.count, self.shape)
@@ -178,6 +181,8 @@ class Product:
     truth: Raster | None = None
     phase: str = "auto"  # see alignment.align
     swath: Raster | None = None  # `hs` before it was put on its map, with exact geolocation
+    guide_files: tuple[Raster, ...] = ()  # of a product that can only be a guide: all of its images
+    name: str | None = None  # of the sensor's product, if it is one that rhopnn knows
 
 
 def _moved_rpcs(rpcs: RPC, top: int, left: int) -> RPC:

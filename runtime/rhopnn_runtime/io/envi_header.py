@@ -167,9 +167,12 @@ class Header:
             offsets = self.numbers(f"{kind} offset values", count) or [0.0] * count
             if any(offsets) or set(scales) != {1}:
                 break
-        if set(scales) == {1} and (factor := self.numbers("reflectance scale factor", 1)):
-            scales = [1 / (factor[0] or 1)] * count
+        if set(scales) == {1} and (factor := self.reflectance_factor()):
+            scales = [1 / factor] * count
         return scales, offsets
+
+    def reflectance_factor(self) -> float | None:
+        return (self.numbers("reflectance scale factor", 1) or [0])[0] or None
 
     def dtype(self) -> np.dtype:
         code = self.whole("data type")

@@ -63,10 +63,6 @@ class GuideBands:
         left = self._left[: self._count, : self._count]
         sigma = mtf_sigma(self._scene.ratio, self._scene.geometry.mtf_gain)
         noise = np.sqrt(unexplained(left, 0).clip(0) * 4 * np.pi * sigma**2 / _IN_DETAIL)
-        if (
-            self._scene.geometry.guide_shifts
-        ):  # shifting a band errs at scales that the cube cannot see
-            noise += np.inf
         misfit = float(np.trace(left) / (self._energies.sum() + 1e-30))
         return GuideErrors(tuple((noise * self._deviations).tolist()), misfit)
 

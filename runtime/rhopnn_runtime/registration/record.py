@@ -73,6 +73,8 @@ def record_geometry(scene: Scene) -> tuple[dict[str, Any], dict[str, str]]:
         "scatter": describe_scatter(scene),
     }
     tags = {}
+    if scene.geometry.spectrometers:  # the scatter is measured on the one that holds this band
+        record["leading_band"] = scene.by_spectrometer[0].own_bands[0] + 1
     if field := scene.geometry.field:
         steps = np.diff(np.rint(field.nodes / FIELD_UNIT), prepend=0).astype("<i2")
         record["field"] = {"shape": field.nodes.shape[1:], "start": field.start, "step": field.step}
@@ -105,12 +107,13 @@ def with_recorded_geometry(scene: Scene, output: Raster) -> Scene:
         )
         for one in made.get("spectrometers", ())
     )
+    leading = made.get("leading_band", 1) - 1
     shifts = tuple((float(y), float(x)) for y, x in made.get("guide_shifts", ()))
     if place := made.get("exclusions"):
         scene = replace(scene, trouble=_exclusions(place, output.tags))
     return scene.with_geometry(
         shift=(down, right),
-        spectrometers=spectrometers,
+        spectrometers=tuple(sorted(spectrometers, key=lambda one: leading not in one.bands)),
         guide_shifts=shifts if len(shifts) == scene.guide.count else (),
         field=_field(made["field"], output.tags) if made.get("field") else None,
         guide_gamma=float(made.get("guide_gamma", 1)) if scene.guide.dtype == np.uint8 else 1.0,

@@ -41,13 +41,7 @@ def register(scene: Scene, settings: Settings, in_full: bool = False) -> Scene:
         comparison = _compare(replace(placed, trouble=None))
         trouble = trouble and find_trouble(comparison)
     placed, guide = replace(placed, trouble=trouble), comparison.guide
-    if trouble:
-        everywhere, comparison = (
-            _compare(replace(placed, trouble=None), guide),
-            _compare(placed, guide),
-        )
-        if comparison.samples < _LEAST_CLEAR * everywhere.samples:
-            comparison = everywhere
+    comparison = _on_clear_ground(placed, guide) if trouble else comparison
     if in_full:
         placed, comparison = _in_full(placed, comparison, settings.register == "auto")
     _warn_of_what_was_skipped(placed, settings, comparison.samples, searched)
@@ -90,6 +84,13 @@ def _around_trouble(
 
 def _compare(scene: Scene, guide: BlurredGuide | None = None) -> Comparison:
     return Comparison(scene.by_spectrometer[0], guide or BlurredGuide(scene))
+
+
+def _on_clear_ground(scene: Scene, guide: BlurredGuide) -> Comparison:
+    """Or on all ground, if too little of it is clear."""
+    clear = _compare(scene, guide)
+    everywhere = _compare(replace(scene, trouble=None), guide) if scene.trouble else clear
+    return everywhere if clear.samples < _LEAST_CLEAR * everywhere.samples else clear
 
 
 def _with_shifts(scene: Scene, settings: Settings) -> tuple[Scene, bool]:
@@ -135,4 +136,5 @@ def _warn_of_what_was_skipped(
 def with_scatter_again(scene: Scene) -> Scene:
     """For a scene whose output records that it has scatter. That is too large to be stored, but
     follows from the inputs and from the rest of the geometry."""
-    return scene.with_geometry(scatter=measure_scatter(_compare(scene), is_certain=True))
+    comparison = _on_clear_ground(scene, BlurredGuide(scene))
+    return scene.with_geometry(scatter=measure_scatter(comparison, is_certain=True))

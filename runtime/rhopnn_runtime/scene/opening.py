@@ -12,12 +12,15 @@ from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.image.windows import Window, grown, whole
 from rhopnn_runtime.io.inputs import Sources, open_guide, open_product
 from rhopnn_runtime.io.readers.borders import mask_undeclared_border
+from rhopnn_runtime.io.readers.photos import whole_pixels
+from rhopnn_runtime.io.remote import is_remote
 from rhopnn_runtime.io.scratch import decoded_once, held_if_small
 from rhopnn_runtime.io.spectral import number
 from rhopnn_runtime.scene.alignment import align, guide_axes, no_overlap
 from rhopnn_runtime.scene.ground import is_located
 from rhopnn_runtime.scene.guides import joined, without_repeats
 from rhopnn_runtime.scene.masks import on_grid, open_masks
+from rhopnn_runtime.scene.mosaic import mosaicked
 from rhopnn_runtime.scene.pair import Pair
 from rhopnn_runtime.scene.sampling import Axis
 from rhopnn_runtime.scene.scene import Scene
@@ -43,13 +46,13 @@ def open_scene(
     margin: bool = True,
 ) -> Scene:
     """With `margin`, a scene that `bounds` cut out also holds the ground around them."""
-    files = open_guide(guide)
+    files = mosaicked(open_guide(guide), lambda x: _with_nodata(x, src_nodata, whole(x.shape)))
     finest = min(files, key=_pixel_size, default=None)
     product = open_product(hs, finest.shape if finest else None)
     cube, finest = product.hs, finest or product.guide
     if finest is None:
         raise InputError(f"{cube.name}: holds no panchromatic image; give one with --pan")
-    cube = product.swath if product.swath and is_located(finest) and finest.crs else cube
+    cube = product.swath if product.swath and files and is_located(finest) and finest.crs else cube
     others = [(file, guide_axes(file, finest)) for file in files if file is not finest]
     axes, placement, image = align(cube, finest, product.phase if phase == "auto" else phase)
     indexes = choose_bands(cube, bands, wavelengths)
@@ -58,8 +61,9 @@ def open_scene(
     if product_masks:
         hs_masks += cube.masks
         guide_masks += dict.fromkeys(one for file in files or [image] for one in file.masks)
+    is_far = is_remote(cube.name)  # then only what the window needs is read
     scene = Scene(
-        _with_nodata(cube, src_nodata, whole(cube.shape), overrides=True),
+        cube if is_far else _with_nodata(cube, src_nodata, whole(cube.shape), is_cube=True),
         image,
         axes,
         indexes,
@@ -79,16 +83,21 @@ def open_scene(
     window = grown(wanted, around, image.shape)
     scene = replace(scene, guide=_with_nodata(image, src_nodata, window))
     scene = scene if bounds is None else scene.around(wanted, around)
+    if is_far:
+        needed = grown(scene.hs_window, 2 * _MARGIN, cube.shape)
+        scene = replace(scene, hs=_with_nodata(cube, src_nodata, needed, is_cube=True))
     _suggest_bounds(scene)
     first = without_repeats(scene.guide)
     joined_guide = joined(first, [_cut(*other, window, src_nodata) for other in others])
-    is_slow = joined_guide is not first or any(
-        file.suffix.lower() in _SLOW_TO_DECODE for file in joined_guide.files
+    is_slow = (
+        joined_guide is not first
+        or finest.is_slow
+        or any(file.suffix.lower() in _SLOW_TO_DECODE for file in joined_guide.files)
     )
     hs_mask = on_grid(hs_masks, cube, image)
     return replace(
         scene,
-        hs=held_if_small(scene.hs),
+        hs=scene.hs if is_far else held_if_small(scene.hs),
         guide=decoded_once(joined_guide) if is_slow else joined_guide,
         hs_mask=hs_mask and held_if_small(hs_mask),
         guide_mask=scene.guide_mask and decoded_once(scene.guide_mask),
@@ -118,14 +127,16 @@ def _pixel_size(raster: Raster) -> float:
 
 
 def _with_nodata(
-    raster: Raster, src_nodata: float | str | None, window: Window, overrides: bool = False
+    raster: Raster, src_nodata: float | str | None, window: Window, is_cube: bool = False
 ) -> Raster:
     if src_nodata is None:
-        return mask_undeclared_border(raster, window)
+        return mask_undeclared_border(raster, window, is_cube)
     if str(src_nodata).lower() == "none":
         return raster
     value = number("--src-nodata", "the option", src_nodata)
-    return replace(raster, nodata=value) if overrides or raster.declared_nodata is None else raster
+    if is_cube:
+        return replace(raster, nodata=value)
+    return whole_pixels(replace(raster, nodata=value)) if raster.declared_nodata is None else raster
 
 
 def _overlaps(scene: Scene) -> bool:

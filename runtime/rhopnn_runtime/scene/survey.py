@@ -14,6 +14,7 @@ from rhopnn_runtime.scene.scene import Scene
 class Survey(NamedTuple):
     digest: str  # of all pixels that the run will use
     has_gaps: bool  # whether any of them is nodata
+    empty: tuple[int, ...]  # the positions of the chosen bands that hold only nodata and zeros
 
 
 def survey(scene: Scene, whole_cube: bool = False, margin: int = LONGEST_SHIFT + 3) -> Survey:
@@ -24,7 +25,7 @@ def survey(scene: Scene, whole_cube: bool = False, margin: int = LONGEST_SHIFT +
     """
     digest = hashlib.sha1(usedforsecurity=False)
     has_gaps, reach = False, grown(scene.hs_window, margin, scene.hs.shape)
-    present = []  # where the guide has all of its bands, and the cube any
+    empty, present = [], []  # where the guide has all of its bands, and the cube any
     sources = (
         scene.guide.read_bands(range(scene.guide.count)),
         scene.hs.read_bands(scene.indexes, reach),
@@ -32,7 +33,9 @@ def survey(scene: Scene, whole_cube: bool = False, margin: int = LONGEST_SHIFT +
     for raster, bands in zip((scene.guide, scene.hs), sources, strict=True):
         has_data, varies = False, raster is scene.hs
         present.append(np.array(raster is scene.guide))
-        for values, valid in bands:
+        for position, (values, valid) in enumerate(bands):
+            if raster is scene.hs and not np.any(values, where=valid):
+                empty.append(position)
             digest.update(np.ascontiguousarray(values).data)
             digest.update(np.packbits(valid).data)
             has_gaps |= not valid.all()
@@ -73,4 +76,4 @@ def survey(scene: Scene, whole_cube: bool = False, margin: int = LONGEST_SHIFT +
     others = sorted(set(range(scene.hs.count)) - set(scene.indexes)) if whole_cube else []
     for values, valid in scene.hs.read_bands(others, reach):
         digest.update(np.where(valid, values, 0).data)
-    return Survey(digest.hexdigest(), has_gaps)
+    return Survey(digest.hexdigest(), has_gaps, tuple(empty))

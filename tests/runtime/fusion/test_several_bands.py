@@ -78,7 +78,7 @@ def test_more_guide_bands_keep_more_components():
 
 @pytest.mark.parametrize("covered", [True, False])
 def test_the_guides_bands_are_lined_up_and_evaluate_follows(maps, covered):
-    smooth = ndimage.gaussian_filter(maps, (0, 0.7, 0.7))
+    smooth = ndimage.gaussian_filter(maps, (0, 1.2, 1.2))  # so that a shift loses little
     cube = np.tensordot(simulation.spectra(np.linspace(450, 2300, 20)), smooth, 1)
     truth, bands = cube if covered else cube[10::4], cube[[0, 2, 3, 5]]
     shifts = [(0, 0), (0.4, -0.2), (0, 0), (-0.3, 0.35)]

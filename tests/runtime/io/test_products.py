@@ -59,7 +59,7 @@ def test_enmap(pair, pan, level):
 
 
 @pytest.mark.parametrize("variable", ["reflectance", "radiance"])
-def test_emit_is_placed_by_its_table_and_more_exactly_by_its_arrays(pair, pan, variable):
+def test_emit_is_placed_exactly_by_its_table_or_by_its_arrays(pair, pan, variable):
     errors = []
     for with_arrays in (False, True):
         name = products.write_emit(pair, variable, with_arrays)
@@ -70,7 +70,10 @@ def test_emit_is_placed_by_its_table_and_more_exactly_by_its_arrays(pair, pan, v
         (680, None),
         (880, "bad"),
     ]
-    assert errors[1] < 0.7 * errors[0] < 0.7 * pair.truth[1].std()
+    as_stored = rhopnn.sharpen(
+        products.write_emit(pair, variable, False), pan, method="local-gain", register="off"
+    )
+    assert max(errors) < 0.7 * rmse(as_stored[1], pair.truth[1])
     described = in_a_process("info", name)
     assert (described["height"], described["width"], described["crs"]) == (50, 60, "EPSG:4326")
     assert (described["bands"][0]["fwhm"], described["bands"][0]["unit"]) == (8.5, "uW/cm^2/SR/nm")

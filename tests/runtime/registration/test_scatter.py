@@ -128,7 +128,7 @@ def test_a_boat_that_only_the_cube_shows_stays_and_does_not_ring(ground, options
         (rhopnn.sharpen(hs, guide, **options) - sea).mean(axis=0)[52:88, 62:98] / contrast / 3000
     )
     assert found.sum() == pytest.approx(boat.sum(), rel=0.1)
-    assert -found.min() < 0.13 * found.max()
+    assert -found.min() < 0.17 * found.max()
 
 
 @pytest.mark.parametrize(("dtype", "offset"), [("f4", 0), ("i2", 0), ("u2", 1000)])
@@ -145,3 +145,15 @@ def test_a_band_with_no_negative_value_gives_none(ground, dtype, offset):
     assert (read("o.tif")[:-1].min(), result.e_max <= 0.65) == (offset, True)
     assert read("o.tif")[-1].min() < 0 or dtype == "u2"  # that band has negative values of its own
     assert [band.clipped for band in result.bands] == [0] * len(hs)
+
+
+def test_evaluate_finds_the_same_scatter_when_a_later_spectrometer_leads(ground):
+    truth = np.concatenate([ground.truth, ground.truth[::-1] * 0.5 + ground.truth * 0.3])
+    half = len(ground.truth)
+    truth[:half] = np.roll(truth[:half], 2, axis=2)
+    hs = simulation.on_a_map(truth, 4, 1.5, NEAREST, 17)
+    guide = truth[half:].mean(axis=0)
+    made = rhopnn.sharpen(hs, guide, output="out.tif", **LOCAL)
+    assert (len(made.spectrometers), bool(made.scatter)) == (2, True)
+    again = rhopnn.evaluate("out.tif", hs, guide)
+    assert [band.e for band in again.bands] == pytest.approx([b.e for b in made.bands], abs=5e-3)

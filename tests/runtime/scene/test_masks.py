@@ -69,7 +69,7 @@ def test_a_mask_that_fits_nothing_is_refused_or_named(cli, ground):
     cli(*inputs, "o.tif", "--mask", "odd.npy").refused("odd.npy (7, 30) does not fit")
     write_tif("far.tif", np.ones((9, 9), "u1"), grid(30, 90_000))
     assert "masks nothing" in cli(*inputs, "o.tif", "--pan-mask", "far.tif").err
-    cli(*inputs, "far.tif", "--mask", "far.tif", "--overwrite").refused("is also an input")
+    cli(*inputs, "far.tif", "--mask", "far.tif", "--overwrite", "-q").refused("is also an input")
     write_tif("all.tif", np.ones((24, 28), "u1"), grid(30))
     assert "masks all of the scene" in cli(*inputs, "a.tif", "--mask", "all.tif").err
     assert rmse(read("a.tif"), ground.truth) < 0.6 * ground.truth.std()

@@ -37,13 +37,12 @@ def damp_noise(sensed: SensedGuide, arrays: Arrays) -> None:
         blocks += _block_moments(details, clear)
     if not blocks:
         return
-    errors = sensed.scene.guide_errors
     coarse = np.array([arrays.download(band.detail) for band in bands])
-    most = (
-        np.divide(errors.noise if errors else np.inf, np.add(sensed.prepared.deviations, 1e-30))
-        ** 2
-    )
-    removed = _noise_share(np.array(blocks), moments(coarse, np.ones_like(coarse[0])), most)
+    # Shifting a band errs most at edges, and at scales that the cube cannot see. So neither of the
+    # limits on noise holds for such a guide.
+    is_shifted = bool(sensed.scene.geometry.guide_shifts)
+    most = np.inf if is_shifted else _most_noise(np.array(blocks), sensed)
+    removed = _noise_share(np.mean(blocks, axis=0), moments(coarse, np.ones_like(coarse[0])), most)
 
     def damp(tile: Window) -> None:
         details = finer(tile)
@@ -64,14 +63,22 @@ def _block_moments(details: np.ndarray, clear: np.ndarray) -> list[np.ndarray]:
     return list(kept @ kept.transpose(0, 2, 1) / _BLOCK**2)
 
 
-def _noise_share(blocks: np.ndarray, coarse: np.ndarray, most: np.ndarray) -> np.ndarray:
+def _floor(fine: np.ndarray) -> float:
+    return float(1e-6 * np.trace(fine) + 1e-30)
+
+
+def _most_noise(blocks: np.ndarray, sensed: SensedGuide) -> np.ndarray:
+    """Each band's noise variance is no more than quiet ground has, or than the cube leaves."""
+    damped = blocks + _floor(blocks.mean(axis=0)) * np.eye(blocks.shape[1])
+    in_blocks = 1 / np.einsum("bii->bi", np.linalg.inv(damped))
+    errors, deviations = sensed.scene.guide_errors, np.add(sensed.prepared.deviations, 1e-30)
+    unshown = np.divide(errors.noise if errors else np.inf, deviations) ** 2
+    return np.minimum(_ABOVE_QUIET * np.percentile(in_blocks, _QUIET, axis=0), unshown)
+
+
+def _noise_share(fine: np.ndarray, coarse: np.ndarray, most: np.ndarray | float) -> np.ndarray:
     """The matrix that turns the bands' fine detail into their likeliest noise."""
-    fine = blocks.mean(axis=0)
-    floor = 1e-6 * np.trace(fine) + 1e-30
-    signal = coarse * np.trace(fine) / (np.trace(coarse) + 1e-30)
+    floor, signal = _floor(fine), coarse * np.trace(fine) / (np.trace(coarse) + 1e-30)
     beyond = unexplained(fine, floor) - _NATURAL_EXCESS * unexplained(signal, floor)
-    in_blocks = 1 / np.einsum("bii->bi", np.linalg.inv(blocks + floor * np.eye(len(fine))))
-    noise = np.minimum(beyond, _ABOVE_QUIET * np.percentile(in_blocks, _QUIET, axis=0)).clip(
-        0, most
-    )
+    noise = beyond.clip(0, most)
     return solve(signal + np.diag(noise), np.diag(noise), floor).T

@@ -61,6 +61,7 @@ def with_sidecar_header(raster: Raster, path: Path, header_path: Path) -> Raster
         bands=merged(raster.bands, header.bands(sizes[0])[: raster.count]),
         nodata=nodata[0] if nodata else raster.nodata,
         files=(*raster.files, header_path),
+        reflectance_factor=header.reflectance_factor(),
         **({} if located else read_georeferencing(header)),
     )
 
@@ -108,5 +109,6 @@ def open_envi(data: Path, header_path: Path) -> Raster:
         nodata=nodata[0] if nodata else kept_nodata,
         **located,
         files=(data, header_path),
+        reflectance_factor=header.reflectance_factor(),
         tags={name: text for name, text in tags.items() if text},
     )

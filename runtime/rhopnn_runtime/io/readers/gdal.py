@@ -1,6 +1,7 @@
 """GeoTIFF, VRT and whatever else GDAL opens."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -17,13 +18,29 @@ from rhopnn_runtime.io.gdal_access import gdal, open_dataset, strictly
 from rhopnn_runtime.io.provenance import LONG_DOMAIN
 from rhopnn_runtime.io.readers.gdal_bands import describe_bands
 from rhopnn_runtime.io.readers.geolocation import open_geolocation
+from rhopnn_runtime.io.remote import RemoteFile, is_remote
+
+_MOSTLY_OPAQUE = 0.5  # of the pixels that are not transparent; a picture is seldom so saturated
 
 
 def open_gdal(name: str, located: bool = True) -> Raster:
     """Unless `located`, geolocation arrays are not looked for."""
+    if is_remote(name):
+        remote = RemoteFile(name)
+        image = remote.attempt(partial(_open, remote.name, remote.gdal_name, located=False))
+        return replace(
+            image,
+            files=(),
+            is_slow=True,
+            reader=lambda *at: remote.attempt(partial(image.reader, *at)),
+        )
     # An absolute path, so that GDAL takes no file name for a URL or a driver's prefix.
-    where = str(Path(name).absolute()) if Path(name).exists() else name
-    with reading(name, "an image"), gdal(), strictly(), open_dataset(where) as source:
+    with reading(name, "an image"):
+        return _open(name, str(Path(name).absolute()) if Path(name).exists() else name, located)
+
+
+def _open(name: str, where: str, located: bool) -> Raster:
+    with gdal(), strictly(), open_dataset(where) as source:
         if not source.count and source.subdatasets:
             raise InputError(
                 f"{name}: holds several images; name one, as in {source.subdatasets[0]}"
@@ -35,7 +52,7 @@ def open_gdal(name: str, located: bool = True) -> Raster:
                 "gdal_translate -expand rgb"
             )
         alphas = [i for i, kind in enumerate(source.colorinterp, 1) if kind == ColorInterp.alpha]
-        # GDAL calls the fourth of four 8-bit bands alpha by default, though it is often infrared.
+        # Many programs call a fourth band alpha, though it is often infrared.
         opaque = _opaque_value(source, alphas[0]) if alphas else None
         alpha = None if opaque is None else alphas[0]
         numbers = [i for i in source.indexes if i != alpha]
@@ -88,6 +105,7 @@ def open_gdal(name: str, located: bool = True) -> Raster:
             geolocation=geolocation,
             files=(*map(Path, source.files), *(geolocation.files if geolocation else ())),
             tags=source.tags() | source.tags(ns=LONG_DOMAIN),
+            in_colour=ColorInterp.red in source.colorinterp,
         )
 
 
@@ -100,8 +118,8 @@ def _has_colours(table: dict[int, tuple[int, ...]]) -> bool:
 def _opaque_value(source: rasterio.DatasetReader, band: int) -> float | None:
     """The value of full opacity, or None if the band holds a picture and not a mask."""
     sample = source.read(band, out_shape=tuple(min(size, 512) for size in source.shape))
-    values, counts = np.unique(sample, return_counts=True)
-    is_default = (source.count, band, source.dtypes[0]) == (4, 4, "uint8")
-    if is_default and len(values) > 2 and counts[values % 255 == 0].sum() < 0.6 * sample.size:
+    shown = sample[(sample > 0) & (sample != source.nodatavals[band - 1])]
+    values, counts = np.unique(shown, return_counts=True)
+    if len(values) > 2 and counts[-1] < _MOSTLY_OPAQUE * shown.size:
         return None
-    return float(values[-1]) or 1.0
+    return float(values[-1]) if len(values) else 1.0

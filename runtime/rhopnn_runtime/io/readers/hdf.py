@@ -1,4 +1,4 @@
-"""netCDF and HDF5 files. GDAL is not used, because it flips some and transposes others."""
+"""netCDF, HDF5 and Zarr files. GDAL is not used, because it flips some and transposes others."""
 
 import re
 from collections.abc import Mapping
@@ -21,6 +21,7 @@ from rhopnn_runtime.io.gdal_access import gdal, open_dataset
 from rhopnn_runtime.io.readers.labelled.axes import find_axes
 from rhopnn_runtime.io.readers.labelled.location import located_raster
 from rhopnn_runtime.io.readers.labelled.variables import Collection, Variable
+from rhopnn_runtime.io.readers.zarr_stores import is_zarr, list_zarr
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02")
 _OBVIOUS = re.compile(
@@ -30,12 +31,17 @@ _ANCILLARY = re.compile(r"lat\w*|lon\w*|\w*(mask|quality|flag|uncert|_bnds|bound
 
 
 def is_hdf(path: Path) -> bool:
+    if not path.is_file():
+        return False
     with path.open("rb") as file:
         return file.read(4) in _CLASSIC or h5py.is_hdf5(path)
 
 
 def list_variables(path: Path) -> tuple[dict[str, Variable], dict[str, Any]]:
     """Every variable by its path in the file, and the file's attributes."""
+    if is_zarr(path):
+        with reading(path, "a Zarr folder"):
+            return list_zarr(path)
     with reading(path, "a netCDF or HDF5 file"):
         return _list_hdf5(path) if h5py.is_hdf5(path) else _list_classic(path)
 
@@ -105,23 +111,32 @@ def beside(key: str, variables: Mapping[str, Variable], attrs: Mapping[str, Any]
 def open_hdf(path: Path, wanted: str | None, guide_shape: Shape | None) -> Raster:
     """The variable that is `wanted`, or else the file's obvious cube or image."""
     variables, attrs = list_variables(path)
-    rasters = []
-    for key in _chosen(path, variables, wanted):
-        name, cube, others = f"{path}:{key}", variables[key], beside(key, variables, attrs)
-        with reading(name, "a cube"):
-            axes = find_axes(name, cube, others, guide_shape)
-            raster = located_raster(name, cube, others, axes, True)
-            if raster.transform and not raster.crs and "grid_mapping" in cube.attrs:
-                raster = replace(raster, crs=_crs_by_gdal(path, key))
-        rasters.append(raster)
+    keys = _chosen(path, variables, wanted)
+    rasters = [open_variable(path, key, variables, attrs, guide_shape) for key in keys]
     if len(rasters) == 1:
-        return replace(rasters[0], files=(path,))
+        return rasters[0]
     names = (raster.name.rpartition(":")[2].rpartition("/")[2] for raster in rasters)
     cube_of_images = stacked(rasters)
     bands = tuple(
         replace(band, name=name) for band, name in zip(cube_of_images.bands, names, strict=True)
     )
     return replace(cube_of_images, name=str(path), bands=bands, files=(path,))
+
+
+def open_variable(
+    path: Path,
+    key: str,
+    variables: Mapping[str, Variable],
+    attrs: Mapping[str, Any],
+    guide_shape: Shape | None = None,
+) -> Raster:
+    name, cube, others = f"{path}:{key}", variables[key], beside(key, variables, attrs)
+    with reading(name, "a cube"):
+        axes = find_axes(name, cube, others, guide_shape)
+        raster = located_raster(name, cube, others, axes, True)
+        if raster.transform and not raster.crs and "grid_mapping" in cube.attrs:
+            raster = replace(raster, crs=_crs_by_gdal(path, key))
+    return replace(raster, files=(path,))
 
 
 def _chosen(path: Path, variables: Mapping[str, Variable], wanted: str | None) -> list[str]:
@@ -131,6 +146,10 @@ def _chosen(path: Path, variables: Mapping[str, Variable], wanted: str | None) -
     images = [key for key in variables if rank(key) >= 2]
     if wanted:
         found = [key for key in images if wanted.strip("/") in (key, variables[key].name)]
+        # Or it names what the variables of all bands begin with.
+        numbered = re.compile(rf"{re.escape(wanted)}_?\d[\d.]*")
+        if not found and (bands := [k for k in images if numbered.fullmatch(variables[k].name)]):
+            return _by_number(bands)
     else:
         found = [key for key in images if not _ANCILLARY.fullmatch(variables[key].name)]
         found = [key for key in found if rank(key) > 2] or found
@@ -138,13 +157,17 @@ def _chosen(path: Path, variables: Mapping[str, Variable], wanted: str | None) -
         # GDAL and others store one variable a band: Band1, Band2, and so on.
         kinds = {(re.sub(r"[\d.]+", "#", key), variables[key].shape) for key in found}
         if len(found) > 1 and len(kinds) == 1 and rank(found[0]) == 2:
-            return sorted(found, key=lambda key: [float(n) for n in re.findall(r"\d+\.?\d*", key)])
+            return _by_number(found)
     if len(found) != 1:
         held = ", ".join(f"{key} {variables[key].shape}" for key in images[:30]) or "no image"
         problem = f"has no single image {wanted!r}" if wanted else "holds no one obvious cube"
         example = f"; name one, as in {path}:{(found or images)[0]}" if images else ""
         raise InputError(f"{path}: {problem} (it holds {held}){example}")
     return found
+
+
+def _by_number(keys: list[str]) -> list[str]:
+    return sorted(keys, key=lambda key: [float(n) for n in re.findall(r"\d+\.?\d*", key)])
 
 
 def _crs_by_gdal(path: Path, key: str) -> CRS | None:

@@ -63,6 +63,11 @@ class EnviWriter(RawWriter):
         ):
             if any(value != default for value in values):
                 fields[key] = listed(values)
+        if factor := layout.reflectance_factor:
+            fields["reflectance scale factor"] = f"{factor:.12g}"
+            # A program that applies both would scale twice.
+            if all((band.scale, band.offset) == (1 / factor, 0) for band in bands):
+                fields.pop("data gain values", None)
         if any(band.name for band in bands):
             fields["band names"] = listed(b.name or f"Band {n}" for n, b in enumerate(bands, 1))
         if len({band.unit for band in bands}) == 1 and bands[0].unit:

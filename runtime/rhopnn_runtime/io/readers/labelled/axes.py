@@ -12,8 +12,8 @@ from rhopnn_runtime.io.readers.labelled.variables import Collection, Variable
 
 _NAMES = {
     "band": r"\w*band\w*|\w*wave\w*|wv?l|lambda|spectr\w*|chan\w*",
-    "row": r"y|lat\w*|north\w*|rows?|\w*lines?|\w+_y(_\w+)?|down_?track|along\w*|height",
-    "column": r"x|lon\w*|east\w*|col\w*|samples?|\w*pixels\w*|\w+_x(_\w+)?|a?cross\w*|width",
+    "row": r"y|lat\w*|north\w*|rows?|\w*lines?|\w+_y(_\w+)?|down_?track|along\w*|height|y_?dim",
+    "column": r"x|lon\w*|east\w*|col\w*|samples?|\w*pixels\w*|\w+_x(_\w+)?|a?cross\w*|width|x_?dim",
 }
 
 
@@ -53,7 +53,12 @@ def find_axes(name: str, cube: Variable, others: Collection, guide_shape: Shape 
 
 def _role(dim: str, coordinate: Variable | None) -> str | None:
     attrs = coordinate.attrs if coordinate else {}
-    labels = dim, attrs.get("standard_name", ""), attrs.get("axis", "")
+    # A name such as pixels_per_line counts what it begins with.
+    labels = (
+        re.split("_per_", dim, flags=re.I)[0],
+        attrs.get("standard_name", ""),
+        attrs.get("axis", ""),
+    )
     matches = (
         role
         for text in labels

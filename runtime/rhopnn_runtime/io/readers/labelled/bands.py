@@ -16,7 +16,7 @@ WAVELENGTHS = re.compile(
     r"(?!good|.*(fwhm|width|bounds|bnds|unit))\w*(wave\w*|wv?l|lambda)(_nm|_um)?"
 )
 _WIDTHS, _GOOD = (
-    re.compile(r"\w*fwhm\w*|band_?widths?"),
+    re.compile(r"\w*fwhm\w*|band_?widths?|\w*bandpass"),
     re.compile(r"bbl|good_(wavelengths|bands)"),
 )
 
@@ -26,7 +26,7 @@ def listed_along(
 ) -> tuple[list[float], str] | None:
     """Numbers along an axis whose name matches, from a variable or an attribute, and their unit."""
     dim, count = cube.dims[axis], cube.shape[axis]
-    for key, variable in others.variables.items():
+    for key, variable in sorted(others.variables.items(), key=lambda item: dim not in item[1].dims):
         names = key.lower(), str(variable.attrs.get("standard_name", "")).lower()
         along = dim in variable.dims or not (dim and set(variable.dims) & set(cube.dims))
         fits = along and np.prod(variable.shape) == count == max(variable.shape, default=1)

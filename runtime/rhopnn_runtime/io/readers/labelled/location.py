@@ -7,12 +7,13 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from rasterio import Affine
+from rasterio import Affine, warp
 from rasterio.crs import CRS
 from rasterio.errors import CRSError
 
 from rhopnn_runtime.image.raster import Raster, compose, computed
 from rhopnn_runtime.image.windows import Shape
+from rhopnn_runtime.io.gdal_access import gdal
 from rhopnn_runtime.io.readers.geolocation import BANDS
 from rhopnn_runtime.io.readers.labelled.axes import Axes
 from rhopnn_runtime.io.readers.labelled.pixels import labelled_raster
@@ -20,6 +21,7 @@ from rhopnn_runtime.io.readers.labelled.variables import Collection, Variable
 
 _CRS_KEYS = ("crs_wkt", "spatial_ref", "crs", "epsg_code", "proj4", "proj4text")
 _WGS84 = 4326
+_LARGEST_COUNT, _OFF_THE_GRID = 100_000, 2.0  # pixels
 
 
 def located_raster(
@@ -38,15 +40,16 @@ def located_raster(
     crs = _stated_crs(attrs) or crs
     y, x = (_coordinate(cube, others, axis) for axis in (axes.row, axes.column))
     place: dict[str, Any] = {}
+    stated = _stated_transform(attrs)
     if y and x and not (_counts(y) and _counts(x)):
         crs = crs or (CRS.from_epsg(_WGS84) if _is_degrees(x) else None)
         place = _from_vectors(name, shape, y, x)
-    elif "GeoTransform" in attrs or "geotransform" in attrs:
-        numbers: Any = attrs.get("GeoTransform", attrs.get("geotransform"))
-        numbers = numbers.split() if isinstance(numbers, str) else numbers
-        transform = Affine.from_gdal(*map(float, numbers))
-        place = {} if transform.is_identity else {"transform": transform}
-    if not place and (swath := swath_arrays(name, cube, others, axes)):
+        if stated and "transform" in place:
+            place["transform"] = _from_corners(place["transform"], stated)
+    elif stated:
+        place = {"transform": stated}
+    swath = swath_arrays(name, cube, others, axes)
+    if swath and (not place or _contradicts(swath, place.get("transform"), crs)):
         place, crs = {"geolocation": swath}, CRS.from_epsg(_WGS84)
     transform = place.get("transform")
     flipped = north_up and bool(transform and transform.e > 0 and not transform.b)
@@ -56,6 +59,46 @@ def located_raster(
     flipped |= north_up and not (place or y) and str(others.attrs.get("GDAL")).startswith("GDAL")
     raster = labelled_raster(name, cube, others, axes, flipped)
     return replace(raster, crs=crs if place else None, **place)
+
+
+def _stated_transform(attrs: dict[str, Any]) -> Affine | None:
+    for key in filter(attrs.__contains__, ("GeoTransform", "geotransform", "transform")):
+        items = attrs[key].replace(",", " ").split() if isinstance(attrs[key], str) else attrs[key]
+        with suppress(TypeError, ValueError):
+            numbers = list(map(float, items))[:6]
+            transform = Affine(*numbers) if key == "transform" else Affine.from_gdal(*numbers)
+            return None if transform.is_identity or transform.is_degenerate else transform
+    return None
+
+
+def _from_corners(grid: Affine, stated: Affine) -> Affine:
+    """`grid` takes the coordinates for pixel centres. If they lie on the corners of the stated
+    grid, they are corners. The stated grid is not used outright, because cropping leaves it as it
+    was."""
+    onto = compose(~stated, grid)
+    same_size = np.allclose(np.abs([onto.a, onto.b, onto.d, onto.e]), [1, 0, 0, 1], atol=1e-4)
+    if same_size and np.allclose(np.mod([onto.c, onto.f], 1), 0.5, atol=0.02):
+        return compose(Affine.translation(stated.a / 2, stated.e / 2), grid)
+    return grid
+
+
+def _contradicts(swath: Raster, transform: Affine | None, crs: CRS | None) -> bool:
+    """Whether a grid is not the image's own. An EMIT swath carries that of its map, and a cropped
+    swath has coordinates that only number its pixels."""
+    if transform is None:
+        return False
+    if not crs and max(abs(transform.c), abs(transform.f)) > _LARGEST_COUNT:
+        return False  # map coordinates, which cannot be checked
+    degrees, valid = swath.read([0, 1])
+    known = np.argwhere(valid.all(axis=0))
+    rows, columns = known[:: max(len(known) // 50, 1)].T
+    with suppress(Exception), gdal():  # GDAL's errors share no public base
+        xs, ys = warp.transform(_WGS84, crs or _WGS84, *degrees[:, rows, columns])
+        found = np.reshape(tuple(~transform), (3, 3))[:2] @ [xs, ys, np.ones(len(xs))] - 0.5
+        return bool(
+            np.percentile(np.hypot(found[0] - columns, found[1] - rows), 90) > _OFF_THE_GRID
+        )
+    return False
 
 
 def _stated_crs(attrs: dict[str, Any]) -> CRS | None:
@@ -106,20 +149,29 @@ def _from_vectors(name: str, shape: Shape, y: Variable, x: Variable) -> dict[str
 def swath_arrays(name: str, cube: Variable, others: Collection, axes: Axes) -> Raster | None:
     """Each pixel's longitude and latitude, if the file has them."""
     shape = cube.shape[axes.row], cube.shape[axes.column]
-    stored = shape if axes.row < axes.column else shape[::-1]
-    arrays = [
-        next(
-            (v for k, v in others.variables.items() if k.lower() in names and v.shape == stored),
-            None,
-        )
-        for names in (("lon", "longitude"), ("lat", "latitude"))
-    ]
-    if not all(arrays):
+    dims = cube.dims[axes.row], cube.dims[axes.column]
+
+    def is_turned(array: Variable) -> bool:
+        named = all(dims) and set(array.dims) == set(dims)
+        return array.dims != dims if named else axes.row > axes.column
+
+    def find(names: str, unit: str) -> Variable | None:
+        for key, array in others.variables.items():
+            labels = key, array.attrs.get("standard_name"), array.attrs.get("units")
+            fits = array.shape == (shape[::-1] if is_turned(array) else shape)
+            if fits and any(re.fullmatch(f"{names}|{unit}", str(text), re.I) for text in labels):
+                return array
+        return None
+
+    longitudes = find(r"(nav_)?lon(s|g|gitudes?)?", "degrees?_e(ast)?")
+    latitudes = find(r"(nav_)?lat(s|itudes?)?", "degrees?_n(orth)?")
+    if not (longitudes and latitudes):
         return None
 
     @cache
     def degrees(index: int) -> np.ndarray:
-        values = arrays[index].values()  # type: ignore[union-attr]
-        return np.where(abs(values) <= 360, values, np.nan).transpose(np.argsort(axes[1:]))
+        values = (array := (longitudes, latitudes)[index]).values()
+        values = np.where(abs(values) <= 360, values, np.nan)
+        return values.T if is_turned(array) else values
 
     return computed(name, shape, BANDS, lambda index, window: degrees(index)[window])

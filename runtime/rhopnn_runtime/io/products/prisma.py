@@ -11,8 +11,10 @@ import numpy as np
 from rhopnn_runtime.errors import InputError, reading, warn
 from rhopnn_runtime.image.raster import Band, Product, Raster, check_size, compose, from_array
 from rhopnn_runtime.image.windows import Window, spans
-from rhopnn_runtime.io.readers.prisma_geometry import map_grid, swath_geolocation
+from rhopnn_runtime.io.products.parts.entry import HDF_SUFFIXES, Entry
+from rhopnn_runtime.io.products.parts.prisma_geometry import map_grid, swath_geolocation
 
+NAME = "PRISMA"
 _SWATHS = "HDFEOS/SWATHS"
 _LEVELS = ("L2D", "L2C", "L2B", "L1")
 _RATIO = 6
@@ -29,14 +31,17 @@ def prisma_level(file: h5py.File) -> str | None:
     return next((level for level in _LEVELS if f"{_SWATHS}/PRS_{level}_HCO" in file), None)
 
 
-def is_prisma(path: Path) -> bool:
-    if not h5py.is_hdf5(path):
-        return path.suffix.lower() == ".he5"  # to be refused as a damaged one
-    with reading(path, "an HDF5 file"), h5py.File(path) as file:
-        return prisma_level(file) is not None
+def recognise(entry: Entry) -> str | None:
+    if entry.variable or not (entry.named or entry.name.lower().endswith(HDF_SUFFIXES)):
+        return None
+    if not h5py.is_hdf5(entry.path):  # a .he5 file is then refused as a damaged one
+        return entry.name if entry.name.lower().endswith(".he5") else None
+    with reading(entry.path, "an HDF5 file"), h5py.File(entry.path) as file:
+        return entry.name if prisma_level(file) else None
 
 
-def open_prisma(path: Path) -> Product:
+def read(entry: Entry) -> Product:
+    path = entry.path
     with reading(path, "a PRISMA product"):
         file = h5py.File(path)
         level = prisma_level(file)
@@ -62,7 +67,8 @@ def open_prisma(path: Path) -> Product:
             hs = replace(hs, masks=(mask.as_mask(lambda codes: codes == _CLOUDY),))
         located = swath_geolocation(str(path), swath, pan.shape)
         if level != "L2D":
-            return Product(hs, replace(pan, **located))
+            own = swath_geolocation(str(path), file[f"{_SWATHS}/PRS_{level}_HCO"], hs.shape)
+            return Product(hs, replace(pan, **located), swath=replace(hs, **own) if own else None)
         crs, transform = map_grid(path, file.attrs, located.get("gcps", ()), pan.shape)
     return Product(
         replace(hs, crs=crs, transform=compose(transform, transform.scale(_RATIO))),

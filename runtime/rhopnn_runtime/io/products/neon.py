@@ -1,29 +1,33 @@
 """NEON's airborne reflectance, in HDF5: flight lines and mosaic tiles."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 
 import h5py
 from rasterio.crs import CRS
 
 from rhopnn_runtime.errors import reading
-from rhopnn_runtime.image.raster import Raster
+from rhopnn_runtime.image.raster import Product
 from rhopnn_runtime.io.envi_georeferencing import map_grid
+from rhopnn_runtime.io.products.parts.entry import Entry
 from rhopnn_runtime.io.readers.hdf import beside, plain, plain_attributes
 from rhopnn_runtime.io.readers.labelled.axes import Axes
 from rhopnn_runtime.io.readers.labelled.pixels import labelled_raster
-from rhopnn_runtime.io.readers.labelled.variables import Variable
 
+NAME = "NEON"
 _CUBE = "Reflectance/Reflectance_Data"
 
 
-def neon_cube(variables: Mapping[str, Variable]) -> str | None:
-    """The cube's path, which starts with the site's code."""
-    return next((key for key in variables if key.endswith(f"/{_CUBE}")), None)
+def _cube(entry: Entry) -> str | None:
+    """The cube's path starts with the site's code."""
+    return entry.chosen(*(key for key in entry.contents[0] if key.endswith(f"/{_CUBE}")))
 
 
-def open_neon(path: Path, key: str, variables: Mapping[str, Variable]) -> Raster:
+def recognise(entry: Entry) -> str | None:
+    return entry.name if _cube(entry) else None
+
+
+def read(entry: Entry) -> Product:
+    path, key, variables = entry.path, _cube(entry) or "", entry.contents[0]
     cube = variables[key]
     with reading(path, "a NEON product"), h5py.File(path) as file:
         group = file[key].parent
@@ -47,4 +51,4 @@ def open_neon(path: Path, key: str, variables: Mapping[str, Variable]) -> Raster
             )
             for band in raster.bands
         )
-    return replace(raster, bands=bands, crs=crs, transform=transform, files=(path,))
+    return Product(replace(raster, bands=bands, crs=crs, transform=transform, files=(path,)))

@@ -1,13 +1,14 @@
 """A product as it is delivered: a folder, or a zip or tar archive, which may hold another."""
 
 import os
+import re
 import shutil
 import tarfile
 import tempfile
 import zipfile
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path, PurePosixPath
 from typing import IO
@@ -32,19 +33,28 @@ class Delivery:
     scratch folder that lasts as long as the rasters which `owning` has returned."""
 
     def __init__(self, path: Path, deep: bool = True) -> None:
-        self.path, self._scratch = path, None
+        self.path, self._scratch, self._deep = path, None, deep
         self._members: dict[str, tuple[int, Callable[[IO[bytes]], None]]] = {}
-        if path.is_dir():
-            found = islice(path.glob("**/*" if deep else "*"), _MOST_FILES)
-            names = [file.relative_to(path).as_posix() for file in found if file.is_file()]
-        else:
+        if not path.is_dir():
             self._scratch = tempfile.TemporaryDirectory(prefix="rhopnn-")
             self._list(path)
             for inner in list(filter(is_archive, self._members))[:4]:
                 self._list(self.file(inner))
-            names = list(self._members)
+
+    @cached_property
+    def names(self) -> list[str]:
+        names = list(self._members)
+        if self._scratch is None:
+            found = islice(self.path.glob("**/*" if self._deep else "*"), _MOST_FILES)
+            names = [file.relative_to(self.path).as_posix() for file in found if file.is_file()]
         # macOS adds a hidden twin of each file.
-        self.names = sorted(name for name in names if PurePosixPath(name).name[:1] != ".")
+        return sorted(name for name in names if PurePosixPath(name).name[:1] != ".")
+
+    def matching(self, prefix: str, rest: str) -> list[str]:
+        """The names that are `prefix` and then match the pattern `rest`, in either case."""
+        return list(
+            filter(re.compile(f"{re.escape(prefix)}(?:{rest})", re.I).fullmatch, self.names)
+        )
 
     def _list(self, path: Path) -> None:
         with reading(self.path, "an archive"):

@@ -1,11 +1,10 @@
 """EMIT L1B radiance and L2A reflectance: a swath, with a lookup table that puts it on a map."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from rasterio import Affine
@@ -16,12 +15,14 @@ from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.image.raster import Band, Product, Raster, computed, from_array
 from rhopnn_runtime.image.regression import regress
 from rhopnn_runtime.image.windows import Window, shape_of
+from rhopnn_runtime.io.products.parts.entry import Entry
 from rhopnn_runtime.io.readers.hdf import beside, list_variables, plain
 from rhopnn_runtime.io.readers.labelled.axes import Axes
 from rhopnn_runtime.io.readers.labelled.location import swath_arrays
 from rhopnn_runtime.io.readers.labelled.pixels import labelled_raster
-from rhopnn_runtime.io.readers.labelled.variables import Variable
 
+NAME = "EMIT"
+_CUBES = "reflectance", "radiance"
 _FILL = -9999
 # Layers of the mask file, named as in JPL's emit-sds-l2a. Their order differs between versions. Its
 # dilated and aggregate flags also cover water, and clear ground far around each cloud.
@@ -30,14 +31,20 @@ _SMOOTH_CELLS = 4.0  # over this many cells, the swath lies flat on the map
 _ON_CENTRES, _WITHIN_CELLS = 0.05, 1.5  # map pixels
 
 
-def is_emit(variables: Mapping[str, Variable]) -> bool:
-    return {"location/glt_x", "location/glt_y"} <= set(variables)
+def recognise(entry: Entry) -> str | None:
+    """A file that was saved again without its groups is an ordinary swath."""
+    if not {"location/glt_x", "location/glt_y"} <= set(entry.contents[0]):
+        return None
+    is_refused_later = entry.named and not entry.variable
+    return entry.name if entry.chosen(*_CUBES) or is_refused_later else None
 
 
-def open_emit(path: Path, variables: Mapping[str, Variable], attrs: Mapping[str, Any]) -> Product:
-    key = next((key for key in ("reflectance", "radiance") if key in variables), None)
+def read(entry: Entry) -> Product:
+    path, (variables, attrs), key = entry.path, entry.contents, entry.chosen(*_CUBES)
     if key is None:
         raise InputError(f"{path}: this EMIT file holds no cube; name the RFL or the RAD file")
+    if (mask := _mask_file_name(entry.name)) in entry.delivery.names:
+        entry.delivery.file(mask)  # unpacks it beside the cube
     name, cube, others, axes = (
         str(path),
         variables[key],
@@ -63,13 +70,13 @@ def open_emit(path: Path, variables: Mapping[str, Variable], attrs: Mapping[str,
     return Product(mapped, swath=replace(swath, crs=crs, geolocation=arrays))
 
 
-def mask_file_name(name: str) -> str:
+def _mask_file_name(name: str) -> str:
     """That of the L2A mask which belongs to a reflectance or a radiance file."""
     return re.sub(r"L2A_RFL_|L1B_RAD_", "L2A_MASK_", name)
 
 
 def _masks(path: Path, swath: Raster) -> tuple[Raster, ...]:
-    file = path.with_name(mask_file_name(path.name))
+    file = path.with_name(_mask_file_name(path.name))
     if file == path or not file.is_file():
         return ()
     with reading(file, "an EMIT mask"):

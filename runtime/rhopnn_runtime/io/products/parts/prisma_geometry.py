@@ -20,8 +20,10 @@ _WGS84 = 4326
 
 
 def swath_geolocation(name: str, swath: h5py.Group, shape: Shape) -> dict[str, Any]:
-    """The Raster fields that the PAN's longitude and latitude arrays fill, if they are there."""
-    arrays = [swath.get(f"Geolocation Fields/{axis}") for axis in ("Longitude", "Latitude")]
+    """The Raster fields that a swath's longitudes and latitudes fill, if they are there. L1 has
+    them for each detector, and its SWIR cube is registered to its VNIR cube."""
+    places = (f"Geolocation Fields/{axis}" for axis in ("Longitude", "Latitude"))
+    arrays = [swath.get(place, swath.get(f"{place}_VNIR")) for place in places]
     if any(array is None or array.shape != shape for array in arrays):
         return {}
     rows, columns = (np.unique(np.linspace(0, n - 1, _POINTS_PER_AXIS).astype(int)) for n in shape)

@@ -10,13 +10,15 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from rhopnn_runtime.errors import InputError
-from rhopnn_runtime.image.raster import Band, Raster
+from rhopnn_runtime.image.raster import Band, Product, Raster, stacked
 from rhopnn_runtime.image.windows import Window
-from rhopnn_runtime.io.readers.delivery import Delivery
+from rhopnn_runtime.io.products.parts.delivery import Delivery
+from rhopnn_runtime.io.products.parts.entry import Entry
+from rhopnn_runtime.io.products.parts.xml_metadata import read_xml
 from rhopnn_runtime.io.readers.gdal import open_gdal
-from rhopnn_runtime.io.readers.xml_metadata import read_xml
 from rhopnn_runtime.io.spectral import number
 
+NAME = "Sentinel-2"
 METADATA = ("mtd_msil1c.xml", "mtd_msil2a.xml")
 # In the order of the metadata's band_id: the name, metres a pixel, and the nominal centre in nm.
 _BANDS = {
@@ -34,10 +36,25 @@ _HIDDEN = 1, 3, 8, 9
 _NODATA, _SATURATED = 0, 65535
 
 
-def open_sentinel2(delivery: Delivery, metadata: str) -> list[Raster]:
+def recognise(entry: Entry) -> str | None:
+    is_band = entry.named and _metadata_above(entry.path)
+    return entry.name if is_band or entry.base_name.lower() in METADATA else None
+
+
+def read(entry: Entry) -> Product:
+    if entry.named and (xml := _metadata_above(entry.path)):
+        return Product(_one_band(entry.path, xml))
+    bands = _all_bands(Delivery(entry.path.parent) if entry.named else entry.delivery, entry.name)
+    finest = stacked([band for band in bands if band.shape == bands[0].shape])
+    return Product(finest, guide_files=tuple(bands))
+
+
+def _all_bands(delivery: Delivery, metadata: str) -> list[Raster]:
     """Each band at its own resolution, the finest first."""
     xml, files = delivery.file(metadata), dict[str, str]()
-    for name in delivery.names:
+    # A band that was converted to a GeoTIFF beside its original is not a second tile.
+    originals = [name for name in delivery.ending(".jp2") if _BAND_FILE.search(name)]
+    for name in originals or delivery.names:
         match = _BAND_FILE.search(name)
         if match and (band := match[1].upper()) in _BANDS:
             metres = _BANDS[band][0]
@@ -67,8 +84,8 @@ def _masks(files: Iterable[Path]) -> tuple[Raster, ...]:
     )
 
 
-def open_sentinel2_band(path: Path) -> Raster | None:
-    """One band file, if it still lies in its product."""
+def _metadata_above(path: Path) -> Path | None:
+    """The metadata of a band file that still lies in its product."""
     match = _BAND_FILE.search(path.absolute().as_posix())
     if not (match and match[1].upper() in _BANDS):
         return None
@@ -77,9 +94,12 @@ def open_sentinel2_band(path: Path) -> Raster | None:
         for folder in list(path.absolute().parents)[:5]
         for name in METADATA
     )
-    xml = next(filter(Path.is_file, places), None)
-    if xml is None:
-        return None
+    return next(filter(Path.is_file, places), None)
+
+
+def _one_band(path: Path, xml: Path) -> Raster:
+    match = _BAND_FILE.search(path.absolute().as_posix())
+    assert match
     beside = sorted(path.absolute().parents[1].glob("R20m/*"))
     masks = _masks(file for file in beside if _CLASSES_FILE.search(file.as_posix()))
     return replace(_band(path, match[1].upper(), xml, read_xml(xml)), masks=masks)

@@ -1,0 +1,1 @@
+"""One module for each sensor's product. `table` lists them, and `parts` holds what they share."""

@@ -1,0 +1,89 @@
+"""Finds which product a file, a folder or an archive is."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from rhopnn_runtime.errors import InputError, reading
+from rhopnn_runtime.image.raster import Product, Raster
+from rhopnn_runtime.io.products import (
+    acolite,
+    ali,
+    aviris,
+    desis,
+    emit,
+    enmap,
+    hyperion,
+    landsat,
+    neon,
+    pace,
+    prisma,
+    sentinel2,
+    tanager,
+)
+from rhopnn_runtime.io.products.parts.delivery import Delivery, is_archive
+from rhopnn_runtime.io.products.parts.entry import HDF_SUFFIXES, Entry, ProductModule
+
+PRODUCTS: tuple[ProductModule, ...] = (
+    prisma,
+    enmap,
+    desis,
+    emit,
+    neon,
+    tanager,
+    pace,
+    hyperion,
+    aviris,
+    acolite,
+    sentinel2,
+    landsat,
+    ali,
+)
+
+
+def open_delivered(
+    path: Path, open_image: Callable[[Path], Raster], variable: str | None = None
+) -> Product | None:
+    """None for an ordinary file."""
+    if not (path.is_dir() or is_archive(path.name)):
+        entry = Entry(Delivery(path.parent, deep=False), path.name, open_image, True, variable)
+        known = _recognised(entry)
+        return _read(known[0], entry) if known else None
+    delivery, found = Delivery(path), dict[tuple[ProductModule, str], Entry]()
+    for name in delivery.names:
+        if known := _recognised(entry := Entry(delivery, name, open_image)):
+            found.setdefault(known, entry)
+    names = [entry.name for entry in found.values()] or delivery.ending(*HDF_SUFFIXES)
+    if len(names) > 1:
+        raise InputError(
+            f"{path}: holds {len(names)} products, such as {names[0]} and {names[1]}; "
+            "unpack it if it is an archive, and name one of them"
+        )
+    if not names:
+        raise InputError(
+            f"{path}: is {'a folder' if path.is_dir() else 'an archive'} with no "
+            f"{', '.join(module.NAME for module in PRODUCTS)} or netCDF product; "
+            "name an image file in it, after unpacking if need be"
+        )
+    products = (_read(module, entry) for (module, _), entry in found.items())
+    return _owned(next(products, None) or Product(open_image(delivery.file(names[0]))), delivery)
+
+
+def _recognised(entry: Entry) -> tuple[ProductModule, str] | None:
+    answers = ((module, module.recognise(entry)) for module in PRODUCTS)
+    return next(((module, scene) for module, scene in answers if scene is not None), None)
+
+
+def _read(module: ProductModule, entry: Entry) -> Product:
+    with reading(entry.path if entry.named else entry.delivery.path, f"a {module.NAME} product"):
+        return replace(module.read(entry), name=module.NAME)
+
+
+def _owned(product: Product, delivery: Delivery) -> Product:
+    return replace(
+        product,
+        hs=delivery.owning(product.hs),
+        guide=product.guide and delivery.owning(product.guide),
+        swath=product.swath and delivery.owning(product.swath),
+        guide_files=tuple(map(delivery.owning, product.guide_files)),
+    )
