@@ -20,7 +20,7 @@ from rhopnn_runtime.registration.comparison import Comparison
 from rhopnn_runtime.scene.sample import FEWEST_SAMPLES
 from rhopnn_runtime.scene.scene import Trouble
 
-_ROUNDS, _MOST_PAIRS = 3, 4
+_ROUNDS, _CONCENTRATING, _MOST_PAIRS = 3, 10, 4
 _SOFTENING = 0.6  # HS pixels: hides the scatter of a resampled cube, which is no trouble
 _NEAR = 1.0  # HS pixels: the window in which the two images' detail is compared
 _FAINT = 0.3  # detail with under this share of the usual energy gives little ground for doubt
@@ -31,7 +31,8 @@ _CERTAIN, _SUSPECT = 0.6, 0.35
 _UNRELATED, _RELATED = 0.3, 0.5
 _RELATING = 1.5  # HS pixels: the window of that gain
 _ALONE = 8.0  # how much stronger the cube's detail must be than the guide's to mismatch by a half
-_OFF_LEVEL, _FAR_LEVEL = 3.0, 16.0  # a squared residual of level, over the median one
+# A squared residual of level, over the median one. The last is trouble whatever the detail says.
+_OFF_LEVEL, _FAR_LEVEL, _FAINT_LEVEL = 3.0, 16.0, 60.0
 _LEAST_LEVEL = 0.01  # that median counts as at least this share of the usual energy of detail
 _SPREAD = 3  # HS pixels: how far trouble is followed from where it is certain
 _WIDESPREAD = 0.01  # with this share of certain trouble, whatever is suspect counts
@@ -60,8 +61,12 @@ def find_trouble(comparison: Comparison) -> Patch | None:
         off > _FAR_LEVEL
     )
     grown = partial(scipy.ndimage.binary_dilation, certain, np.ones((3, 3)), _SPREAD)
-    doubtful = suspect if certain[usable].mean() > _WIDESPREAD else grown(suspect) & suspect
     wrong = grown(suspect & (related < _RELATED)) & suspect
+    if certain[usable].mean() > _WIDESPREAD:
+        off = _off_the_clear_half(comparison, guide, comparison.weights * ~suspect)
+        doubtful = suspect & scipy.ndimage.binary_dilation(off > _FAR_LEVEL) | (off > _FAINT_LEVEL)
+    else:
+        doubtful = grown(suspect) & suspect
     states = np.select([wrong, doubtful], [Trouble.WRONG, Trouble.DOUBTFUL]) * comparison.present
     return Patch(states.astype(np.uint8), corner_of(comparison.scene.hs_window))
 
@@ -124,6 +129,25 @@ def _far_level(
     clear = usable & (mismatch <= np.median(mismatch[usable]))
     floor = _LEAST_LEVEL * np.median(np.square(guide).sum(axis=0)[clear])
     return left / (np.median(left[clear]) + floor + 1e-30)
+
+
+def _off_the_clear_half(
+    comparison: Comparison, guide: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """As `_far_level`, for a scene with much trouble. Beside plain clouds there are then faint ones,
+    and shadows, which a fit bends to hide. So it is made again and again on the half of the ground
+    that it suits best (Rousseeuw and Van Driessen 2006)."""
+    if weights.sum() < FEWEST_SAMPLES:
+        return np.where(weights > 0, 0, np.inf)
+    levels = np.concatenate([comparison.levels, np.ones_like(guide[:1])])
+    clear, kept, near = weights > 0, weights, blur(weights.shape, _NEAR)
+    for _ in range(_CONCENTRATING):
+        mix = regress(levels, comparison.guide_bands, kept)
+        left = np.square(comparison.guide_bands - _mixed(mix, levels)).sum(axis=0)
+        around = near(left * clear) / (near(clear * np.float32(1)) + 1e-20)
+        kept = weights * (around <= np.median(around[clear]))
+    floor = _LEAST_LEVEL * np.median(np.square(guide).sum(axis=0)[clear])
+    return left / (np.median(left[clear]) + floor)
 
 
 def _mixed(mix: np.ndarray, images: np.ndarray) -> np.ndarray:

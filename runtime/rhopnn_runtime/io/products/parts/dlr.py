@@ -20,7 +20,12 @@ _MAIN_FILE = re.compile(rf"(.*)(?:metadata\.xml|spectral_image(?:{_PIXELS}|\.hdr
 def prefix_of(entry: Entry, band_tag: str) -> str | None:
     """What the names of the product's files share, if its metadata lists bands under this tag."""
     match = _MAIN_FILE.fullmatch(entry.name)
-    if not (match and (entry.named or entry.delivery.matching(match[1], "spectral_image.*"))):
+    if not match:
+        return None
+    # A stray METADATA.XML beside another product is none, but one alone has lost its image.
+    own = entry.delivery.matching(match[1], "spectral_image.*")
+    others = [name for name in entry.delivery.names if not name.startswith(match[1])]
+    if not (entry.named or own or not others):
         return None
     if names := entry.delivery.matching(match[1], r"metadata\.xml"):
         xml = entry.path if entry.name in names else entry.delivery.file(names[0])
