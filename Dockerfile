@@ -34,13 +34,14 @@ RUN --mount=target=/source \
  && python3 -m venv --system-site-packages /opt/venv \
  && /opt/venv/bin/pip install --no-cache-dir --upgrade pip \
  && /opt/venv/bin/pip install --no-cache-dir "/tmp/rhopnn[jetson]" \
+ && install /tmp/rhopnn/scripts/entrypoint.sh /usr/local/bin/rhopnn-entrypoint \
  && rm -rf /tmp/rhopnn /var/lib/apt/lists/* \
  && groupadd --force render \
  && groupmod --non-unique --gid "${RENDER_GID}" render \
  && useradd --create-home --uid 10001 --groups video,render rhopnn
 USER 10001
 WORKDIR /data
-ENTRYPOINT ["rhopnn"]
+ENTRYPOINT ["rhopnn-entrypoint"]
 
 FROM ${RUNTIME_BASE} AS tensorrt
 ENV PATH=/opt/venv/bin:/usr/local/cuda/bin:$PATH
@@ -50,10 +51,11 @@ RUN --mount=target=/source \
  && cp -r /source /tmp/rhopnn \
  && python3 -m venv --system-site-packages /opt/venv \
  && /opt/venv/bin/pip install --no-cache-dir "/tmp/rhopnn[gpu,report,cluster]" \
+ && install /tmp/rhopnn/scripts/entrypoint.sh /usr/local/bin/rhopnn-entrypoint \
  && rm -rf /tmp/rhopnn /var/lib/apt/lists/* \
  && useradd --create-home --uid 10001 rhopnn
 WORKDIR /data
-ENTRYPOINT ["rhopnn"]
+ENTRYPOINT ["rhopnn-entrypoint"]
 
 FROM tensorrt AS train
 ARG TORCH=torch==2.13.0

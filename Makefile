@@ -5,9 +5,12 @@ READY := .venv/.installed
 unexport PYTHONDONTWRITEBYTECODE
 DRIVER := build/standin/libcuda.so.1
 SANITIZED := build/asan/_baseline.so
+RTX_VERSION := 1.7.1.116
+RTX := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/rhopnn-tests/tensorrt-rtx-$(RTX_VERSION)
 STANDIN := RHOPNN_TEST_STANDIN=1 LD_LIBRARY_PATH=$(CURDIR)/build/standin PYTHONPATH=$(CURDIR)/build/standin/site
 
-.PHONY: demo bench bench-standin test test-cpu test-standin test-asan test-install lint
+.PHONY: demo bench bench-standin test test-cpu test-standin test-asan test-install \
+	test-qgis test-rtx test-arm qgis-plugin lint
 
 demo: $(READY)
 	$(BIN)/rhopnn demo --overwrite
@@ -20,13 +23,16 @@ bench: $(READY)
 	$(BIN)/python benchmarks/weather.py build/scenes/pines_guided.mat
 	$(BIN)/python benchmarks/speed.py build/scenes/fields1200.mat
 
+qgis-plugin:
+	$(PYTHON) scripts/build_plugin.py dist/rhopnn_qgis.zip
+
 bench-standin: $(DRIVER)
 	$(STANDIN) $(BIN)/python benchmarks/gpu_counts.py
 
 test: test-cpu test-standin
 
 test-cpu: $(READY)
-	$(BIN)/pytest -n 2 --dist worksteal -m "not install and not standin" $(ARGS)
+	$(BIN)/pytest -n 2 --dist worksteal -m "not (install or standin or qgis or rtx or arm)" $(ARGS)
 
 # The GPU code with the real pycuda, on a stand-in for NVIDIA's driver. It needs nvcc.
 ifeq ($(shell command -v nvcc)$(CI),)
@@ -51,6 +57,24 @@ $(SANITIZED): $(wildcard runtime/rhopnn_runtime/native/*pp)
 
 test-install: $(READY)
 	$(BIN)/pytest -n 2 --dist worksteal -m install tests/test_install.py tests/runtime/backends $(ARGS)
+
+# It needs Debian's qgis and python3-qgis.
+test-qgis: $(READY)
+	$(BIN)/pytest -m qgis tests/plugin $(ARGS)
+
+# TensorRT-RTX is proprietary, so only these tests have it.
+test-rtx: $(READY) $(RTX)
+	RHOPNN_TEST_RTX=$(RTX) $(BIN)/pytest -m rtx tests/platforms $(ARGS)
+
+$(RTX): | $(READY)
+	$(BIN)/pip install --quiet --no-deps --only-binary=:all: --target $@.new --upgrade \
+		tensorrt-rtx-cu13-libs==$(RTX_VERSION) tensorrt-rtx-cu13-bindings==$(RTX_VERSION)
+	mv $@.new $@
+
+# It needs Debian's g++-aarch64-linux-gnu, qemu-user and debootstrap.
+test-arm: $(READY)
+	tests/platforms/build_arm.sh $(BIN)/python build/arm
+	RHOPNN_TEST_ARM=$(CURDIR)/build/arm $(BIN)/pytest -n 2 -m arm tests/platforms $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

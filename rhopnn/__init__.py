@@ -16,9 +16,11 @@ if TYPE_CHECKING:
     from rhopnn.api.demo import demo as demo
     from rhopnn.api.doctor import doctor as doctor
     from rhopnn.api.evaluate import evaluate as evaluate
+    from rhopnn.api.expand import expand as expand
     from rhopnn.api.export import export_engine as export_engine
     from rhopnn.api.export import export_onnx as export_onnx
     from rhopnn.api.info import info as info
+    from rhopnn.api.open import open as open
     from rhopnn.api.sharpen import sharpen as sharpen
     from rhopnn.api.tune import tune as tune
     from rhopnn.pipeline.result import Result as Result
@@ -37,6 +39,8 @@ _MODULES = {
     "rhopnn.api.doctor": ["doctor"],
     "rhopnn.api.evaluate": ["evaluate"],
     "rhopnn_runtime.quality.evaluation": ["Evaluation"],
+    "rhopnn.api.expand": ["expand"],
+    "rhopnn.api.open": ["open"],
     "rhopnn.api.export": ["export_engine", "export_onnx"],
     "rhopnn.pipeline.result": ["Result"],
     "rhopnn.api.sharpen": ["sharpen"],
@@ -47,11 +51,11 @@ _MODULES = {
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = ["__version__"]
-__all__ += sorted(_HOMES)
+__all__ += sorted(set(_HOMES) - {"open"})  # `import *` must not replace the built-in one
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "open"]
 
 
 if not TYPE_CHECKING:

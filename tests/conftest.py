@@ -18,7 +18,7 @@ from doubles import cuda
 from rhopnn.cli import main
 from rhopnn_runtime import native
 from rhopnn_runtime.cuda.gpu import Gpu, gpu_count
-from samples import QUICK, write_mat
+from samples import QUICK, ROOT, write_mat
 
 if sanitized := os.environ.get("RHOPNN_TEST_NATIVE"):  # set by `make test-asan`
     native.__path__[:] = [sanitized]
@@ -141,7 +141,8 @@ def machine(compiled_kernels, monkeypatch):
     state = cuda.Machine()
     for name, module in cuda.modules(state).items():
         monkeypatch.setitem(sys.modules, name, module)
-    monkeypatch.setattr("rhopnn_runtime.backends.gpu.TILE_SIZES", (64,))
+    monkeypatch.setattr("rhopnn_runtime.backends.gpu.TILE_SIZES", {64: 0})
+    monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests/doubles/site"), prepend=os.pathsep)
     shutil.copytree(compiled_kernels, "cache")
     yield state
     gc.collect()

@@ -87,6 +87,7 @@ def test_every_flag_setting_band_flag_and_name_is_documented():
         ("apply", options.ApplyOptions),
         ("evaluate", options.EvaluateOptions),
         ("degrade", options.SceneOptions),
+        ("expand", options.ExpandOptions),
         ("batch", options.BatchOptions),
     ],
 )
@@ -95,10 +96,15 @@ def test_each_command_has_the_options_of_its_function(name, keywords):
         set(inspect.signature(getattr(rhopnn, name)).parameters) | keywords.__optional_keys__
     )
     on_the_line = {parameter.name for parameter in commands.commands[name].params}
-    assert in_python - {"options", "progress"} == on_the_line - {"as_json", "quiet", "verbose"}
+    assert in_python - {"options", "progress"} == on_the_line - {
+        "as_json",
+        "progress_json",
+        "quiet",
+        "verbose",
+    }
 
 
-FUNCTIONS = [name for name in rhopnn.__all__ if inspect.isfunction(getattr(rhopnn, name))]
+FUNCTIONS = [name for name in dir(rhopnn) if inspect.isfunction(getattr(rhopnn, name))]
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

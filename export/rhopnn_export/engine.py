@@ -3,46 +3,79 @@
 import platform
 import struct
 import time
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, NamedTuple
 
 from rhopnn_export.graph import build_graph
-from rhopnn_runtime.backends.tensorrt import Plan, load_tensorrt
+from rhopnn_runtime.backends.gpu import network_bytes
+from rhopnn_runtime.backends.tensorrt import Plan, its_reason, load_tensorrt, logger_for
 from rhopnn_runtime.cuda.gpu import Gpu
-from rhopnn_runtime.errors import UnavailableError
+from rhopnn_runtime.errors import UnavailableError, warn
 from rhopnn_runtime.io.cache import cached
 
-_WORKSPACE_BYTES = 512 << 20  # leaves room for a PRISMA scene on an 8 GB Jetson
-_RECIPE = "strongly typed, refit, no TF32"  # part of the key: change it with the builder's flags
-_SECONDS = struct.Struct("<d")
+# Part of the key: change it with the builder's settings.
+_RECIPE = "strongly typed, refit, no TF32, workspace by tile"
+_HEAD = struct.Struct("<dI")  # the seconds that the build took, and the tile size
 
 
-def build_plan(gpu: Gpu, graph: bytes) -> Plan:
-    trt, logger = load_tensorrt(gpu)
-    start = time.perf_counter()
+class Build(NamedTuple):
+    builder: Any
+    network: Any
+    config: Any
+    parser: Any  # holds the network's weights
+
+
+def prepare_build(trt: ModuleType, precision: str, tile_size: int) -> Build:
+    logger = logger_for(trt)
     builder = trt.Builder(logger)
     # The flag's value differs between TensorRT 10 and 11.
     network = builder.create_network(1 << int(trt.NetworkDefinitionCreationFlag.STRONGLY_TYPED))
     parser = trt.OnnxParser(network, logger)
-    if not parser.parse(graph):
+    if not parser.parse(build_graph(precision=precision, tile_size=tile_size)):
         errors = "; ".join(str(parser.get_error(index)) for index in range(parser.num_errors))
         raise UnavailableError(f"TensorRT cannot parse the graph: {errors}")
     config = builder.create_builder_config()
     config.set_flag(trt.BuilderFlag.REFIT)
     config.clear_flag(trt.BuilderFlag.TF32)
-    config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, _WORKSPACE_BYTES)
-    plan = builder.build_serialized_network(network, config)
-    if plan is None:
-        raise UnavailableError(f"TensorRT {trt.__version__} cannot build for {gpu.describe()}")
-    return Plan(bytes(plan), time.perf_counter() - start)
+    config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, network_bytes(tile_size, precision))
+    return Build(builder, network, config, parser)
 
 
-def cached_plan(gpu: Gpu, precision: str, tile_size: int, rebuild: bool) -> Plan:
-    graph = build_graph(precision=precision, tile_size=tile_size)
+def _build_largest(gpu: Gpu, precision: str, sizes: Sequence[int]) -> bytes:
+    trt, reasons = load_tensorrt(gpu)[0], list[str]()
+    for size in sizes:
+        start, build = time.perf_counter(), prepare_build(trt, precision, size)
+        plan = build.builder.build_serialized_network(build.network, build.config)
+        if plan is not None:
+            if reasons:
+                warn(
+                    f"TensorRT could not build for tiles of {sizes[0]}{reasons[0]}, so tiles of "
+                    f"{size} are used from now on; `rhopnn export engine` tries again"
+                )
+            return _HEAD.pack(time.perf_counter() - start, size) + bytes(plan)
+        reasons.append(its_reason())
+    raise UnavailableError(
+        f"TensorRT {trt.__version__} cannot build for {gpu.describe()}{reasons[-1]}"
+    )
+
+
+def cached_plan(
+    gpu: Gpu, precision: str, sizes: Sequence[int], rebuild: bool, insist: bool = False
+) -> Plan:
+    """For the first of `sizes` that builds. That is remembered, so that a failed build is not tried
+    again on every run, unless the caller does `insist`."""
     version = load_tensorrt(gpu)[0].__version__
-    key = f"{version}|{gpu.describe()}|{platform.machine()}|{_RECIPE}|".encode() + graph
+    key = f"{version}|{gpu.describe()}|{platform.machine()}|{_RECIPE}|".encode()
+    key += build_graph(precision=precision, tile_size=sizes[0])
+    built = []
 
     def build() -> bytes:
-        plan = build_plan(gpu, graph)
-        return _SECONDS.pack(plan.build_seconds) + plan.data
+        built.append(True)
+        return _build_largest(gpu, precision, sizes)
 
-    body = cached(f"{precision}-{tile_size}.plan", key, build, rebuild)
-    return Plan(body[_SECONDS.size :], _SECONDS.unpack_from(body)[0])
+    name = f"{precision}-{sizes[0]}.plan"
+    body = cached(name, key, build, rebuild)
+    if not built and _HEAD.unpack_from(body)[1] not in (sizes[:1] if insist else sizes):
+        body = cached(name, key, build, rebuild=True)
+    return Plan(body[_HEAD.size :], _HEAD.unpack_from(body)[0])

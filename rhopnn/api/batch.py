@@ -45,7 +45,7 @@ def batch(
 
     Args:
         inputs: One or more scenes, folders of scenes, glob patterns or CSV manifests.
-        output: The folder that gets `<input name>.tif` for each scene, and summary.jsonl.
+        output: The folder that gets summary.jsonl, and `<input name>.tif` or `.vrt` for each scene.
         bundle: The path of a bundle to apply to every scene. Default: each scene is tuned.
         scheduler: The address of an existing Dask cluster. Default: a local one is started.
         workers: The size of the local cluster. Default: one for each GPU, or for eight cores.
@@ -71,16 +71,20 @@ def batch(
     request.settings(as_bundle(bundle) if bundle else None)
     # Workers may have another working folder, or no copy of the config file.
     sent["config"] = request.given_settings()
+    sent.pop("progress", None)
     for name in {"mask", "pan_mask"} & set(sent):
         masks = listed(request.given(name))
         if not all(isinstance(mask, str | os.PathLike) for mask in masks):
             raise InputError(f"batch needs `{name}` as a file, since only paths go to the workers")
         sent[name] = tuple(Path(str(mask)).resolve() for mask in masks)
+    if request.engine:
+        sent["engine"] = request.engine.resolve()
     if request.init:
         if not request.init.path:
             raise InputError("batch needs `init` as a file, since only paths go to the workers")
         sent["init"] = request.init.path.resolve()
-    scenes = find_scenes([inputs] if isinstance(inputs, str | os.PathLike) else inputs, folder)
+    given = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
+    scenes = find_scenes(given, folder, ".vrt" if request.format == "vrt" else ".tif")
     if not scenes:
         raise InputError("no inputs were given")
     if clashes := set(scenes) & {

@@ -16,9 +16,8 @@ from threadpoolctl import threadpool_limits
 
 from rhopnn.api.projection import PRISMA_COMPONENTS, PRISMA_PIXELS, seconds_around_the_network
 from rhopnn.pipeline.backends import SelfCheckError, gpu_index, matching, start
-from rhopnn.pipeline.choices import BACKENDS, PRECISIONS
-from rhopnn.pipeline.progress import track
-from rhopnn.pipeline.request import choice, device_name
+from rhopnn.pipeline.choices import BACKENDS, PRECISIONS, choice, device_name
+from rhopnn.pipeline.progress import Progress, track
 from rhopnn_runtime.backends.base import Backend
 from rhopnn_runtime.backends.gpu import GpuBackend
 from rhopnn_runtime.cuda import correlation
@@ -26,11 +25,12 @@ from rhopnn_runtime.cuda.arrays import DeviceArrays
 from rhopnn_runtime.cuda.failures import explaining_gpu_failures
 from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.errors import InputError, UnavailableError, require, warn
-from rhopnn_runtime.fusion.arrays.host import HostArrays, usable_threads
+from rhopnn_runtime.fusion.arrays.host import HostArrays
+from rhopnn_runtime.fusion.arrays.operations import Arrays
 from rhopnn_runtime.image.correlation import NO_FLOORS, local_correlation
 from rhopnn_runtime.image.windows import whole
 from rhopnn_runtime.network.architecture import HALO, random_weights
-from rhopnn_runtime.scene.sampling import Axis, Sampling
+from rhopnn_runtime.system import usable_threads
 
 _CORRELATION_SHAPE, _CORRELATION_WINDOW = (4, 300, 300), 6
 _SMALL_TILE = {"cpu": 100, "cuda": 256}
@@ -43,7 +43,7 @@ def bench(
     precision: str | None = None,
     tile_sizes: Sequence[int] = (),
     seconds: float = 0.6,
-    progress: bool | None = None,
+    progress: Progress = None,
 ) -> dict[str, Any]:
     """Measures how fast the back ends and the local correlation run on this machine.
 
@@ -130,10 +130,11 @@ def _time_backend(backend: Backend, seconds: float) -> dict[str, Any]:
     with suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")  # Linux then counts peak memory afresh
     size, weights = backend.tile_size, random_weights(0)
-    axis = Axis(2, 0.5, size // 2, size)
     together = usable_threads() if backend.parallel else 1
     with ThreadPoolExecutor(together) as pool:
-        arrays = backend.arrays(Sampling(axis, axis, 0.3), 1, HostArrays(pool))
+        arrays: Arrays = (
+            DeviceArrays(backend.gpu) if isinstance(backend, GpuBackend) else HostArrays(pool)
+        )
         noise = np.random.default_rng(0).standard_normal((2, *[size + 2 * HALO] * 2), np.float32)
         inputs = [arrays.upload(image) for image in noise]
 

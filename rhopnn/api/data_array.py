@@ -1,5 +1,6 @@
 """Returns a sharpened cube as an xarray.DataArray, labelled like its inputs."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -39,12 +40,9 @@ def as_data_array(cube: np.ndarray, layout: Raster, scene: Scene, hs: Any, pan: 
     ):
         if band and all(values) and name not in (*coords, *hs.dims):
             coords[name] = band, values, {"units": "nm"}
-    coords |= _grid_coordinates(layout, rows, columns, pan)
-    if layout.crs or layout.transform:
-        attrs = dict.fromkeys(("crs_wkt", "spatial_ref"), layout.crs.wkt) if layout.crs else {}
-        if layout.transform:
-            attrs["GeoTransform"] = " ".join(map(str, layout.transform.to_gdal()))
-        coords[mapping] = xarray.Variable((), 0, attrs)
+    coords |= grid_coordinates(layout, rows, columns, pan)
+    if (reference := spatial_reference(layout)) is not None:
+        coords[mapping] = xarray.Variable((), 0, reference)
     pixels, dims = np.ma.getdata(cube), [dim for dim in (band, rows, columns) if dim]
     array = xarray.DataArray(pixels if band else pixels[0], dims=dims, name=hs.name)
     array = array.expand_dims([dim for dim in hs.dims if dim not in dims]).transpose(*hs.dims)
@@ -53,6 +51,28 @@ def as_data_array(cube: np.ndarray, layout: Raster, scene: Scene, hs: Any, pan: 
     )
     array.encoding = {"grid_mapping": mapping} if mapping in coords else {}
     return array
+
+
+def spatial_reference(layout: Raster) -> dict[str, Any] | None:
+    """The attributes from which rioxarray takes the georeferencing."""
+    if not (layout.crs or layout.transform):
+        return None
+    attrs: dict[str, Any] = (
+        dict.fromkeys(("crs_wkt", "spatial_ref"), layout.crs.wkt) if layout.crs else {}
+    )
+    if layout.transform:
+        attrs["GeoTransform"] = " ".join(map(str, layout.transform.to_gdal()))
+    if layout.gcps:
+        features = [
+            {
+                "type": "Feature",
+                "properties": {"id": str(number), "info": "", "row": point.row, "col": point.col},
+                "geometry": {"type": "Point", "coordinates": [point.x, point.y, point.z or 0]},
+            }
+            for number, point in enumerate(layout.gcps, 1)
+        ]
+        attrs["gcps"] = json.dumps({"type": "FeatureCollection", "features": features})
+    return attrs
 
 
 def _attributes(hs: Any, layout: Raster, chosen: list[int], count: int) -> dict[str, Any]:
@@ -70,7 +90,7 @@ def _attributes(hs: Any, layout: Raster, chosen: list[int], count: int) -> dict[
     return attrs | dict(layout.tags)
 
 
-def _grid_coordinates(layout: Raster, rows: Any, columns: Any, pan: Any) -> dict[Any, Any]:
+def grid_coordinates(layout: Raster, rows: Any, columns: Any, pan: Any) -> dict[Any, Any]:
     """The guide's own values where it has them, so that the two arrays align exactly."""
     computed: list[np.ndarray | None] = [None, None]
     if (transform := layout.transform) and not (transform.b or transform.d):

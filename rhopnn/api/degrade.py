@@ -11,7 +11,7 @@ import numpy as np
 from rhopnn.api.keywords import takes
 from rhopnn.api.options import SceneOptions
 from rhopnn.pipeline.choices import PathLike
-from rhopnn.pipeline.progress import track
+from rhopnn.pipeline.progress import Progress, track
 from rhopnn.pipeline.request import Request
 from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.image.gaps import mean_of_valid
@@ -81,7 +81,7 @@ def degrade(
     return path
 
 
-def _write_scene(path: Path, scene: Scene, ratio: int, progress: bool | None) -> None:
+def _write_scene(path: Path, scene: Scene, ratio: int, progress: Progress) -> None:
     rows, columns = (
         Axis(ratio, ratio // 2, n // ratio, n // ratio * ratio) for n in scene.sampling.hs_shape
     )

@@ -8,6 +8,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from rhopnn.api.sharpen import sharpen
 from rhopnn.pipeline.choices import PathLike
+from rhopnn.pipeline.progress import Progress
 from rhopnn.pipeline.result import Result
 from rhopnn.report.pictures import Comparison, compare, composites
 from rhopnn_runtime.errors import require
@@ -21,7 +22,7 @@ _ZOOM, _GAP, _CAPTION = 2, 8, 26
 
 
 def demo(
-    output: PathLike = "rhopnn-demo", *, overwrite: bool = False, progress: bool | None = None
+    output: PathLike = "rhopnn-demo", *, overwrite: bool = False, progress: Progress = None
 ) -> Result:
     """Sharpens the sample scene that comes with rhopnn, and draws the result.
 

@@ -1,22 +1,21 @@
 """`doctor`: what works on this machine, proved by running it."""
 
+import json
+import os
 import platform
-from collections.abc import Callable
-from functools import partial
+import signal
+import subprocess
+import sys
+from collections.abc import Iterator
 from importlib import metadata
 from typing import Any
 
-import rasterio
-
 from rhopnn.api.machine import describe_machine
-from rhopnn.pipeline.backends import CANDIDATES, Candidate, SelfCheckError, gpu_index, start
-from rhopnn.pipeline.request import device_name
+from rhopnn.pipeline.choices import device_name
 from rhopnn.version import VERSION
-from rhopnn_runtime.cuda.gpu import Gpu
-from rhopnn_runtime.cuda.self_check import check_kernels
-from rhopnn_runtime.errors import UnavailableError
 from rhopnn_runtime.text import one_line
 
+_PATIENCE = 1800  # seconds; building TensorRT's engines takes minutes
 _PACKAGES = (
     "numpy", "scipy", "rasterio", "h5py", "onnx", "onnxruntime", "onnxruntime-gpu", "tensorrt",
     "pycuda", "torch", "matplotlib", "jinja2", "distributed",
@@ -26,13 +25,15 @@ _PACKAGES = (
 def doctor(*, device: str | None = None) -> dict[str, Any]:
     """Finds out which back ends work on this machine, by running each against a reference.
 
+    The checks run in other processes, so a library that crashes only fails its own.
+
     Args:
         device: The GPU to check, as in "cuda:1". Default: the first.
 
     Returns:
         A dict of "versions", "checks" and "ok". Each check's "status" is "ok", "unavailable" or
-        "failed". "ok" is true when some back end works and none computes wrongly. "system" and
-        "nvidia" describe the machine, for a bug report.
+        "failed". "ok" is true when some back end works and none computes wrongly or crashes.
+        "system" and "nvidia" describe the machine, for a bug report.
 
     Raises:
         InputError: `device` is not the name of a device.
@@ -40,31 +41,54 @@ def doctor(*, device: str | None = None) -> dict[str, Any]:
     Example:
         assert rhopnn.doctor()["ok"]
     """
-    device = device_name(device)
-    checks = [
-        _check(
-            candidate.name,
-            candidate.device,
-            precision,
-            partial(_backend, candidate, device, precision),
-        )
-        for candidate in CANDIDATES
-        for precision in candidate.precisions
-        if precision != "auto"
-    ]
-    usable = any(check["status"] == "ok" for check in checks)
-    checks.append(_check("kernels", "cuda", "float32", partial(_kernels, gpu_index(device))))
-    versions = {
-        "rhopnn": VERSION,
-        "python": platform.python_version(),
-        "gdal": rasterio.__gdal_version__,
-    }
-    return {
-        "ok": usable and all(check["status"] != "failed" for check in checks),
+    versions = {"rhopnn": VERSION, "python": platform.python_version(), "gdal": None}
+    report: dict[str, Any] = {
         "versions": versions | {name: _version(name) for name in _PACKAGES},
-        "checks": checks,
+        "checks": [],
         **describe_machine(),
     }
+    for found in _findings(device_name(device)):
+        report["checks"] += found.pop("checks", [])
+        for section, items in found.items():
+            report[section] |= items
+    statuses = {check["status"] for check in report["checks"] if check["name"] != "kernels"}
+    failed = any(check["status"] == "failed" for check in report["checks"])
+    return {"ok": "ok" in statuses and not failed, **report}
+
+
+def _findings(device: str) -> Iterator[dict[str, Any]]:
+    """After a crash, a new process goes on with the next step."""
+    done = 0
+    while True:
+        lines, death = _run_checks(device, done)
+        yield from (line["found"] for line in lines if "found" in line)
+        done += sum("begun" in line for line in lines)
+        last = lines[-1] if lines else {}
+        if "ended" in last:
+            return
+        check = last.get("begun", {"name": "libraries", "device": "cpu", "precision": "-"})
+        yield {"checks": [check | {"status": "failed", "detail": death}]}
+        if not lines:
+            return
+
+
+def _run_checks(device: str, skipped: int) -> tuple[list[dict[str, Any]], str]:
+    """What the process printed, and how it ended."""
+    command = [sys.executable, "-m", "rhopnn.api.doctor_checks", device, str(skipped)]
+    variables = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    try:
+        done = subprocess.run(
+            command, stdin=subprocess.DEVNULL, capture_output=True, env=variables, timeout=_PATIENCE
+        )
+        printed, errors, code = done.stdout, done.stderr, done.returncode
+        how = f"crashed ({signal.strsignal(-code)})" if code < 0 else f"ended with exit code {code}"
+    except subprocess.TimeoutExpired as late:
+        printed, errors, how = late.stdout or b"", late.stderr or b"", "hung"
+    lines = [
+        json.loads(x) for x in printed.splitlines() if x.startswith(b'{"') and x.endswith(b"}")
+    ]
+    last_words = errors.decode(errors="replace").strip().splitlines()[-1:]
+    return lines, one_line(": ".join([f"its process {how}", *last_words]))
 
 
 def _version(package: str) -> str | None:
@@ -72,36 +96,3 @@ def _version(package: str) -> str | None:
         return metadata.version(package)
     except metadata.PackageNotFoundError:
         return None
-
-
-def _check(name: str, device: str, precision: str, run: Callable[[], str]) -> dict[str, str]:
-    try:
-        status, detail = "ok", run()
-    except Exception as error:  # one broken library must not hide the state of the rest
-        absent = isinstance(error, UnavailableError) and not isinstance(error, SelfCheckError)
-        status, detail = "unavailable" if absent else "failed", one_line(error)
-    return {
-        "name": name,
-        "device": device,
-        "precision": precision,
-        "status": status,
-        "detail": detail,
-    }
-
-
-def _backend(candidate: Candidate, device: str, precision: str) -> str:
-    backend, error = start(candidate, device, precision)
-    backend.close()
-    return f"self-check error {error:.1e}, tiles of {backend.tile_size}"
-
-
-def _kernels(index: int) -> str:
-    gpu = Gpu(index)
-    with gpu.current():
-        gpu.compile()
-        try:
-            return f"self-check error {check_kernels(gpu):.1e} on {gpu.describe()}"
-        except UnavailableError as error:
-            raise SelfCheckError(str(error)) from error
-        finally:
-            gpu.release()

@@ -1,10 +1,11 @@
 """`export onnx` and `export engine`."""
 
+from functools import partial
 from pathlib import Path
 
-from rhopnn.pipeline.backends import matching, start
-from rhopnn.pipeline.choices import PathLike
-from rhopnn.pipeline.request import as_bundle, choice, device_name
+from rhopnn.pipeline.backends import matching, start, tensorrt_backend
+from rhopnn.pipeline.choices import PathLike, choice, device_name, tile_side
+from rhopnn.pipeline.request import as_bundle
 from rhopnn_export.graph import build_graph
 from rhopnn_runtime.backends.tensorrt import TensorRtBackend
 from rhopnn_runtime.errors import InputError
@@ -64,14 +65,17 @@ def export_engine(
     *,
     precision: str | None = None,
     device: str | None = None,
+    tile_size: int | None = None,
     overwrite: bool = False,
 ) -> Path:
     """Builds and checks the TensorRT engine for this GPU, and caches it for later runs.
 
     Args:
-        output: A file that also gets a copy of the engine. Default: none.
+        output: A file that also gets a copy of the engine, for the `engine` option of a run.
+            Default: none.
         precision: "float16" (default) or "float32".
         device: "cuda" or "cuda:N". Default: the first GPU.
+        tile_size: The side of the network's tiles, in pixels. Default: that for this kind of GPU.
         overwrite: Whether to replace existing files. Default: False.
 
     Returns:
@@ -87,7 +91,8 @@ def export_engine(
     if output is not None:
         check_outputs([Path(output)], [], overwrite)
     (candidate,) = matching("tensorrt", device, precision)
-    with start(candidate, device, precision)[0] as backend:
+    candidate = candidate._replace(make=partial(tensorrt_backend, insist=True))
+    with start(candidate, device, precision, tile_side(tile_size))[0] as backend:
         assert isinstance(backend, TensorRtBackend)
         plan = backend.plan
     if output is None:

@@ -7,9 +7,11 @@ from typing import Any
 from rhopnn.pipeline.choices import PathLike
 from rhopnn_runtime.errors import without_secrets
 from rhopnn_runtime.image.raster import Raster
+from rhopnn_runtime.io.compact.formula import VERSION_TAG
 from rhopnn_runtime.io.inputs import open_any
 from rhopnn_runtime.io.provenance import provenance
 from rhopnn_runtime.io.remote import is_remote
+from rhopnn_runtime.io.writers import is_compact
 from rhopnn_runtime.network.bundle import Bundle, read_bundle
 from rhopnn_runtime.network.bundle_file import is_bundle
 
@@ -46,6 +48,8 @@ def info(file: PathLike) -> dict[str, Any]:
             "has_truth": product.truth is not None,
         }
     made = provenance(product.hs)
+    if made and (version := product.hs.tags.get(VERSION_TAG, "")).isdecimal() and is_compact(path):
+        made["compact_version"] = int(version)
     return {"kind": "output" if made else "image", **named, **made, **_raster(product.hs)}
 
 

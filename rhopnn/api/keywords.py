@@ -21,6 +21,7 @@ MEANINGS = {
     "wavelengths": """The range to use, in nm, as in "400-1000" or (400, 1000). Default: all.""",
     "bounds": """The area to use: left, bottom, right and top, in the PAN's map units, or in
         pixels if it has no map. Default: all.""",
+    "bounds_crs": """The coordinate system of `bounds`, as in "EPSG:4326". Default: the PAN's.""",
     "src_nodata": """The value that marks missing input pixels, or "none" to keep undeclared
         borders as data. Default: what the files declare.""",
     "mask": """Ground in the cube that no fit may use, such as clouds: any pixel that is not 0. It
@@ -44,6 +45,14 @@ MEANINGS = {
     "device": """"auto" (default), "cpu", "cuda" or "cuda:N".""",
     "precision": """The network's number format: "auto" (default), "float32", "float16" or
         "bfloat16".""",
+    "tile_size": """The side, in pixels, of the tiles that the network runs on. Default: that of the
+        back end, or for a GPU that of its kind.""",
+    "engine": """A TensorRT plan from `export_engine`, to use in place of building one. Default:
+        none.""",
+    "max_memory": """The most memory to use on the host and the GPU together, in bytes or as in
+        "3G". Default: it follows from what is available.""",
+    "format": """"cog" for a cloud optimised GeoTIFF, or "tif" or "vrt", which choose the kind of
+        output for a batch. Default: "auto", which follows the output's name.""",
     "dtype": """The output's data type. Values are cast, not rescaled. Default: that of the HS.""",
     "creation_options": """GeoTIFF creation options, as in {"COMPRESS": "DEFLATE"}. Default:
         none.""",
@@ -54,7 +63,8 @@ MEANINGS = {
         Default: none.""",
     "resume": """Whether to continue an interrupted run. Default: False.""",
     "overwrite": """Whether to replace existing outputs. Default: False.""",
-    "progress": """Whether to show progress bars. Default: only on a terminal.""",
+    "progress": """Whether to show progress bars, or a function that gets each progress event as a
+        dict. Default: bars, only on a terminal.""",
 }
 
 

@@ -11,11 +11,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from rhopnn_runtime import native
 from rhopnn_runtime.cuda.compiling import find_nvcc
-from rhopnn_runtime.cuda.hardware import ROOT, ask_driver, available_memory, is_jetson, system_text
-from rhopnn_runtime.fusion.arrays.host import usable_threads
+from rhopnn_runtime.cuda.hardware import ask_driver, is_jetson
 from rhopnn_runtime.io.cache import cache_folder
+from rhopnn_runtime.system import ROOT, available_memory, system_text, usable_threads
 
 _VARIABLES = (
     "CUDA_VISIBLE_DEVICES", "NVIDIA_VISIBLE_DEVICES", "NVIDIA_DRIVER_CAPABILITIES", "CUDA_HOME",
@@ -24,6 +23,7 @@ _VARIABLES = (
 
 
 def describe_machine() -> dict[str, Any]:
+    """What can be told without loading any library. The functions below it fill in the rest."""
     return {
         "system": {
             "platform": platform.platform(),
@@ -31,7 +31,7 @@ def describe_machine() -> dict[str, Any]:
             "cpu": _found(r"model name\s*: (.*)", "proc/cpuinfo") or platform.machine(),
             "threads": usable_threads(),
             "available_memory_mb": round((available_memory() or 0) / 1e6) or None,
-            "native_builds": list(native.runnable_builds()),
+            "native_builds": [],
             "container": any(
                 (ROOT / name).exists() for name in (".dockerenv", "run/.containerenv")
             ),
@@ -42,13 +42,23 @@ def describe_machine() -> dict[str, Any]:
         },
         "nvidia": {
             "driver": _found(r"(\d{3}\.\d+(?:\.\d+)?)", "proc/driver/nvidia/version"),
-            **ask_driver(),
+            **dict.fromkeys(("cuda_version", "init_status")),
+            "gpus": [],
             "jetson": (system_text("proc/device-tree/model") or "yes") if is_jetson() else None,
             "l4t": _found(r"(.*)", "etc/nv_tegra_release"),
-            "nvcc": _nvcc_version(),
-            **_loaded_libraries(),
+            **dict.fromkeys(("nvcc", "tensorrt", "onnxruntime_providers", "torch_cuda")),
         },
     }
+
+
+def describe_native_code() -> dict[str, Any]:
+    from rhopnn_runtime import native
+
+    return {"native_builds": list(native.runnable_builds())}
+
+
+def describe_driver() -> dict[str, Any]:
+    return {**ask_driver(), "nvcc": _nvcc_version()}
 
 
 def _found(pattern: str, file: str) -> str | None:
@@ -83,11 +93,12 @@ def _nvcc_version() -> str | None:
     return None
 
 
-def _loaded_libraries() -> dict[str, Any]:
+def describe_libraries() -> dict[str, Any]:
     """What the checks have imported. JetPack's TensorRT, for one, is unknown to pip."""
     trt, ort, torch = map(sys.modules.get, ("tensorrt", "onnxruntime", "torch"))
-    return {
+    found = {
         "tensorrt": trt and trt.__version__,
         "onnxruntime_providers": ort and ort.get_available_providers(),
         "torch_cuda": torch and torch.version.cuda,
     }
+    return {name: value for name, value in found.items() if value}

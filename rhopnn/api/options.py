@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypedDict
 
 from rhopnn.pipeline.choices import PathLike
+from rhopnn.pipeline.progress import Progress
 
 
 class SceneOptions(TypedDict, total=False):
@@ -12,6 +13,7 @@ class SceneOptions(TypedDict, total=False):
     bands: str | Sequence[int] | None
     wavelengths: str | Sequence[float] | None
     bounds: str | Sequence[float] | None
+    bounds_crs: Any
     src_nodata: float | str | None
     mask: Any  # a path or an array, or a list of them
     pan_mask: Any
@@ -20,7 +22,7 @@ class SceneOptions(TypedDict, total=False):
     mtf_gain: float | str | None
     config: PathLike | Mapping[str, Any] | None
     overwrite: bool
-    progress: bool | None
+    progress: Progress
 
 
 class EvaluateOptions(SceneOptions, total=False):
@@ -31,6 +33,7 @@ class _Running(SceneOptions, total=False):
     gamma: float | None
     device: str | None
     precision: str | None
+    max_memory: str | int | None
 
 
 class _Tuning(_Running, total=False):
@@ -43,6 +46,9 @@ class _Tuning(_Running, total=False):
 
 class _Writing(_Running, total=False):
     backend: str | None
+    tile_size: int | None
+    engine: PathLike | None
+    format: str | None
     dtype: Any
     creation_options: Mapping[str, Any] | None
 
@@ -66,3 +72,14 @@ class BatchOptions(_Tuning, _Writing, total=False):
 
 class SharpenOptions(TuneOptions, ApplyOptions, BatchOptions, total=False):
     save_bundle: PathLike | None
+
+
+class ExpandOptions(_Resuming, total=False):
+    bands: str | Sequence[int] | None
+    wavelengths: str | Sequence[float] | None
+    bounds: str | Sequence[float] | None
+    bounds_crs: Any
+    format: str | None
+    creation_options: Mapping[str, Any] | None
+    overwrite: bool
+    progress: Progress

@@ -9,9 +9,9 @@ import numpy as np
 from rhopnn.api.delivery import deliver
 from rhopnn.api.keywords import takes
 from rhopnn.api.options import SharpenOptions
-from rhopnn.pipeline.choices import PathLike
+from rhopnn.pipeline.choices import PathLike, as_path
 from rhopnn.pipeline.job import Job
-from rhopnn.pipeline.request import Request, as_path
+from rhopnn.pipeline.request import Request
 from rhopnn.pipeline.result import Result
 from rhopnn_runtime.io.inputs import Sources
 
@@ -46,7 +46,8 @@ def sharpen(
             an array of the shape (bands, rows, columns). Masked values and NaN are nodata.
         pan: The guide: a PAN, or sharp bands such as Sentinel-2's or an RGB photo's. It is a path,
             an array, or a list of them. Default: the one that `hs` holds.
-        output: The file to write: .tif, .hdr or .img (ENVI), or .mat. Default: none.
+        output: The file to write: .tif, .vrt (compact), .hdr or .img (ENVI), or .mat. Default:
+            none.
 
     Returns:
         With `output`, a Result. Without it, the sharpened cube as an array of the shape (bands,

@@ -7,7 +7,7 @@ import sys
 import click
 
 from rhopnn.cli.commands import cli
-from rhopnn.cli.console import say_error
+from rhopnn.cli.console import say_error, send_event
 
 
 def main() -> None:
@@ -18,7 +18,10 @@ def main() -> None:
         error.show()
         sys.exit(error.exit_code)
     except click.ClickException as error:
-        say_error(error.format_message())
+        if "--progress-json" in sys.argv:
+            send_event({"event": "error", "message": error.format_message()})
+        else:
+            say_error(error.format_message())
         sys.exit(error.exit_code)
     except click.Abort:
         sys.exit(130)

@@ -9,7 +9,7 @@ from rhopnn.cli import flags, summaries
 from rhopnn.cli.console import Outcome, command, say_error
 from rhopnn_runtime.errors import warn
 
-_CUBE = "The sharpened cube: .tif, .hdr or .img (ENVI), or .mat."
+_CUBE = "The sharpened cube: .tif, .vrt (compact), .hdr or .img (ENVI), or .mat."
 
 
 class _Group(click.Group):
@@ -85,6 +85,16 @@ def apply(**options: Any) -> Outcome:
 
 
 @cli.command()
+@click.argument("cube")
+@flags.output("FILE", "The full cube: .tif, .hdr or .img (ENVI), or .mat.")
+@flags.group(flags.selection, flags.file_layout, flags.overwrite, flags.resume)
+@command(summaries.written)
+def expand(**options: Any) -> Outcome:
+    """Write a compact .vrt out in full. Needs no torch."""
+    return rhopnn.expand(**options)
+
+
+@cli.command()
 @click.argument("fused")
 @flags.inputs
 @click.option("--truth", metavar="FILE", help="The true cube, if the scene does not hold it.")
@@ -111,7 +121,7 @@ def degrade(**options: Any) -> Outcome:
 
 @cli.command()
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
-@flags.output("DIR", "The folder for <input name>.tif and summary.jsonl.")
+@flags.output("DIR", "The folder for <input name>.tif or .vrt, and summary.jsonl.")
 @click.option("--bundle", metavar="FILE", help="Apply this bundle to all scenes, without torch.")
 @click.option("--scheduler", metavar="ADDRESS", help="Use this Dask cluster, not a local one.")
 @click.option(
@@ -137,7 +147,7 @@ def batch(**options: Any) -> Outcome:
 @cli.command()
 @click.argument("file")
 @command(summaries.info)
-def info(file: str, progress: bool | None) -> Outcome:
+def info(file: str, progress: object) -> Outcome:
     """Describe a scene, a bundle or an output."""
     return rhopnn.info(file)
 
@@ -154,7 +164,7 @@ def export() -> None:
 @flags.one_of("--precision", ("float32", "float16"), "The convolutions' number format.")
 @flags.overwrite
 @command(summaries.written)
-def onnx(progress: bool | None, **options: Any) -> Outcome:
+def onnx(progress: object, **options: Any) -> Outcome:
     """The ONNX graph that serves every band."""
     return {"output": rhopnn.export_onnx(**options)}
 
@@ -162,9 +172,9 @@ def onnx(progress: bool | None, **options: Any) -> Outcome:
 @export.command()
 @flags.output("FILE", "Also copy the plan here.", required=False)
 @flags.one_of("--precision", ("float16", "float32"), "The convolutions' number format.")
-@flags.group(flags.device, flags.overwrite)
+@flags.group(flags.tile_size, flags.device, flags.overwrite)
 @command(summaries.written)
-def engine(progress: bool | None, **options: Any) -> Outcome:
+def engine(progress: object, **options: Any) -> Outcome:
     """The refittable TensorRT engine for this GPU, cached for apply."""
     return {"output": rhopnn.export_engine(**options)}
 
@@ -182,6 +192,6 @@ def bench(**options: Any) -> Outcome:
 @cli.command()
 @flags.device
 @command(summaries.doctor)
-def doctor(device: str | None, progress: bool | None) -> Outcome:
+def doctor(device: str | None, progress: object) -> Outcome:
     """List what works here, proved by running it."""
     return rhopnn.doctor(device=device)

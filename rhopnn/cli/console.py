@@ -22,8 +22,17 @@ FAILED, BAD_INPUT = 1, 2
 Outcome = dict[str, Any]
 
 
+def send_event(event: dict[str, Any]) -> None:
+    sys.stderr.write(json.dumps(event) + "\n")  # in one piece, since threads may share stderr
+    sys.stderr.flush()
+
+
 def say_error(message: object) -> None:
-    click.echo(f"rhopnn: error: {one_line(message)}", err=True)
+    context = click.get_current_context(silent=True)
+    if context and context.params.get("progress_json"):
+        send_event({"event": "error", "message": one_line(message)})
+    else:
+        click.echo(f"rhopnn: error: {one_line(message)}", err=True)
 
 
 def _plain(value: Any) -> Any:
@@ -54,7 +63,8 @@ def _explain(error: BaseException) -> tuple[str, int]:
 def command(
     show: Callable[[Outcome], None],
 ) -> Callable[[Callable[..., Outcome]], Callable[..., None]]:
-    """Adds --json, -q and -v to a function that returns its result. `show` prints it for people.
+    """Adds --json, --progress-json, -q and -v to a function that returns its result. `show` prints
+    that for people.
 
     The function gets `progress`, and fails the command by returning a false `ok`.
     """
@@ -63,10 +73,15 @@ def command(
         @click.option(
             "--json", "as_json", is_flag=True, help="Print the result as one JSON object."
         )
+        @click.option(
+            "--progress-json", is_flag=True, help="Send progress to stderr as lines of JSON."
+        )
         @click.option("-q", "--quiet", is_flag=True, help="No progress, warnings or summary.")
         @click.option("-v", "--verbose", is_flag=True, help="Say more, with tracebacks.")
         @functools.wraps(function)
-        def run(as_json: bool, quiet: bool, verbose: bool, **arguments: Any) -> None:
+        def run(
+            as_json: bool, progress_json: bool, quiet: bool, verbose: bool, **arguments: Any
+        ) -> None:
             noted: list[str] = []
 
             def note(message: object, category: type[Warning], *_: object, **__: object) -> None:
@@ -74,7 +89,9 @@ def command(
                     message
                 ) not in noted:
                     noted.append(one_line(message))
-                    if not quiet:
+                    if progress_json:
+                        send_event({"event": "warning", "message": noted[-1]})
+                    elif not quiet:
                         print(f"rhopnn: warning: {noted[-1]}", file=sys.stderr)
 
             if verbose:
@@ -86,7 +103,8 @@ def command(
                 with warnings.catch_warnings(), redirect_stdout(sys.stderr):
                     warnings.simplefilter("always", RhopnnWarning)
                     warnings.showwarning = note
-                    outcome = function(progress=False if quiet else None, **arguments)
+                    bars = False if quiet else None
+                    outcome = function(progress=send_event if progress_json else bars, **arguments)
             except (Exception, KeyboardInterrupt) as error:
                 if verbose:
                     traceback.print_exc()
@@ -97,6 +115,8 @@ def command(
                 sys.exit(code)
             finally:
                 signal.signal(signal.SIGTERM, before)
+            if progress_json:
+                send_event({"event": "done", "fraction": 1.0})
             if as_json:
                 click.echo(json.dumps(_plain({**outcome, "warnings": noted}), default=os.fspath))
             elif not quiet:

@@ -5,7 +5,14 @@ from typing import Any
 
 import click
 
-from rhopnn.pipeline.choices import BACKENDS, BUNDLE_PRECISIONS, DTYPES, METHODS, PRECISIONS
+from rhopnn.pipeline.choices import (
+    BACKENDS,
+    BUNDLE_PRECISIONS,
+    DTYPES,
+    FORMATS,
+    METHODS,
+    PRECISIONS,
+)
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -63,6 +70,7 @@ method = group(
 )
 device = click.option("--device", metavar="[auto|cpu|cuda|cuda:N]", help="Where to compute.")
 precision = one_of("--precision", PRECISIONS, "The network's number format.")
+tile_size = click.option("--tile-size", type=int, help="The side of the network's tiles.")
 bundle_precision = one_of(
     "--bundle-precision", BUNDLE_PRECISIONS, "float16 halves a bundle's size."
 )
@@ -76,10 +84,14 @@ inputs = group(
         help="The guide, where HS holds none: a PAN, or sharp bands. May be repeated.",
     ),
 )
-scene = group(
+selection = group(
     click.option("--bands", metavar="1-40,55", help="Only these bands, counted from 1."),
     click.option("--wavelengths", metavar="400-1000", help="Only these wavelengths, in nm."),
     click.option("--bounds", metavar="L B R T", help="Only this area, in the PAN's map units."),
+    click.option("--bounds-crs", metavar="CRS", help="Other units for --bounds, as in EPSG:4326."),
+)
+scene = group(
+    selection,
     click.option("--src-nodata", metavar="VALUE|none", help="The inputs' nodata, if they omit it."),
     click.option(
         "--mask",
@@ -103,6 +115,7 @@ running = group(
     click.option("--gamma", type=float, help="The bound on each band's spectral error (0.65)."),
     device,
     precision,
+    click.option("--max-memory", metavar="SIZE", help="For the host and GPU together, as in 3G."),
 )
 tuning = group(
     one_of("--preset", ("fast", "paper"), "fast (default), or the paper's Algorithm 1."),
@@ -116,9 +129,8 @@ tuning = group(
     click.option("--seed", type=int, help="The seed of the random choices in tuning (0)."),
     click.option("--init", metavar="BUNDLE", help="Start tuning from this bundle's weights."),
 )
-writing = group(
-    backend,
-    one_of("--dtype", DTYPES, "The output's type. By default the HS's."),
+file_layout = group(
+    one_of("--format", FORMATS, "cog for a cloud optimised .tif. For batch, also vrt."),
     click.option(
         "--co",
         "--creation-option",
@@ -128,4 +140,11 @@ writing = group(
         callback=_pairs,
         help="A GeoTIFF creation option, such as COMPRESS=DEFLATE.",
     ),
+)
+writing = group(
+    backend,
+    tile_size,
+    click.option("--engine", metavar="FILE", help="Use this TensorRT plan, and never build one."),
+    one_of("--dtype", DTYPES, "The output's type. By default the HS's."),
+    file_layout,
 )

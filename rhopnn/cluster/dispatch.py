@@ -9,14 +9,14 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import dask
-from distributed import Client, Future, Nanny, Scheduler, SpecCluster, wait
+from distributed import Client, Future, Nanny, Scheduler, SpecCluster, get_worker, wait
 
 from rhopnn_runtime.cuda.gpu import gpu_count
-from rhopnn_runtime.errors import InputError, RhopnnError, UnavailableError
-from rhopnn_runtime.fusion.arrays.host import usable_threads
+from rhopnn_runtime.errors import InputError, RhopnnError, UnavailableError, warn
+from rhopnn_runtime.system import usable_threads
 
 _CORES_PER_WORKER = 8
-_CONNECT_SECONDS, _IDLE_SECONDS, _NEW_WORKER_SECONDS = 15, 300, 2
+_CONNECT_SECONDS, _IDLE_SECONDS, _NEW_WORKER_SECONDS, _RESTART_SECONDS = 15, 300, 2, 120
 _LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
 
 
@@ -68,7 +68,8 @@ def dispatch(
 ) -> Iterator[tuple[tuple[Any, ...], Any]]:
     """Yields each task with its result, or with the exception if its workers kept dying.
 
-    Each goes to an idle worker. The scheduler moves it to another if that one dies.
+    Each goes to an idle worker. The scheduler moves it to another if that one dies. `work` returns
+    its result, and whether it has spoilt its worker, which is then replaced.
     """
     waiting = deque(tasks)
     running: dict[Future, tuple[str, tuple[Any, ...]]] = {}
@@ -84,7 +85,7 @@ def dispatch(
             if waiting and len(running) < len(alive):
                 task = waiting.popleft()
                 future = client.submit(
-                    work, *task, workers=[worker], allow_other_workers=True, pure=False
+                    _on_a_worker, work, task, workers=[worker], allow_other_workers=True, pure=False
                 )
                 running[future] = worker, task
         # Wakes when a scene ends, and now and then to give work to workers that have joined.
@@ -95,7 +96,25 @@ def dispatch(
             wait(list(running), _NEW_WORKER_SECONDS, return_when="FIRST_COMPLETED")
         for future in [future for future in running if future.done()]:
             try:
-                result = future.result()
+                result, spoilt = future.result()
             except (Exception, asyncio.CancelledError) as error:
-                result = error
-            yield running.pop(future)[1], result
+                result, spoilt = error, None
+            task = running.pop(future)[1]
+            future.release()  # or the scheduler would compute it again when its worker goes
+            if spoilt:
+                _replace(client, spoilt)
+            yield task, result
+
+
+def _on_a_worker(work: Callable[..., Any], task: tuple[Any, ...]) -> tuple[Any, str | None]:
+    result, is_spoilt = work(*task)
+    return result, get_worker().address if is_spoilt else None
+
+
+def _replace(client: Client, worker: str) -> None:
+    """Its nanny starts a new process. A worker that has no nanny can only be sent away."""
+    try:
+        client.restart_workers([worker], timeout=_RESTART_SECONDS)
+    except Exception:  # no nanny, or one that does not answer
+        warn(f"the worker {worker} has lost its GPU and cannot be restarted, so it was closed")
+        client.retire_workers([worker], close_workers=True)

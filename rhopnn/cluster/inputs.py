@@ -27,7 +27,7 @@ class Pair(NamedTuple):
     pans: tuple[Path, ...] = ()  # the files of its guide
 
 
-def find_scenes(inputs: Sequence[PathLike], folder: Path) -> dict[Path, Pair]:
+def find_scenes(inputs: Sequence[PathLike], folder: Path, suffix: str = ".tif") -> dict[Path, Pair]:
     """By output path. A scene that is named twice runs once."""
     pairs = list(dict.fromkeys(pair for item in inputs for pair in _expand(item)))
 
@@ -40,10 +40,8 @@ def find_scenes(inputs: Sequence[PathLike], folder: Path) -> dict[Path, Pair]:
         mark = hashlib.sha256(
             os.fsencode("|".join(map(str, (pair.hs, *(pair.pans or [None])))))
         ).hexdigest()[:8]
-        scenes[
-            folder
-            / (f"{pair.hs.stem}.tif" if uses[name(pair)] == 1 else f"{pair.hs.stem}-{mark}.tif")
-        ] = pair
+        stem = pair.hs.stem if uses[name(pair)] == 1 else f"{pair.hs.stem}-{mark}"
+        scenes[folder / f"{stem}{suffix}"] = pair
     return scenes
 
 

@@ -12,6 +12,8 @@ from rhopnn.pipeline.job import Job
 from rhopnn.pipeline.request import Request, as_bundle
 from rhopnn.pipeline.run import run
 from rhopnn.pipeline.workspace import ResumeError, discard_workspace
+from rhopnn_runtime.cuda.failures import GpuError
+from rhopnn_runtime.cuda.gpu import has_broken_context
 from rhopnn_runtime.errors import RhopnnError, RhopnnWarning, warn
 from rhopnn_runtime.text import one_line
 
@@ -38,7 +40,9 @@ def summary_line(pair: Pair, output: Path, **outcome: Any) -> dict[str, Any]:
 
 def run_scene(
     pair: Pair, output: Path, bundle: Path | None, options: dict[str, Any]
-) -> dict[str, Any]:
+) -> tuple[dict[str, Any], bool]:
+    """Also says whether this process has lost its GPU, and so must take no other scene."""
+    gpu_failed = False
     with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RhopnnWarning)
         start = time.perf_counter()
@@ -47,11 +51,13 @@ def run_scene(
         except Exception as error:  # one bad scene must not stop the rest
             kind = "" if isinstance(error, RhopnnError) else f"{type(error).__name__}: "
             outcome = {"error": one_line(f"{kind}{error}")}
+            gpu_failed = isinstance(error, GpuError)
         seconds = round(time.perf_counter() - start, 3)
     notes = [one_line(note.message) for note in caught if issubclass(note.category, RhopnnWarning)]
-    return summary_line(
+    line = summary_line(
         pair, output, seconds=seconds, warnings=list(dict.fromkeys(notes)), **outcome
     )
+    return line, gpu_failed or has_broken_context()
 
 
 def _sharpen(

@@ -3,13 +3,17 @@
 import logging
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 from rhopnn_runtime.backends.base import Backend
+from rhopnn_runtime.backends.tensorrt import TensorRtBackend
 from rhopnn_runtime.cuda.failures import explain
 from rhopnn_runtime.cuda.gpu import gpu_count, require_driver
 from rhopnn_runtime.cuda.hardware import has_nvidia_gpu
-from rhopnn_runtime.errors import RhopnnError, UnavailableError, require, warn
+from rhopnn_runtime.errors import MissingError, RhopnnError, UnavailableError, require, warn
+from rhopnn_runtime.system import system_text
 
 log = logging.getLogger("rhopnn")
 
@@ -21,12 +25,13 @@ class Candidate(NamedTuple):
     make: Callable[[int, str, int | None], Backend]  # from GPU index, precision and tile size
 
 
-def _tensorrt(index: int, precision: str, tile_size: int | None) -> Backend:
+def tensorrt_backend(
+    index: int, precision: str, tile_size: int | None, insist: bool = False
+) -> Backend:
     gpu_count()  # without a driver, spares the slow import of onnx
     from rhopnn_export.engine import cached_plan
-    from rhopnn_runtime.backends.tensorrt import TensorRtBackend
 
-    return TensorRtBackend(cached_plan, index, precision, tile_size)
+    return TensorRtBackend(partial(cached_plan, insist=insist), index, precision, tile_size)
 
 
 def _onnx_cuda(index: int, precision: str, tile_size: int | None) -> Backend:
@@ -69,7 +74,7 @@ def _torch(device: str) -> Callable[[int, str, int | None], Backend]:
 
 
 CANDIDATES = (  # in the order that `auto` tries them
-    Candidate("tensorrt", "cuda", ("float16", "float32"), _tensorrt),
+    Candidate("tensorrt", "cuda", ("float16", "float32"), tensorrt_backend),
     Candidate("onnxruntime", "cuda", ("float16", "float32"), _onnx_cuda),
     Candidate("torch", "cuda", ("auto", "float32", "float16", "bfloat16"), _torch("cuda:{}")),
     Candidate("fft", "cpu", ("float32",), _fft),
@@ -122,12 +127,23 @@ def matching(name: str, device: str, precision: str) -> list[Candidate]:
     return found
 
 
-def open_backend(name: str, device: str, precision: str, tuning: bool = False) -> Backend:
+def open_backend(
+    name: str,
+    device: str,
+    precision: str,
+    tuning: bool = False,
+    tile_size: int | None = None,
+    engine: Path | None = None,
+) -> Backend:
     """The first candidate that works. One that is named never falls back to another.
 
-    If that leaves an NVIDIA GPU unused, a warning says why.
+    If that passes over a broken GPU back end, or leaves an NVIDIA GPU unused, a warning says why.
+    `engine` is a plan for TensorRT.
     """
     candidates = matching(name, device, precision)
+    if engine:
+        given = Candidate("tensorrt", "cuda", (precision,), partial(TensorRtBackend, engine))
+        return start(given, device, precision, tile_size)[0]
     if not tuning and name == "auto":  # importing torch takes seconds, so it is the last resort
         candidates.sort(key=lambda candidate: candidate.name == "torch")
     if tuning and precision == "auto" and _cpu_has_amx():
@@ -137,7 +153,7 @@ def open_backend(name: str, device: str, precision: str, tuning: bool = False) -
     reasons = []
     for candidate in candidates:
         try:
-            backend = start(candidate, device, precision)[0]
+            backend = start(candidate, device, precision, tile_size)[0]
         except UnavailableError as error:
             if isinstance(error, SelfCheckError):
                 if name != "auto":
@@ -148,6 +164,10 @@ def open_backend(name: str, device: str, precision: str, tuning: bool = False) -
         else:
             if backend.device == "cpu" and candidates[0].device == "cuda" and has_nvidia_gpu():
                 warn(f"an NVIDIA GPU is present, but is not used: {reasons[0]}")
+            elif backend.device != "cpu":
+                for passed, reason in zip(candidates, reasons, strict=False):
+                    if not isinstance(reason, MissingError | SelfCheckError):
+                        warn(f"{passed.name} failed, so {backend.name} is used instead: {reason}")
             return backend
     if name != "auto":
         raise UnavailableError(f"--backend {name} is unavailable: {reasons[-1]}")
@@ -158,6 +178,9 @@ def open_backend(name: str, device: str, precision: str, tuning: bool = False) -
 
 
 def _cpu_has_amx() -> bool:
+    if "amx_tile" not in (system_text("proc/cpuinfo") or ""):  # spares waiting for torch
+        return False
+    require("torch", "train")
     from rhopnn_train.devices import has_amx
 
     return has_amx()

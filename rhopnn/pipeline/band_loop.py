@@ -5,23 +5,30 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from itertools import starmap
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
+from rhopnn.pipeline.compact_output import CompactOutput
 from rhopnn.pipeline.job import Job
-from rhopnn.pipeline.output import Output
+from rhopnn.pipeline.memory import Budget
+from rhopnn.pipeline.output import ArrayOutput, FileOutput
 from rhopnn.pipeline.progress import track
 from rhopnn_runtime.backends.base import Backend
-from rhopnn_runtime.fusion.arrays.host import HostArrays, usable_threads
+from rhopnn_runtime.fusion.arrays.host import HostArrays
+from rhopnn_runtime.fusion.arrays.shelf import Shelf
+from rhopnn_runtime.fusion.arrays.stowing import takes_16_bits
 from rhopnn_runtime.fusion.components.images import Components
 from rhopnn_runtime.fusion.methods.model import Model, Standardised
 from rhopnn_runtime.fusion.rendering.band_by_band import BandByBand
+from rhopnn_runtime.fusion.rendering.compact import CompactSharpener
 from rhopnn_runtime.fusion.rendering.mixer import Mixer
-from rhopnn_runtime.fusion.rendering.sharpener import Sharpener, floor_of
+from rhopnn_runtime.fusion.rendering.sharpener import PixelSharpener, Sharpener, floor_of
 from rhopnn_runtime.network.bundle import Bundle
 from rhopnn_runtime.network.matching import matched_weights
 from rhopnn_runtime.scene.scene import Scene
+from rhopnn_runtime.system import usable_threads
 
 T = TypeVar("T")
+Output = ArrayOutput | FileOutput | CompactOutput
 
 
 def make_bands(
@@ -31,6 +38,7 @@ def make_bands(
     bundle: Bundle | None,
     backend: Backend | None,
     output: Output,
+    budget: Budget,
     scratch: Path | None,
 ) -> None:
     """Continues from the bands that `output` already holds."""
@@ -43,9 +51,18 @@ def make_bands(
         ThreadPoolExecutor(usable_threads()) as pool,
     ):
         with stopwatch("prepare"):
-            models = _models(job, scene, components, backend, HostArrays(pool, scratch))
+            models = _models(
+                job, scene, components, backend, HostArrays(pool, Shelf(scratch=scratch)), budget
+            )
         sources = _sources(job, scene, models, components, bundle, backend, reader)
-        sharpeners = [Sharpener(model, output.encoding, job.bound, stopwatch) for model in models]
+        models[0].arrays.tidy()
+        shared = output.encoding, job.bound, stopwatch
+        sharpeners: list[Sharpener[Any]] = [
+            CompactSharpener(model, *shared, output)
+            if isinstance(output, CompactOutput)
+            else PixelSharpener(model, *shared)
+            for model in models
+        ]
         bands = _ahead(starmap(Standardised.of, scene.read_bands(done)), reader)
         writing: Future[None] = writer.submit(lambda: None)
         for position in track(range(done, total), "Sharpening", total, job.request.progress, done):
@@ -57,27 +74,25 @@ def make_bands(
                 if job.scaling.uses_components
                 else -math.inf
             )
-            pixels, quality = sharpeners[number].sharpen(
-                sources[number].draft(position, band), floor
-            )
+            made, quality = sharpeners[number].sharpen(sources[number].draft(position, band), floor)
             with stopwatch("write"):
                 writing.result()
-            writing = writer.submit(output.add, pixels[scene.wanted or ...], quality)
+            writing = writer.submit(output.add, made, quality)
         with stopwatch("write"):
             writing.result()
 
 
 def _models(
-    job: Job, scene: Scene, components: Components | None, backend: Backend | None, host: HostArrays
+    job: Job,
+    scene: Scene,
+    components: Components | None,
+    backend: Backend | None,
+    host: HostArrays,
+    budget: Budget,
 ) -> list[Model]:
     """One for each spectrometer."""
-    images = components.basis.count if components and job.by_components else 1
-    images += scene.guide.count + 2 * len(scene.by_spectrometer) - 3 + 4 * (scene.guide.count > 1)
-    arrays = (
-        backend.arrays(scene.sampling, images + bool(scene.excluded().any()), host)
-        if backend
-        else host
-    )
+    count = components.basis.count if components and job.by_components else 0
+    arrays = budget.arrays(scene, count, backend, host)
     context = components.context(scene) if components else ()
     return Model.for_spectrometers(scene, job.scaling, arrays, context)
 
@@ -95,15 +110,18 @@ def _sources(
     if not (components and job.by_components):
         noise = components.noise.tolist() if components else [0.0] * len(job.positions)
         return [BandByBand(model, backend, weights, noise, job.stopwatch) for model in models]
-    mixers = [Mixer(model, components, job.settings.gamma, job.stopwatch) for model in models]
+    shared = components, job.settings.gamma, takes_16_bits(job.dtype), job.stopwatch
+    mixers, arrays = [Mixer(model, *shared) for model in models], models[0].arrays
+    detail = arrays.lasting(scene.guide.shape)
     wanted, basis = set(map(scene.spectrometer_of, range(len(scene.indexes)))), components.basis
     images = components.scene.read_bands() if components.scene else iter(())
     coming = enumerate(_ahead(starmap(Standardised.of, images), reader))
     for number, image in track(coming, "Components", basis.count, job.request.progress):
         if basis.spectrometers[number] in wanted:
             mixers[basis.spectrometers[number]].sharpen_component(
-                number, image, backend, weights(number)
+                number, image, backend, weights(number), detail
             )
+            arrays.tidy()
     return mixers
 
 

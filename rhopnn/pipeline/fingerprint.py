@@ -55,7 +55,8 @@ def checksums(bundle: Bundle | None) -> list[int] | None:
 
 
 def creation_options(request: Request) -> list[tuple[str, Any]]:
-    return sorted(request.creation_options.items())
+    layout = [("LAYOUT", "COG")] if request.format == "cog" else []
+    return sorted(request.creation_options.items()) + layout
 
 
 def short_hash(text: str) -> str:

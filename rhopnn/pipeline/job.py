@@ -4,10 +4,14 @@ import json
 from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+
+from rhopnn.pipeline.compact_output import check_compact
 from rhopnn.pipeline.fingerprint import Fingerprint, digest, fingerprint
 from rhopnn.pipeline.idle_options import warn_of_idle_options
-from rhopnn.pipeline.output import output_files, output_layout
+from rhopnn.pipeline.output import check_format, output_files, output_layout
 from rhopnn.pipeline.request import Request, require_report
 from rhopnn.pipeline.workspace import has_saved
 from rhopnn.version import VERSION
@@ -15,13 +19,14 @@ from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.io.atomic import check_outputs
 from rhopnn_runtime.io.inputs import Sources
+from rhopnn_runtime.io.writers import is_compact
 from rhopnn_runtime.io.writers.geotiff import GeoTiffWriter
 from rhopnn_runtime.network.bundle import Bundle
 from rhopnn_runtime.network.matching import match_bands
 from rhopnn_runtime.network.scaling import Scaling
 from rhopnn_runtime.registration.record import record_geometry
 from rhopnn_runtime.scene.scene import Scene
-from rhopnn_runtime.scene.selection import parse_bounds
+from rhopnn_runtime.scene.selection import in_units_of, parse_bounds
 from rhopnn_runtime.scene.survey import Survey, survey
 from rhopnn_runtime.stopwatch import Stopwatch
 from rhopnn_runtime.text import ranges
@@ -52,10 +57,12 @@ class Job:
                 f"--method {request.method} has no weights to save or to start from; "
                 "drop --save-bundle and --init"
             )
-        if not self.uses_network and (request.backend != "auto" or "cuda" in request.device):
+        if not self.uses_network and (
+            request.backend != "auto" or "cuda" in request.device or request.tile_size
+        ):
             raise InputError(
                 f"--method {request.method} runs on the CPU, and has no back end; "
-                "drop --backend and --device"
+                "drop --backend, --device, --engine and --tile-size"
             )
         if request.no_tune and (request.init or self.settings.follows_paper):
             raise InputError(
@@ -82,6 +89,24 @@ class Job:
         return self.scaling.uses_components and self.settings.components != "all"
 
     @property
+    def tunes(self) -> bool:
+        return self.uses_network and not (self.bundle or self.request.no_tune)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That of the output."""
+        return self.scene.hs.dtype if self.request.dtype is None else self.request.dtype
+
+    @property
+    def band_by_band(self) -> str | None:
+        """What makes the run sharpen each band on its own, if anything does."""
+        if self.by_components or self.request.method in ("exp", "glp-fs"):
+            return None
+        if source := self.bundle or self.request.init:
+            return str(source.path or "the bundle")
+        return "--preset paper" if self.settings.follows_paper else "--components all"
+
+    @property
     def bound(self) -> float | None:
         """The limit on each band's spectral error. The paper, EXP and MTF-GLP-FS have none."""
         unbounded = self.scaling.rule in ("full-scale", "exp", "glp-fs")
@@ -95,12 +120,15 @@ class Job:
     def check(self) -> None:
         """Refuses every path that could not or must not be written."""
         request, output = self.request, self.output
-        outputs = output_files(output, self.scene) if output else []
+        check_format(output, request.format)
+        if output and is_compact(output):
+            check_compact(output, self.band_by_band, self.dtype, request.creation_options)
+        outputs = output_files(output, self.scene.guide) if output else []
         outputs += [request.report] if request.report else []
         if request.quality:
             if request.quality.suffix.lower() not in GeoTiffWriter.suffixes:
                 raise InputError(f"{request.quality}: --quality writes a GeoTIFF; end it in .tif")
-            outputs += output_files(request.quality, self.scene)
+            outputs += output_files(request.quality, self.scene.guide)
         saved = [request.save_bundle] if request.save_bundle else []
         # A run that is being resumed may have saved its bundle already.
         resuming = request.resume and self.target and saved and has_saved(self.target, saved[0])
@@ -123,15 +151,17 @@ class Job:
     def fingerprint(self) -> Fingerprint:
         return fingerprint(self.request, self.settings, self.scene, self.survey.digest, self.bundle)
 
-    def layout(self, registered: Scene) -> Raster:
-        """Describes the output, with the record of how it was made."""
+    def layout(self, registered: Scene, runner: dict[str, Any]) -> Raster:
+        """Describes the output, with the record of how it was made. `runner` says by what."""
         geometry, long_tags = record_geometry(registered)
         stated, has_margin = self.scene.without_margin(), bool(registered.wanted)
         registered = registered.without_margin()
-        bounds, nodata = map(self.request.given, ("bounds", "src_nodata"))
+        bounds, crs, nodata = map(self.request.given, ("bounds", "bounds_crs", "src_nodata"))
+        bounds = in_units_of(stated.guide, bounds, crs)
         made = {
             "software": f"rhopnn {VERSION}",
             "method": self.request.method,
+            **runner,
             **geometry,
             "input_bands": ranges(index + 1 for index in registered.indexes),
             "bounds": None if bounds is None else parse_bounds(bounds),
@@ -144,6 +174,4 @@ class Job:
         has_gaps = self.survey.has_gaps or not (
             stated.coverage.covers_guide() and registered.coverage.covers_guide()
         )
-        return output_layout(
-            registered, self.request.dtype, has_gaps, self.survey.empty, tags | long_tags
-        )
+        return output_layout(registered, self.dtype, has_gaps, self.survey.empty, tags | long_tags)

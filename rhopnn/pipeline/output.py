@@ -12,13 +12,13 @@ import numpy as np
 from zlib_ng.zlib_ng import crc32
 
 from rhopnn.pipeline.workspace import PROGRESS
-from rhopnn_runtime.errors import RhopnnError, warn
+from rhopnn_runtime.errors import InputError, RhopnnError, warn
 from rhopnn_runtime.fusion.rendering.sharpener import BandQuality
 from rhopnn_runtime.image.encoding import Encoding, can_hold, default_nodata
 from rhopnn_runtime.image.raster import Raster, from_array
 from rhopnn_runtime.io.atomic import check_free_space, publish, staged, sync
 from rhopnn_runtime.io.inputs import open_raster
-from rhopnn_runtime.io.writers import writer_type
+from rhopnn_runtime.io.writers import is_compact, writer_type
 from rhopnn_runtime.io.writers.base import Writer
 from rhopnn_runtime.io.writers.geotiff import GeoTiffWriter, geolocation_path
 from rhopnn_runtime.scene.scene import Scene
@@ -27,22 +27,29 @@ _FLUSH_SECONDS = 5
 _STALE_SIDECARS = (".aux.xml", ".ovr", ".msk")  # they would describe the file that was replaced
 
 
-def output_files(path: Path, scene: Scene) -> list[Path]:
-    return writer_type(path).files(path) + (
-        [geolocation_path(path)] if scene.guide.geolocation else []
-    )
+def output_files(path: Path, grid: Raster) -> list[Path]:
+    if is_compact(path):
+        return [path]
+    return writer_type(path).files(path) + ([geolocation_path(path)] if grid.geolocation else [])
+
+
+def check_format(path: Path | None, wanted: str) -> None:
+    """`wanted` is the value of --format, which must agree with the output's name."""
+    suffixes = (".vrt",) if wanted == "vrt" else GeoTiffWriter.suffixes
+    if wanted != "auto" and not (path and path.suffix.lower() in suffixes):
+        raise InputError(f"--format {wanted} needs an output whose name ends in {suffixes[0]}")
 
 
 def output_layout(
     scene: Scene,
-    dtype: np.dtype | None,
+    dtype: np.dtype,
     has_gaps: bool,
     empty: Collection[int],
     tags: dict[str, str],
 ) -> Raster:
     """The guide's grid with the HS's bands, type and nodata. The bands at the positions `empty` are
     marked bad, so that other programs leave them out of plots."""
-    dtype, nodata = scene.hs.dtype if dtype is None else dtype, scene.hs.declared_nodata
+    nodata = scene.hs.declared_nodata
     if nodata is not None and not can_hold(dtype, nodata):
         warn(f"{dtype} cannot hold the nodata value {nodata:g}; using {default_nodata(dtype)}")
         nodata = default_nodata(dtype)
@@ -62,11 +69,11 @@ def output_layout(
     )
 
 
-def _checksum(pixels: np.ndarray) -> int:
+def checksum_of(pixels: np.ndarray) -> int:
     return crc32(np.ascontiguousarray(pixels).data)
 
 
-def _verify(writer: Writer, checksums: Iterable[tuple[int, int]]) -> None:
+def verify(writer: Writer, checksums: Iterable[tuple[int, int]]) -> None:
     """GDAL meets a full disk only as it closes a file, and does not always say so."""
     writer.flush()
     for position, checksum in checksums:
@@ -75,8 +82,13 @@ def _verify(writer: Writer, checksums: Iterable[tuple[int, int]]) -> None:
 
 
 def _read_back(writer: Writer, position: int, checksum: int) -> None:
-    if _checksum(writer.read(position)) != checksum:
+    if checksum_of(writer.read(position)) != checksum:
         raise OSError(f"band {position + 1} reads back differently")
+
+
+def drop_sidecars(path: Path) -> None:
+    for suffix in _STALE_SIDECARS:
+        path.with_name(path.name + suffix).unlink(missing_ok=True)
 
 
 def write_small(path: Path, raster: Raster, options: dict[str, str] | None = None) -> None:
@@ -87,9 +99,8 @@ def write_small(path: Path, raster: Raster, options: dict[str, str] | None = Non
         writer.create()
         for position, (values, _) in enumerate(raster.read_bands(range(raster.count))):
             writer.write(position, values)
-            _verify(writer, [(position, _checksum(values))])
-        for suffix in _STALE_SIDECARS:
-            path.with_name(path.name + suffix).unlink(missing_ok=True)
+            verify(writer, [(position, checksum_of(values))])
+        drop_sidecars(path)
     if raster.geolocation:
         write_small(geolocation_path(path), raster.geolocation)
 
@@ -117,12 +128,17 @@ class ArrayOutput:
 
 class FileOutput:
     def __init__(
-        self, path: Path, workspace: Path, layout: Raster, options: dict[str, str]
+        self,
+        path: Path,
+        workspace: Path,
+        layout: Raster,
+        options: dict[str, str],
+        cog: bool = False,
     ) -> None:
         self.encoding = Encoding(layout.dtype, layout.nodata)
         self.qualities: list[BandQuality] = []
-        self._path, self._layout, self._checksums = path, layout, list[int]()
-        kind = writer_type(path)
+        self._path, self._layout, self.checksums = path, layout, list[int]()
+        kind = GeoTiffWriter if is_compact(path) else writer_type(path, cog)  # for its remainders
         # Made for the final path first, so that a refusal names the path that the user gave.
         for lost in kind(path, layout, options).lost:
             warn(f"{path}: this format cannot hold the guide's {lost}; a .tif output can")
@@ -133,14 +149,15 @@ class FileOutput:
         self._syncer = ThreadPoolExecutor(1)
         self._syncing: Future[None] | None = None
 
-    def begin(self, other_bytes: int = 0) -> None:
-        """Makes the staged file, or keeps those of its bands that a broken run wrote whole."""
+    def begin(self, other_bytes: int = 0, most: int | None = None) -> None:
+        """Makes the staged file, or keeps those of its bands, up to `most`, that a broken run wrote
+        whole."""
         with suppress(Exception):  # whatever a kill has left unreadable is written again
-            lines = self._journal.read_text().splitlines()
+            lines = self._journal.read_text().splitlines()[:most]
             for position, (checksum, quality) in enumerate(map(json.loads, lines)):
-                if _checksum(self._writer.read(position)) != checksum:
+                if checksum_of(self._writer.read(position)) != checksum:
                     break
-                self._checksums.append(checksum)
+                self.checksums.append(checksum)
                 self.qualities.append(BandQuality(**quality))
         self._staged.parent.mkdir(exist_ok=True)
         self._verified = len(self.qualities)
@@ -151,27 +168,27 @@ class FileOutput:
         used = sum(file.stat().st_blocks * 512 for file in self._staged.parent.iterdir())
         check_free_space(self._path, self._writer.disk_bytes() + other_bytes - used)
         if not self.qualities:
-            with self._writing():
+            with writing(self._path):
                 self._writer.create()
 
     def add(self, pixels: np.ndarray, quality: BandQuality) -> None:
-        with self._writing():
+        with writing(self._path):
             self._writer.write(len(self.qualities), pixels)
             if time.monotonic() - self._flushed > _FLUSH_SECONDS:
                 self._flush()
-            self._checksums.append(_checksum(pixels))
+            self.checksums.append(checksum_of(pixels))
             if self._verified < self._flushed_bands:  # while the system still has it in memory
-                _read_back(self._writer, self._verified, self._checksums[self._verified])
+                _read_back(self._writer, self._verified, self.checksums[self._verified])
                 self._verified += 1
             self.qualities.append(quality)
             self._journal.parent.mkdir(exist_ok=True)
             with self._journal.open("a") as journal:
-                journal.write(json.dumps([self._checksums[-1], asdict(quality)]) + "\n")
+                journal.write(json.dumps([self.checksums[-1], asdict(quality)]) + "\n")
 
     def _flush(self) -> None:
         """Also sets the disk to work, so that little is left to wait for at the end."""
         self._writer.flush()
-        self._flushed, self._flushed_bands = time.monotonic(), len(self._checksums)
+        self._flushed, self._flushed_bands = time.monotonic(), len(self.checksums)
         if self._syncing is None or self._syncing.done():
             self._await_sync()
             self._syncing = self._syncer.submit(sync, self._writer.files(self._staged)[0])
@@ -185,35 +202,40 @@ class FileOutput:
         with suppress(Exception):  # the run has ended, and its own error matters more
             self._writer.flush()
 
-    def publish(self) -> None:
-        with self._writing():
+    def finish(self) -> Path:
+        """Returns the staged file, once it is known to be whole."""
+        with writing(self._path):
             self._flush()
             # The first band is read again, to show that later writes have left the file whole.
-            left = sorted({0, *range(self._verified, len(self._checksums))})
-            _verify(self._writer, ((position, self._checksums[position]) for position in left))
+            left = sorted({0, *range(self._verified, len(self.checksums))})
+            verify(self._writer, ((position, self.checksums[position]) for position in left))
             self._await_sync()
+        return self._staged
+
+    def publish(self) -> None:
+        self.finish()
+        with writing(self._path):
             if self._writer.rearrange():
-                _verify(self._writer, [(0, self._checksums[0])])  # one band now spans every tile
+                verify(self._writer, [(0, self.checksums[0])])  # one band now spans every tile
             if self._layout.geolocation:
                 write_small(geolocation_path(self._path), self._layout.geolocation)
             files = self._writer.files
             for finished, final in zip(files(self._staged), files(self._path), strict=True):
-                for suffix in _STALE_SIDECARS:
-                    final.with_name(final.name + suffix).unlink(missing_ok=True)
+                drop_sidecars(final)
                 publish(finished, final)
 
     def raster(self) -> Raster:
         return open_raster(self._path, "output")
 
-    @contextmanager
-    def _writing(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:  # GDAL's errors share no public base
-            raise RhopnnError(
-                f"{self._path}: writing failed ({error.__cause__ or error}); if the disk is full, "
-                "make room and run again with --resume"
-            ) from error
 
-
-Output = ArrayOutput | FileOutput
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except RhopnnError:
+        raise
+    except Exception as error:  # GDAL's errors share no public base
+        raise RhopnnError(
+            f"{path}: writing failed ({error.__cause__ or error}); if the disk is full, "
+            "make room and run again with --resume"
+        ) from error

@@ -1,18 +1,46 @@
-"""Progress bars on stderr."""
+"""Shows how far a run is: as bars on stderr, or as events for a program."""
 
 import sys
-from collections.abc import Iterable, Iterator
-from typing import TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
 
 T = TypeVar("T")
+# None shows bars on terminals only. A function gets each event as a dict.
+Progress = bool | Callable[[dict[str, Any]], object] | None
+
+# Roughly where each stage of a sharpening begins and ends. Any other stage is a whole run.
+_SPANS = {
+    "Reading": (0.0, 0.04),
+    "Registering": (0.04, 0.12),
+    "Tuning": (0.12, 0.3),
+    "Components": (0.3, 0.55),
+    "Sharpening": (0.55, 0.95),
+    "Scoring": (0.95, 1.0),
+}
 
 
-def track(
-    items: Iterable[T], label: str, total: int, show: bool | None, done: int = 0
-) -> Iterator[T]:
-    """With `show` None, bars appear on terminals only."""
-    if not (sys.stderr.isatty() if show is None else show):
-        yield from items
+def announce(show: Progress, stage: str, done: int = 0, total: int = 1) -> None:
+    """Tells a program how far a stage is."""
+    if callable(show):
+        start, end = _SPANS.get(stage, (0.0, 1.0))
+        fraction = round(start + (end - start) * done / (total or 1), 4)
+        show(
+            {
+                "event": "progress",
+                "stage": stage,
+                "done": done,
+                "total": total,
+                "fraction": fraction,
+            }
+        )
+
+
+def track(items: Iterable[T], label: str, total: int, show: Progress, done: int = 0) -> Iterator[T]:
+    if callable(show) or not (sys.stderr.isatty() if show is None else show):
+        announce(show, label, done, total)
+        for count, item in enumerate(items, done + 1):
+            yield item
+            announce(show, label, count, total)
         return
     from rich import progress
     from rich.console import Console

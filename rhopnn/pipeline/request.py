@@ -1,7 +1,6 @@
 """Checks a caller's options, and turns them into settings and a scene."""
 
 import os
-import re
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -13,10 +12,17 @@ from rhopnn.pipeline.choices import (
     BACKENDS,
     BUNDLE_PRECISIONS,
     DTYPES,
+    FORMATS,
     METHODS,
     PRECISIONS,
     PathLike,
+    as_path,
+    choice,
+    device_name,
+    size_in_bytes,
+    tile_side,
 )
+from rhopnn.pipeline.progress import Progress
 from rhopnn_runtime.errors import InputError, require
 from rhopnn_runtime.io.inputs import Sources
 from rhopnn_runtime.network.bundle import Bundle
@@ -26,28 +32,7 @@ from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.settings import Settings, learned_settings, make_settings, read_config
 
 _SETTINGS = ("preset", "gamma", "spatial_loss", "register", "mtf_gain", "seed", "components")
-_SELECTION = ("bands", "wavelengths", "bounds", "src_nodata")
-_SHORT_PRECISIONS = {"fp32": "float32", "fp16": "float16", "bf16": "bfloat16"}
-
-
-def choice(name: str, value: object, allowed: tuple[str, ...]) -> str:
-    """The first of `allowed` stands in for None."""
-    word = allowed[0] if value is None else str(value).lower()
-    word = _SHORT_PRECISIONS.get(word, word)
-    if word not in allowed:
-        raise InputError(f"{name} must be one of {', '.join(allowed)}, not {value!r}")
-    return word
-
-
-def device_name(value: object) -> str:
-    word = "auto" if value is None else str(value).lower()
-    if not re.fullmatch(r"auto|cpu|cuda(:\d{1,2})?", word):
-        raise InputError(f"device must be auto, cpu, cuda or cuda:N, not {value!r}")
-    return word
-
-
-def as_path(value: PathLike | None) -> Path | None:
-    return None if value is None else Path(value)
+_SELECTION = ("bands", "wavelengths", "bounds", "bounds_crs", "src_nodata")
 
 
 def as_bundle(value: Bundle | PathLike) -> Bundle:
@@ -78,6 +63,18 @@ class Request:
             "bundle_precision", given.get("bundle_precision"), BUNDLE_PRECISIONS
         )
         self.device = device_name(given.get("device"))
+        self.format = choice("format", given.get("format"), FORMATS)
+        self.tile_size, self.engine = (
+            tile_side(given.get("tile_size")),
+            as_path(given.get("engine")),
+        )
+        if self.engine:
+            if self.backend not in ("auto", "tensorrt") or self.device == "cpu":
+                raise InputError(
+                    "--engine is a TensorRT plan for a GPU; drop --backend and --device"
+                )
+            self.backend = "tensorrt"
+        self.max_memory = size_in_bytes(given["max_memory"]) if "max_memory" in given else None
         self.dtype = None
         if "dtype" in given:
             name = (
@@ -90,7 +87,7 @@ class Request:
         )
         self.overwrite, self.resume = (bool(given.get(n)) for n in ("overwrite", "resume"))
         self.no_tune = bool(given.get("no_tune"))
-        self.progress: bool | None = given.get("progress")
+        self.progress: Progress = given.get("progress")
         self.init = as_bundle(given["init"]) if "init" in given else None
 
     def given(self, name: str) -> Any:
@@ -148,7 +145,11 @@ class Request:
 
     def inputs(self, scene: Scene, bundle: Bundle | None = None) -> list[Path]:
         """Every file that the run reads, and so must not write."""
-        others = [self._given.get("config"), *(b.path for b in (bundle, self.init) if b)]
+        others = [
+            self._given.get("config"),
+            self.engine,
+            *(b.path for b in (bundle, self.init) if b),
+        ]
         named = [Path(path) for path in others if isinstance(path, str | os.PathLike)]
         rasters = scene.hs, scene.guide, scene.hs_mask, scene.guide_mask
         return [*(file for raster in rasters if raster for file in raster.files), *named]

@@ -59,6 +59,7 @@ class Result:
     quality: Path | None = None
     guide_shifts: list[tuple[float, float]] = dataclasses.field(default_factory=list)
     scatter: dict[str, Any] | None = None
+    device_name: str | None = None  # of a GPU
 
     @property
     def e_max(self) -> float | None:

@@ -4,14 +4,18 @@ import shutil
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from rhopnn.pipeline.backends import open_backend
-from rhopnn.pipeline.band_loop import make_bands
+from rhopnn.pipeline.band_loop import Output, make_bands
 from rhopnn.pipeline.cautions import warn_of_a_poor_guide, warn_of_bands
+from rhopnn.pipeline.compact_output import CompactOutput
 from rhopnn.pipeline.job import Job
-from rhopnn.pipeline.output import ArrayOutput, FileOutput, Output, write_small
+from rhopnn.pipeline.memory import Budget
+from rhopnn.pipeline.output import ArrayOutput, FileOutput, write_small
+from rhopnn.pipeline.progress import announce
 from rhopnn.pipeline.result import BandResult, ComponentResult, Result
 from rhopnn.pipeline.tuning import DISK_BYTES_PER_IMAGE, Tuning, network_precision, untuned_bundle
 from rhopnn.pipeline.workspace import saved_bundle, workspace
@@ -22,6 +26,7 @@ from rhopnn_runtime.errors import warn
 from rhopnn_runtime.fusion.components.basis import most_components
 from rhopnn_runtime.fusion.components.images import Components, find_components
 from rhopnn_runtime.io.atomic import check_free_space, staged
+from rhopnn_runtime.io.writers import is_compact
 from rhopnn_runtime.network.bundle import Bundle, write_bundle
 from rhopnn_runtime.quality.detail_map import detail_map
 from rhopnn_runtime.registration.record import (
@@ -46,19 +51,23 @@ class Outcome:
 
 def run(job: Job) -> Outcome:
     job.check()
+    budget = Budget(job)
+    announce(job.request.progress, "Reading")
     # Tiles and torch already use every core, so BLAS threads would only compete with them.
     with explaining_gpu_failures(), ExitStack() as resources, threadpool_limits(1, "blas"):
         tuning, backend = _start_network(job, resources)
-        folder = _lock_workspace(job, resources)
+        budget.check(backend)
+        folder = _lock_workspace(job, backend, resources)
+        announce(job.request.progress, "Registering")
         with job.stopwatch("register"):
             scene = register(job.scene, job.settings, in_full=job.scaling.uses_components)
         warn_of_a_poor_guide(job, scene)
-        output = _open_output(job, scene, folder, bool(tuning), resources)
+        output = _open_output(job, scene, folder, backend, resources)
         components = _components(job, scene)
         bundle = _weights(job, tuning, scene, components, folder)
         if output is None:
             return Outcome(scene, components, bundle, None, None)
-        make_bands(job, scene, components, bundle, backend, output, folder)
+        make_bands(job, scene, components, bundle, backend, output, budget, folder)
         with job.stopwatch("write"):
             if job.request.quality:
                 write_small(job.request.quality, detail_map(scene, job.scaling), _COMPRESSED)
@@ -71,21 +80,33 @@ def _start_network(job: Job, resources: ExitStack) -> tuple[Tuning | None, Backe
     """Starts torch and the back end first, so that a missing one shows at once."""
     request, tuning, backend = job.request, None, None
     with job.stopwatch("startup"):
-        if job.uses_network and not (job.bundle or request.no_tune):
-            tuning = Tuning(job)
+        if job.tunes:
+            tuning = Tuning(job, resources)
         if job.uses_network and job.sharpens:
             precision = network_precision(job)
-            backend = open_backend(request.backend, request.device, precision, bool(tuning))
+            asked = request.backend, request.device, precision, bool(tuning)
+            backend = open_backend(*asked, request.tile_size, request.engine)
             resources.enter_context(backend)
     # A back end on the CPU has said already that the GPU is unused.
     unsaid = request.device == "auto" and not (backend and backend.device == "cpu")
-    if tuning and tuning.device.type == "cpu" and unsaid and has_nvidia_gpu():
+    if tuning and unsaid and has_nvidia_gpu() and tuning.device.type == "cpu":
         warn(f"an NVIDIA GPU is present, but tuning runs on the CPU: {tuning.why_not_on_a_gpu()}")
     return tuning, backend
 
 
-def _lock_workspace(job: Job, resources: ExitStack) -> Path | None:
-    identity = job.fingerprint  # reads every pixel, so a damaged input shows before any file
+def _runner(backend: Backend | None) -> dict[str, Any]:
+    """What really makes the pixels, which under `auto` the options do not say."""
+    return {
+        "backend": backend.name if backend else None,
+        "device": backend.device if backend else "cpu",
+        "precision": backend.precision if backend else "float32",
+        "device_name": backend.device_name if backend else None,
+    }
+
+
+def _lock_workspace(job: Job, backend: Backend | None, resources: ExitStack) -> Path | None:
+    # This reads every pixel, so a damaged input shows before any file is made.
+    identity = job.fingerprint | {"the back end that works here": _runner(backend)}
     if job.target is None:
         return None
     folder = resources.enter_context(workspace(job.target, identity, job.request.resume))
@@ -94,18 +115,24 @@ def _lock_workspace(job: Job, resources: ExitStack) -> Path | None:
 
 
 def _open_output(
-    job: Job, scene: Scene, folder: Path | None, tunes: bool, resources: ExitStack
+    job: Job, scene: Scene, folder: Path | None, backend: Backend | None, resources: ExitStack
 ) -> Output | None:
     wanted = job.settings.components
     images = {"auto": most_components(scene), "all": len(scene.indexes)}.get(str(wanted), wanted)
-    bundle_bytes = DISK_BYTES_PER_IMAGE * min(int(images), scene.hs.count) if tunes else 0
+    bundle_bytes = DISK_BYTES_PER_IMAGE * min(int(images), scene.hs.count) if job.tunes else 0
     if not job.sharpens:
         if job.target:
             check_free_space(job.target, bundle_bytes)
         return None
+    layout = job.layout(scene, _runner(backend))
     if not (job.output and folder):
-        return ArrayOutput(job.layout(scene))
-    output = FileOutput(job.output, folder, job.layout(scene), job.request.creation_options)
+        return ArrayOutput(layout)
+    shared = job.output, folder, layout, job.request.creation_options
+    output: FileOutput | CompactOutput
+    if is_compact(job.output):
+        output = CompactOutput(*shared, scene.sampling, int(images))
+    else:
+        output = FileOutput(*shared, cog=job.request.format == "cog")
     resources.callback(output.close)
     with job.stopwatch("write"):
         output.begin(bundle_bytes)
@@ -172,9 +199,7 @@ def _result(
     return Result(
         output=job.output,
         method=job.request.method,
-        backend=backend.name if backend else None,
-        device=backend.device if backend else "cpu",
-        precision=backend.precision if backend else "float32",
+        **_runner(backend),
         ratio=scene.sampling.ratio,
         shift=scene.geometry.shift,
         mtf_gain=scene.geometry.mtf_gain,

@@ -1,13 +1,24 @@
 """Makes a scene's bundle: by tuning, with checkpoints, or from the shipped weights alone."""
 
+import sys
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import cached_property
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from threadpoolctl import threadpool_limits
 
 from rhopnn.pipeline.checkpoints import Checkpoints
 from rhopnn.pipeline.job import Job
 from rhopnn.pipeline.progress import track
 from rhopnn.version import VERSION
+from rhopnn_runtime.cuda.hardware import has_nvidia_gpu
 from rhopnn_runtime.errors import require
 from rhopnn_runtime.fusion.components.images import Components
 from rhopnn_runtime.network.architecture import Weights
@@ -23,17 +34,30 @@ DISK_BYTES_PER_IMAGE = 700_000  # its weights in a checkpoint, and their copy in
 class Tuning:
     """Making one checks all that could refuse the job, and `run` does the work."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, resources: ExitStack) -> None:
         self._job, self._warm_start = job, None
         if init := job.request.init:
             self._warm_start = matched_weights(init, match_bands(init, job.scene))
-        require("torch", "train")
-        from rhopnn_train.devices import torch_device, torch_precision
+        self._importing = _import_meanwhile(job, resources)
+        if not self._importing:
+            _ = self.device
 
-        self.device = torch_device(job.request.device)
+    @cached_property
+    def device(self) -> Any:
+        if self._importing:
+            self._importing.exception()  # waits; a failure is met again below, and explained
+        require("torch", "train")
+        from rhopnn_train.devices import torch_device
+
+        return torch_device(self._job.request.device)
+
+    @property
+    def precision(self) -> str:
+        device, wanted = self.device, network_precision(self._job)
+        from rhopnn_train.devices import torch_precision
+
         # float16 is for inference only, because its gradients would underflow.
-        wanted = network_precision(job)
-        self.precision = torch_precision("float32" if wanted == "float16" else wanted, self.device)
+        return torch_precision("float32" if wanted == "float16" else wanted, device)
 
     def why_not_on_a_gpu(self) -> str | None:
         from rhopnn_train.devices import cuda_problem
@@ -41,6 +65,8 @@ class Tuning:
         return cuda_problem()
 
     def run(self, scene: Scene, components: Components | None, workspace: Path | None) -> Bundle:
+        device, precision = self.device, self.precision
+        from rhopnn_train.devices import tuning_threads
         from rhopnn_train.tuning.patches import Regions
         from rhopnn_train.tuning.tuner import Tuner
 
@@ -48,14 +74,27 @@ class Tuning:
         if images is None:
             return untuned_bundle(job, scene, components)
         regions = Regions(images, job.scaling, components, bool(job.settings.reduced_scale))
-        tuner = Tuner(regions, job.settings, self.device, self.precision, self._warm_start)
+        tuner = Tuner(regions, job.settings, device, precision, self._warm_start)
         checkpoints = Checkpoints(workspace)
         if state := checkpoints.recover():
             tuner.restore(state)
         done, total = len(checkpoints.records), len(images.indexes)
-        for record, weights in track(tuner.run(done), "Tuning", total, job.request.progress, done):
-            checkpoints.add(record, weights, tuner.state())
+        tuned = track(tuner.run(done), "Tuning", total, job.request.progress, done)
+        with threadpool_limits(tuning_threads(), "openmp"):  # the native code's, beside torch's
+            for record, weights in tuned:
+                checkpoints.add(record, weights, tuner.state())
         return _bundle(job, scene, components, checkpoints.records, checkpoints.weights)
+
+
+def _import_meanwhile(job: Job, resources: ExitStack) -> Future[ModuleType] | None:
+    """Importing torch takes seconds, in which the inputs can be read and registered. That is done
+    only where torch is installed and will run on the CPU, since nothing is then left to refuse."""
+    device = job.request.device
+    on_the_cpu = device == "cpu" or (device == "auto" and not has_nvidia_gpu())
+    if "torch" in sys.modules or not (on_the_cpu and find_spec("torch")):
+        return None
+    thread = resources.enter_context(ThreadPoolExecutor(1))
+    return thread.submit(import_module, "torch")
 
 
 def untuned_bundle(job: Job, scene: Scene, components: Components | None) -> Bundle:

@@ -36,6 +36,10 @@ class UnavailableError(InputError):
     """A package, a back end or a device that was asked for does not work on this machine."""
 
 
+class MissingError(UnavailableError):
+    """It is not installed at all."""
+
+
 class RhopnnWarning(UserWarning):
     """An assumption that was made, or a band that needs attention."""
 
@@ -49,7 +53,8 @@ def require(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except (ImportError, OSError) as error:
-        raise UnavailableError(
+        is_absent = isinstance(error, ModuleNotFoundError)
+        raise (MissingError if is_absent else UnavailableError)(
             f"cannot import {module} ({error}); install it with: {install_command(extra)}"
         ) from error
 

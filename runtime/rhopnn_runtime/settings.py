@@ -62,6 +62,7 @@ class Settings:
     first_band_beta: float = _number(2.0, 0, 1e6)
     components: int | str = _number("auto", 1, 5000, "auto", "all")
     reduced_scale: float = _number(4.0, 0, 1e6)
+    least_gain: float = _number(0.01, 0, 1)
 
     def __post_init__(self) -> None:
         for item in fields(self):
@@ -120,6 +121,7 @@ _PAPER = {
     "first_band_beta": 0.5,
     "components": "all",
     "reduced_scale": 0.0,
+    "least_gain": 0.0,
 }
 # What `fast` was in release 1.0.0, where that differs from today.
 FIRST_FAST = {
@@ -146,7 +148,9 @@ def make_settings(values: Mapping[str, Any]) -> Settings:
             hint = f"did you mean {close[0]}?" if close else f"known are {', '.join(known)}"
             raise InputError(f"unknown setting {name!r}; {hint}")
     paper = Settings(preset=values.get("preset", "fast")).follows_paper
-    return Settings(**{**(_PAPER if paper else {}), **values})
+    # Whoever sets the number of steps gets them all, unless they set `least_gain` too.
+    exact = {"least_gain": 0.0} if {"spatial_steps", "base_steps"} & set(values) else {}
+    return Settings(**{**(_PAPER if paper else {}), **exact, **values})
 
 
 def learned_settings(settings: Settings) -> Settings:

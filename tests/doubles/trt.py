@@ -17,6 +17,7 @@ from doubles.cuda import as_array, module_of
 
 def module(machine, version):
     machine.builds = machine.refits = machine.runs = 0
+    machine.build_memory = np.inf
     machine.engines = weakref.WeakSet()
 
     def works(name):
@@ -32,10 +33,10 @@ def module(machine, version):
     class NetworkDefinitionCreationFlag(enum.IntEnum):
         STRONGLY_TYPED = int(version.startswith("10."))
 
-    class Logger:
-        ERROR = 1
+    class ILogger:
+        ERROR, WARNING = 1, 2
 
-        def __init__(self, min_severity: "Severity"):  # noqa: F821
+        def __init__(self):
             assert machine["cuInit"]
 
     class Weights:
@@ -58,11 +59,12 @@ def module(machine, version):
             self._flags.discard(flag)
 
         def set_memory_pool_limit(self, pool: "MemoryPoolType", pool_size: "int"):
-            assert 0 < pool_size <= 1 << 30
+            self._workspace = pool_size
 
     class Builder:
-        def __init__(self, logger: "ILogger"):  # noqa: F821
+        def __init__(self, logger: "ILogger"):
             works("Builder")
+            self._logger = logger
 
         def create_network(self, flags: "int"):
             assert flags == 1 << NetworkDefinitionCreationFlag.STRONGLY_TYPED
@@ -76,6 +78,13 @@ def module(machine, version):
         def build_serialized_network(self, network: "INetworkDefinition", config: "IBuilderConfig"):
             assert config._flags == {BuilderFlag.REFIT}
             machine.builds += 1
+            graph = onnx.load_from_string(network._graph).graph
+            side = graph.input[0].type.tensor_type.shape.dim[-1].dim_value
+            # As TensorRT-RTX measures it: see tests/platforms/test_rtx.py.
+            needed = 81 * onnx.numpy_helper.to_array(graph.initializer[0]).itemsize * side**2
+            if needed > min(config._workspace, machine.build_memory):
+                self._logger.log(ILogger.ERROR, f"insufficient workspace: {needed} bytes")
+                return None
             head = json.dumps(
                 [version, machine["model"], "new firmware" in machine.faults]
             ).encode()
@@ -88,7 +97,7 @@ def module(machine, version):
     class OnnxParser:
         num_errors = 1
 
-        def __init__(self, network: "INetworkDefinition", logger: "ILogger"):  # noqa: F821
+        def __init__(self, network: "INetworkDefinition", logger: "ILogger"):
             self._network = network
 
         def parse(self, model: "buffer"):  # noqa: F821
@@ -100,15 +109,17 @@ def module(machine, version):
             return "unsupported node"
 
     class Runtime:
-        def __init__(self, logger: "ILogger"):  # noqa: F821
+        def __init__(self, logger: "ILogger"):
             works("Runtime")
+            self._logger = logger
 
         def deserialize_cuda_engine(self, serialized_engine: "buffer"):  # noqa: F821
             head, _, graph = serialized_engine.partition(b"\n")
-            model = onnx.load_from_string(graph)  # a damaged plan crashes the real one too
-            fits = json.loads(head) == [version, machine["model"], "new firmware" in machine.faults]
-            if not (works("deserialize_cuda_engine") and fits):
+            here = json.dumps([version, machine["model"], "new firmware" in machine.faults])
+            if not (works("deserialize_cuda_engine") and head == here.encode()):
+                self._logger.log(ILogger.ERROR, "the plan is for another device or version")
                 return None
+            model = onnx.load_from_string(graph)  # a damaged plan may crash the real one too
             engine = ICudaEngine()
             engine._model, engine._session, engine._runtime = model, None, weakref.ref(self)
             engine._pending = {}
@@ -117,6 +128,8 @@ def module(machine, version):
             return engine
 
     class ICudaEngine:
+        refittable = property(lambda self: works("refittable"))
+
         def get_tensor_shape(self, name: "str"):
             (value,) = (
                 v for v in (*self._model.graph.input, *self._model.graph.output) if v.name == name
@@ -132,7 +145,7 @@ def module(machine, version):
             return context if works("create_execution_context") else None
 
     class Refitter:
-        def __init__(self, engine: "ICudaEngine", logger: "ILogger"):  # noqa: F821
+        def __init__(self, engine: "ICudaEngine", logger: "ILogger"):
             self._engine, self._held = engine, set()
 
         def get_all_weights(self):

@@ -7,6 +7,7 @@ import torch
 
 from rhopnn_runtime.cuda.failures import explain
 from rhopnn_runtime.errors import UnavailableError
+from rhopnn_runtime.system import usable_threads
 
 
 def cuda_problem() -> str | None:
@@ -22,7 +23,13 @@ def cuda_problem() -> str | None:
     return None
 
 
+def tuning_threads() -> int:
+    return min(torch.get_num_threads(), usable_threads())
+
+
 def torch_device(name: str) -> torch.device:
+    if torch.get_num_threads() > tuning_threads():  # torch ignores a container's limit
+        torch.set_num_threads(tuning_threads())
     if name == "auto":
         name = "cpu" if cuda_problem() else "cuda"
     device = torch.device(name)

@@ -10,7 +10,7 @@ from rhopnn_runtime.errors import UnavailableError
 from rhopnn_runtime.fusion.arrays.host import HostArrays
 from rhopnn_runtime.fusion.arrays.operations import Arrays, Image
 from rhopnn_runtime.network.architecture import HALO, Weights, random_weights, reference_forward
-from rhopnn_runtime.scene.sampling import Sampling
+from rhopnn_runtime.scene.scene import Scene
 
 # The self-check's limits, as shares of the output's deviation.
 TOLERANCES = {"float32": 1e-3, "float16": 3e-2, "bfloat16": 1e-1}
@@ -21,6 +21,8 @@ B = TypeVar("B", bound="Backend")
 class Backend(ABC):
     name: str
     device: str = "cpu"
+    device_name: str | None = None  # of a GPU
+    shares_memory = False  # whether its device's memory is also the host's
     precision: str = "float32"
     tile_size: int  # output pixels a side
     build_seconds: float | None = None  # what its engine took to build, if it has one
@@ -38,9 +40,13 @@ class Backend(ABC):
         """Maps two inputs with their halo to one correction. Takes NumPy arrays, or images of
         `arrays`, and answers in kind."""
 
-    def arrays(self, sampling: Sampling, images: int, host: HostArrays) -> Arrays:
-        """Where the work around the network runs, for a scene that keeps `images` guide-sized
-        images of detail."""
+    @property
+    def device_bytes(self) -> int:
+        """The most GPU memory that the network takes."""
+        return 0
+
+    def arrays(self, scene: Scene, components: int, host: HostArrays, limit: float) -> Arrays:
+        """Where the work around the network runs. It may take `limit` bytes of a GPU's memory."""
         return host
 
     def synchronize(self) -> None:  # noqa: B027 (most back ends queue nothing)

@@ -1,5 +1,6 @@
 """What the back ends share that keep a band on the GPU from upload to finished pixels."""
 
+import math
 from abc import abstractmethod
 
 import numpy as np
@@ -14,34 +15,58 @@ from rhopnn_runtime.fusion.arrays.host import HostArrays
 from rhopnn_runtime.fusion.arrays.operations import Arrays, Image
 from rhopnn_runtime.image.windows import whole
 from rhopnn_runtime.network.architecture import HALO
-from rhopnn_runtime.scene.sampling import Sampling
+from rhopnn_runtime.scene.scene import Scene
 
-TILE_SIZES = (2048, 1536, 1024, 512, 256)  # a few, since each needs an engine of its own
-_TILE_SHARE = 0.1  # of the free memory
-_FEATURES, _BYTES_AROUND_A_TILE = 48 + 32, 48  # for each of its pixels
-# Seven float32 images and the output's pixels, of up to 8 bytes; and some forty at HS size.
-_BYTES_PER_PAN_PIXEL, _BYTES_PER_HS_PIXEL = 40, 160
-_BYTES_PER_LATTICE_POINT = 64
+_FEATURES = 48 + 32  # of each pixel, in the two hidden layers
+_BYTES_AROUND_A_TILE = 72  # for each of its pixels: the inputs and the output, and making them
+_STRIP_PIXELS, _BYTES_PER_STRIP_PIXEL = 8_000_000, 20
+_BYTES_PER_HS_PIXEL, _BYTES_PER_COMPONENT, _BYTES_PER_LATTICE_POINT = 160, 16, 24
 _USABLE_SHARE = 0.9
+# Each tile size needs an engine of its own. These are the least memory of a device that gets one.
+TILE_SIZES = {2048: 15e9, 1536: 10e9, 1024: 3.5e9, 512: 1.5e9, 256: 0}
 
 
-def resident_bytes(sampling: Sampling, images: int) -> int:
-    """An upper bound on the device memory that a scene takes, besides the network's."""
-    guide, hs = (height * width for height, width in (sampling.guide_shape, sampling.hs_shape))
-    rows, columns = sampling.lattice
-    warp = _BYTES_PER_LATTICE_POINT * rows.hs_size * columns.hs_size if sampling.from_lattice else 0
-    return (
-        (_BYTES_PER_PAN_PIXEL + 4 * images) * guide
-        + (_BYTES_PER_HS_PIXEL + 16 * images) * hs
-        + warp
+def network_bytes(tile_size: int, precision: str) -> int:
+    """The scratch memory that the network may take for one tile: both hidden layers at once, and a
+    little more for the convolutions' own needs."""
+    layers = _FEATURES * np.dtype(precision).itemsize * (tile_size + 2 * HALO) ** 2
+    return int(1.25 * layers) + (32 << 20)
+
+
+def strip_rows(width: int) -> int:
+    return max(_STRIP_PIXELS // width, 1)
+
+
+def resident_bytes(scene: Scene, components: int) -> int:
+    """An upper bound on the device memory that a scene takes, besides the network's and besides its
+    sharp components, which can stay on the host."""
+    sampling, bands = scene.sampling, scene.guide.count
+    (height, width), hs = sampling.guide_shape, math.prod(sampling.hs_shape)
+    # The guide's mean, where there is output, and the image in the making. Then the guide's own
+    # bands, and what is mixed from several of them.
+    images = 2 + len(scene.by_spectrometer) + (bands + 2 if bands > 1 else scene.excluded().any())
+    strip = min(strip_rows(width) + 2 * sampling.correlation_window, height) * width
+    # Components that come up for each band take the place of the image in the making.
+    streamed = max(4 * components * strip - 4 * height * width, 0)
+    lattice = math.prod(scene.sensor.down.shape)
+    one_way = 3 * 4 * max(height * scene.sensor.down.shape[1], width * scene.sensor.down.shape[0])
+    per_hs = _BYTES_PER_HS_PIXEL + _BYTES_PER_COMPONENT * (components + bands)
+    irregular = _BYTES_PER_LATTICE_POINT * (1 + bands) * lattice * (lattice != hs)
+    return int(
+        4 * images * height * width
+        + (_BYTES_PER_STRIP_PIXEL + 8 * (bands - 1)) * strip
+        + streamed
+        + one_way
+        + per_hs * hs
+        + irregular * len(scene.by_spectrometer)
     )
 
 
-def fitting_tile(free_bytes: int, precision: str) -> int:
-    """Large tiles need few launches, but the scene itself must still fit beside one."""
-    per_pixel = _FEATURES * np.dtype(precision).itemsize + _BYTES_AROUND_A_TILE
-    fitting = (size for size in TILE_SIZES if per_pixel * size**2 <= _TILE_SHARE * free_bytes)
-    return next(fitting, TILE_SIZES[-1])
+def tile_sizes(device_bytes: int, integrated: bool) -> list[int]:
+    """The one for this kind of device, and then the smaller ones. It never depends on what is free,
+    so one engine serves every run. An integrated GPU leaves half of its memory to the host."""
+    usable = device_bytes / 2 if integrated else device_bytes
+    return [size for size, least in TILE_SIZES.items() if usable >= least]
 
 
 class GpuBackend(Backend):
@@ -54,7 +79,9 @@ class GpuBackend(Backend):
         self.resources.enter_context(self.gpu.current())
         self.resources.callback(self._release_gpu)
         try:
-            self.tile_size = tile_size or fitting_tile(self.gpu.free_bytes(), precision)
+            self.device_name, self.shares_memory = self.gpu.device.name(), self.gpu.is_integrated
+            usual = tile_sizes(self.gpu.device.total_memory(), self.shares_memory)
+            self.tile_size = self._choose_tile([tile_size] if tile_size else usual)
             side = self.tile_size + 2 * HALO
             self._input = DeviceImage(self.gpu, (2 * side, side))  # one channel above the other
             self._output = DeviceImage(self.gpu, (self.tile_size, self.tile_size))
@@ -68,6 +95,9 @@ class GpuBackend(Backend):
             vars(self).pop(name, None)
         self.gpu.release()
 
+    def _choose_tile(self, sizes: list[int]) -> int:
+        return sizes[0]
+
     @abstractmethod
     def _start(self) -> None:
         """Readies the network, and registers its clean-up with `resources`."""
@@ -76,14 +106,25 @@ class GpuBackend(Backend):
     def _execute(self) -> None:
         """Queues the network on the GPU's stream."""
 
-    def arrays(self, sampling: Sampling, images: int, host: HostArrays) -> Arrays:
+    @property
+    def device_bytes(self) -> int:
+        return network_bytes(self.tile_size, self.precision) + self._bytes_around_a_tile
+
+    @property
+    def _bytes_around_a_tile(self) -> int:
+        return _BYTES_AROUND_A_TILE * (self.tile_size + 2 * HALO) ** 2
+
+    def arrays(self, scene: Scene, components: int, host: HostArrays, limit: float) -> Arrays:
         self.gpu.free_idle_memory()
-        needed = resident_bytes(sampling, images) + _BYTES_AROUND_A_TILE * self.tile_size**2
-        if needed > _USABLE_SHARE * (free := self.gpu.free_bytes()):
+        free = _USABLE_SHARE * self.gpu.free_bytes() - self._bytes_around_a_tile
+        if (room := min(free, limit) - resident_bytes(scene, components)) < 0:
+            cause, remedy = (
+                ("is free", "free some") if free < limit else ("is allowed", "raise --max-memory")
+            )
             warn(
-                f"the scene needs {needed / _USABLE_SHARE / 1e9:.2g} GB of GPU memory, but only "
-                f"{free / 1e9:.2g} GB is free, so only the network runs on the GPU, which is much "
-                "slower; free some, or cut the job down with --bounds or --components"
+                f"the scene needs {-room / 1e9:.2g} GB of GPU memory more than {cause}, so only "
+                f"the network runs on the GPU, which is much slower; {remedy}, or cut the job down "
+                "with --bounds"
             )
             return host
         try:
@@ -91,7 +132,7 @@ class GpuBackend(Backend):
         except UnavailableError as error:
             warn(f"{error}; only the network runs on the GPU")
             return host
-        arrays = DeviceArrays(self.gpu)
+        arrays = DeviceArrays(self.gpu, strip_rows(scene.guide.shape[1]), room, host)
         self.resources.callback(arrays.close)
         return arrays
 

@@ -1,9 +1,11 @@
 """ONNX Runtime, on the CPU or on CUDA."""
 
 import os
+import subprocess
 import sys
 from collections.abc import Callable
 from contextlib import redirect_stdout
+from functools import cache
 from types import ModuleType
 from typing import Any
 
@@ -12,8 +14,10 @@ import numpy as np
 from rhopnn_runtime.backends.base import Backend
 from rhopnn_runtime.cuda.failures import explain
 from rhopnn_runtime.cuda.hardware import gpu_extra, is_jetson
-from rhopnn_runtime.errors import UnavailableError, install_command, require
+from rhopnn_runtime.errors import MissingError, UnavailableError, install_command, require
 from rhopnn_runtime.network.architecture import INPUT_NAME, OUTPUT_NAME, Weights, check_weights
+from rhopnn_runtime.system import has_offline_cores
+from rhopnn_runtime.text import one_line
 
 # rhopnn_export.graph.build_graph, which the runtime does not import.
 GraphBuilder = Callable[..., bytes]
@@ -22,8 +26,33 @@ CUDA_PROVIDER = "CUDAExecutionProvider"
 _NO_FALLBACK = {"enable_fallback": 0}
 
 
+@cache
+def _fatal_import() -> str | None:
+    """ONNX Runtime aborts on import if some cores are offline, so another process tries first."""
+    program = "import sys; sys.path[:] = sys.argv[1:]; import onnxruntime"
+    try:
+        done = subprocess.run(
+            [sys.executable, "-c", program, *sys.path],
+            capture_output=True,
+            stdin=subprocess.DEVNULL,
+        )
+    except OSError:  # an embedded Python has no interpreter to start
+        return None
+    if done.returncode in (0, 1):  # an exception is met again, and explained
+        return None
+    last_words = done.stderr.decode(errors="replace").strip().splitlines()[-1:]
+    return one_line("".join(last_words)) or f"exit code {done.returncode}"
+
+
 def _load_runtime(extra: str) -> ModuleType:
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # it is read on import
+    if "onnxruntime" not in sys.modules and (cause := _fatal_import()):
+        hint = (
+            "; some cores are offline, so choose a power mode that has them all"
+            if has_offline_cores()
+            else ""
+        )
+        raise UnavailableError(f"importing ONNX Runtime would kill the process ({cause}){hint}")
     ort = require("onnxruntime", extra)
     ort.disable_telemetry_events()
     return ort
@@ -60,9 +89,9 @@ class OnnxCpuBackend(Backend):
 def cuda_runtime() -> ModuleType:
     ort = _load_runtime(gpu_extra())
     if CUDA_PROVIDER not in ort.get_available_providers() and is_jetson():
-        raise UnavailableError("pip has no ONNX Runtime with CUDA for a Jetson; use TensorRT")
+        raise MissingError("pip has no ONNX Runtime with CUDA for a Jetson; use TensorRT")
     if CUDA_PROVIDER not in ort.get_available_providers():
-        raise UnavailableError(
+        raise MissingError(
             "this ONNX Runtime has no CUDA provider; uninstall onnxruntime, then: "
             + install_command("gpu")
         )

@@ -1,8 +1,12 @@
 """One TensorRT engine, refitted with each band's weights and never rebuilt."""
 
-from collections.abc import Callable
+import logging
+import os
+from collections import deque
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
+from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -11,7 +15,7 @@ import numpy as np
 from rhopnn_runtime.backends.gpu import GpuBackend
 from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.cuda.hardware import is_jetson
-from rhopnn_runtime.errors import RhopnnError, UnavailableError, require
+from rhopnn_runtime.errors import MissingError, RhopnnError, UnavailableError, require
 from rhopnn_runtime.network.architecture import (
     HALO,
     INPUT_NAME,
@@ -20,15 +24,20 @@ from rhopnn_runtime.network.architecture import (
     Weights,
     check_weights,
 )
+from rhopnn_runtime.text import one_line
+
+log = logging.getLogger("rhopnn")
 
 
 class Plan(NamedTuple):
     data: bytes
-    build_seconds: float
+    build_seconds: float | None
 
 
-# rhopnn_export.engine.cached_plan, which the runtime does not import.
-PlanSource = Callable[[Gpu, str, int, bool], Plan]
+# rhopnn_export.engine.cached_plan, which the runtime does not import. It takes a precision, the
+# tile sizes to try in turn, and whether to build anew.
+PlanSource = Callable[[Gpu, str, Sequence[int], bool], Plan]
+_LARGEST_PLAN = 1 << 30
 
 
 def load_tensorrt(gpu: Gpu) -> tuple[ModuleType, Any]:
@@ -38,7 +47,7 @@ def load_tensorrt(gpu: Gpu) -> tuple[ModuleType, Any]:
     except UnavailableError as error:
         if not is_jetson():
             raise
-        raise UnavailableError(
+        raise MissingError(
             f"cannot import tensorrt ({error.__cause__}); on a Jetson it comes with JetPack and "
             "not from pip, so make the virtual environment with --system-site-packages"
         ) from error
@@ -46,40 +55,102 @@ def load_tensorrt(gpu: Gpu) -> tuple[ModuleType, Any]:
         raise UnavailableError(
             f"TensorRT {trt.__version__} is too old for {gpu.describe()}; install 10.3 or later"
         )
-    return trt, _logger(trt)
+    return trt, logger_for(trt)
 
 
 @cache
-def _logger(trt: ModuleType) -> Any:
-    return trt.Logger(trt.Logger.ERROR)  # TensorRT keeps the first logger for the process's life
+def logger_for(trt: ModuleType) -> Any:
+    """TensorRT keeps the first logger for the process's life. Its own one writes to stdout."""
+
+    def start(self: Any) -> None:
+        trt.ILogger.__init__(self)
+
+    def note(self: Any, severity: Any, message: str) -> None:
+        if int(severity) <= int(trt.ILogger.ERROR):
+            _errors.append(one_line(message))
+        if int(severity) <= int(trt.ILogger.WARNING):
+            log.info("TensorRT: %s", one_line(message))
+
+    return type("Logger", (trt.ILogger,), {"__init__": start, "log": note})()
+
+
+_errors = deque[str](maxlen=3)
+
+
+def its_reason() -> str:
+    """The errors that TensorRT has logged since this was last called, to end a message with."""
+    reasons = "; ".join(_errors)
+    _errors.clear()
+    return f" ({reasons})" if reasons else ""
 
 
 def _expect(succeeded: object, action: str, error: type[RhopnnError] = RhopnnError) -> None:
     if not succeeded:
-        raise error(f"TensorRT failed to {action}")
+        raise error(f"TensorRT failed to {action}{its_reason()}")
 
 
 class TensorRtBackend(GpuBackend):
+    """`plans` may be the path of one plan. Nothing is built then, and the plan decides the tile
+    size and, if that is "auto", the precision."""
+
     name = "tensorrt"
 
     def __init__(
-        self, plans: PlanSource, index: int, precision: str, tile_size: int | None = None
+        self, plans: PlanSource | Path, index: int, precision: str, tile_size: int | None = None
     ) -> None:
-        self._plans = plans
+        self._plans, self._asked_tile = plans, tile_size
         super().__init__(index, precision, tile_size)
 
-    def _start(self) -> None:
+    def _choose_tile(self, sizes: list[int]) -> int:
         trt, logger = load_tensorrt(self.gpu)
         self._runtime = trt.Runtime(logger)
         self.resources.callback(self._release)
+        its_reason()
+        if isinstance(self._plans, Path):
+            return self._open_given(self._plans, trt, logger)
         for rebuild in (False, True):  # a plan may be stale in a way that its key does not show
-            self.plan = self._plans(self.gpu, self.precision, self.tile_size, rebuild)
+            self.plan = self._plans(self.gpu, self.precision, sizes, rebuild)
             self._engine = self._runtime.deserialize_cuda_engine(self.plan.data)
             if self._engine is not None:
                 break
         _expect(self._engine is not None, "load the engine that it built", UnavailableError)
         self.build_seconds = self.plan.build_seconds
         self._refitter = trt.Refitter(self._engine, logger)
+        return int(self._engine.get_tensor_shape(OUTPUT_NAME)[-1])
+
+    def _open_given(self, path: Path, trt: ModuleType, logger: Any) -> int:
+        def refuse_unless(fits: object, cause: str) -> None:
+            if not fits:
+                raise UnavailableError(
+                    f"--engine {path}: {cause}{its_reason()}; make one on this kind of GPU with "
+                    "`rhopnn export engine`"
+                )
+
+        refuse_unless(path.is_file() and os.access(path, os.R_OK), "is not a readable file")
+        refuse_unless(0 < path.stat().st_size < _LARGEST_PLAN, "has not the size of a plan")
+        self.plan = Plan(path.read_bytes(), None)
+        self._engine = engine = self._runtime.deserialize_cuda_engine(self.plan.data)
+        here = f"TensorRT {trt.__version__} on {self.gpu.describe()}"
+        refuse_unless(engine is not None, f"is damaged, or was not built by {here}")
+        refuse_unless(engine.refittable, "cannot be refitted with other weights")
+        self._refitter = trt.Refitter(engine, logger)
+        is_ours = set(self._refitter.get_all_weights()) >= set(WEIGHT_SHAPES)
+        shape = tuple(engine.get_tensor_shape(OUTPUT_NAME)) if is_ours else ()
+        refuse_unless(len(shape) == 4 and shape[-1] > 0, "holds another network than rhopnn's")
+        kind = self._refitter.get_weights_prototype(next(iter(WEIGHT_SHAPES))).dtype
+        tile, precision = shape[-1], "float32" if kind == trt.float32 else "float16"
+        refuse_unless(
+            self._asked_tile in (None, tile), f"has tiles of {tile}, not {self._asked_tile}"
+        )
+        refuse_unless(
+            self.precision in ("auto", precision),
+            f"is in {precision}, but the run needs {self.precision}",
+        )
+        self.precision = precision
+        return int(tile)
+
+    def _start(self) -> None:
+        trt = load_tensorrt(self.gpu)[0]
         # The refitter keeps every Weights that it is given, so the same six serve all bands.
         self._buffers = {
             n: self.gpu.pinned(shape, self.precision) for n, shape in WEIGHT_SHAPES.items()

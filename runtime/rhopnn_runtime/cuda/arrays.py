@@ -1,5 +1,6 @@
 """The operations of `fusion.arrays.Arrays` on a GPU."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -7,23 +8,33 @@ import numpy as np
 from rhopnn_runtime.cuda import correlation
 from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.cuda.image import NO_IMAGE, DeviceImage, launch_over
+from rhopnn_runtime.fusion.arrays.host import HostArrays
 from rhopnn_runtime.fusion.arrays.operations import Rendered, Rendering
 from rhopnn_runtime.image.curves import Curve
 from rhopnn_runtime.image.filters import AxisFilter, Filter
 from rhopnn_runtime.image.raster import MAX_SIDE
 from rhopnn_runtime.image.resampling import Gather
-from rhopnn_runtime.image.windows import Shape, Window, shape_of, whole
+from rhopnn_runtime.image.windows import Shape, Window, shape_of, spans, whole
 
 _IMAGES_AT_ONCE = 8  # as WEIGHTED_IMAGES in raster.cu
 _PARTIAL_SUMS, _LEAST_PER_SUM = 16384, 256
 
 
 class DeviceArrays:
-    tile_shape = MAX_SIDE, MAX_SIDE  # one launch takes a whole image
+    """Guide-sized work goes in strips of `strip_rows`, so that only lasting images are whole. Those
+    that `render` alone reads may take `room` bytes. The others stay with `host`, and come up strip
+    by strip for every band."""
 
-    def __init__(self, gpu: Gpu) -> None:
+    def __init__(
+        self,
+        gpu: Gpu,
+        strip_rows: int = MAX_SIDE,
+        room: float = math.inf,
+        host: HostArrays | None = None,
+    ) -> None:
         gpu.compile()
-        self._gpu = gpu
+        self._gpu, self._room, self._host = gpu, room, host or HostArrays()
+        self.tile_shape = strip_rows, MAX_SIDE
         self._filters: dict[AxisFilter, tuple[DeviceImage, DeviceImage]] = {}
         self._positions: dict[Gather, list[DeviceImage]] = {}
         # Pinned host memory for two bands: one is written to disk while the next comes down.
@@ -42,9 +53,22 @@ class DeviceArrays:
     def upload(self, array: np.ndarray) -> DeviceImage:
         return self._send(array.astype(np.float32, copy=False))
 
+    hold = upload
+
+    def shelve(self, array: np.ndarray) -> DeviceImage | np.ndarray:
+        if array.nbytes > self._room:
+            return self._host.shelve(array)
+        self._room -= array.nbytes
+        return self._send(array)
+
+    def tidy(self) -> None:
+        self._gpu.synchronize()
+        self._gpu.free_idle_memory()
+        self._host.tidy()
+
     def download(self, image: DeviceImage) -> np.ndarray:
         plain = image if image.pitch == image.shape[1] else image + 0
-        return self._gpu.download(plain.pointer, plain.shape)
+        return self._gpu.download(plain.pointer, plain.shape, plain.dtype)
 
     def zeros(self, shape: Shape) -> DeviceImage:
         image = DeviceImage(self._gpu, shape)
@@ -139,14 +163,17 @@ class DeviceArrays:
     ) -> list[float]:
         count = min(-(-max(image.size for image in images) // _LEAST_PER_SUM), _PARTIAL_SUMS)
         sums = DeviceImage(self._gpu, (len(images), count))
-        how = *(NO_IMAGE if times is None else times.arguments), np.int32(sizes)
         for row, image in enumerate(images):
-            target = sums[row : row + 1, :].arguments
-            launch_over(
-                self._gpu, count, "partial_sums", *image.arguments, *image.extent, *how, *target
-            )
+            self._sum_into(sums[row : row + 1, :], image, times, sizes)
         with np.errstate(invalid="ignore"):  # callers look at the result
             return self._gpu.download(sums.pointer, sums.shape).sum(axis=1, dtype=float).tolist()
+
+    def _sum_into(
+        self, sums: DeviceImage, image: DeviceImage, times: DeviceImage | None, sizes: bool
+    ) -> None:
+        how = *(NO_IMAGE if times is None else times.arguments), np.int32(sizes)
+        arguments = *image.arguments, *image.extent, *how, *sums.arguments
+        launch_over(self._gpu, sums.size, "partial_sums", *arguments)
 
     def each(
         self, work: Callable[[Window], None], windows: Sequence[Window], parallel: bool = True
@@ -155,39 +182,69 @@ class DeviceArrays:
             work(window)
 
     def render(self, band: Rendering) -> Rendered:
-        gpu, sampling, shape = self._gpu, band.sampling, band.sampling.guide_shape
+        gpu, shape, down = self._gpu, band.sampling.guide_shape, band.down
+        strips, (_, columns) = list(spans(shape[0], self.tile_shape[0])), whole(shape)
+        across = self._along_rows(band.up.columns, band.smooth, columns)
+        narrowed = DeviceImage(gpu, (shape[0], down.shape[1]))  # `down`, along the rows only
+        count = min(-(-strips[0].stop * shape[1] // _LEAST_PER_SUM), _PARTIAL_SUMS)
+        clipped, sums = self.zeros((1, shape[0])), DeviceImage(gpu, (len(strips), count))
+        host = np.empty(0) if band.as_read else self._output(shape, band.encoding.dtype)
+        for number, strip in enumerate(strips):
+            pixels, stored, rho = self._render_strip(band, across, clipped, strip)
+            if host.size:
+                gpu.driver.memcpy_dtoh_async(host[strip], pixels.pointer, gpu.stream)
+            self._sum_into(sums[number : number + 1, :], rho, None, True)
+            outputs = slice(0, down.shape[1])
+            self._filter_axis(down.columns, stored, outputs, 0, False, None, narrowed[strip, :])
+            del pixels, stored, rho  # so that the next strip reuses their memory
+        reduced = DeviceImage(gpu, down.shape)
+        self._filter_axis(down.rows, narrowed, slice(0, down.shape[0]), 0, True, None, reduced)
+        return Rendered(host, reduced, sums, clipped)
+
+    def _render_strip(
+        self, band: Rendering, across: DeviceImage, clipped: DeviceImage, strip: slice
+    ) -> list[DeviceImage]:
+        """The strip's pixels, the same in working units, and their local correlation."""
         assert band.encoding.native_rule
-        (numbers, kind), (rows, columns) = band.encoding.native_rule, whole(shape)
-        across = self._along_rows(sampling.up.columns, band.smooth, columns)
-        terms = self._few(band.weights, band.details)
-        pixels = DeviceImage(gpu, shape, band.encoding.dtype)
-        stored, rho, clipped = (
-            DeviceImage(gpu, shape),
-            DeviceImage(gpu, shape),
-            self.zeros((1, shape[0])),
-        )
+        gpu, (numbers, kind) = self._gpu, band.encoding.native_rule
+        (height, width), window = band.sampling.guide_shape, band.sampling.correlation_window
+        # Every strip is rendered at one height, margins included, so that all share their memory.
+        size = min(self.tile_shape[0] + 2 * window, height)
+        top = min(max(strip.start - window, 0), height - size)
+        around, inner = np.s_[top : top + size, :], np.s_[strip.start - top : strip.stop - top, :]
+        details = [
+            self._send(image[around]) if isinstance(image, np.ndarray) else image[around]
+            for image in band.details
+        ]
+        self._host.tidy()
+        terms = self._few(band.weights, details)
+        pixels = DeviceImage(gpu, (size, width), band.encoding.dtype)
+        stored, rho = DeviceImage(gpu, pixels.shape), DeviceImage(gpu, pixels.shape)
         launch_over(
             gpu,
             pixels.size,
             "render",
             across.address,
-            *self._taps(sampling.up.rows, rows),
+            *self._taps(band.up.rows, around[0]),
             *_weighted(terms),
-            band.valid.address,
+            band.valid[around].address,
             *map(np.float64, (band.level, band.scale)),
             np.int32(kind),
             *map(np.float64, numbers),
-            *(image.address for image in (pixels, stored, clipped)),
+            *(image.address for image in (pixels, stored, clipped[:, around[0]])),
+            *map(np.int32, (inner[0].start, inner[0].stop)),
             *pixels.extent,
         )
-        images = {"a": stored, "b": band.guide, "valid": band.valid, "rho": rho}
+        images = {"a": stored, "b": band.guide[around], "valid": band.valid[around], "rho": rho}
         pointers = {name: image.pointer for name, image in images.items()}
-        correlation.forward(gpu, (1, *shape), sampling.correlation_window, band.floors, **pointers)
+        correlation.forward(gpu, (1, size, width), window, band.floors, **pointers)
+        return [image[inner] for image in (pixels, stored, rho)]
+
+    def _output(self, shape: Shape, dtype: np.dtype) -> np.ndarray:
         host = self._outputs[0]
-        if host is None or (host.shape, host.dtype) != (shape, pixels.dtype):
-            host = self._outputs[0] = gpu.pinned(shape, pixels.dtype)
-        gpu.driver.memcpy_dtoh_async(host, pixels.pointer, gpu.stream)
-        return Rendered(host, self.filter(band.down, stored), rho, clipped)
+        if host is None or (host.shape, host.dtype) != (shape, dtype):
+            host = self._outputs[0] = self._gpu.pinned(shape, dtype)
+        return host
 
     def keep(self, pixels: np.ndarray) -> np.ndarray:
         self._outputs.reverse()
@@ -197,4 +254,5 @@ class DeviceArrays:
 def _weighted(terms: Sequence[tuple[float, DeviceImage]]) -> list[object]:
     given = [(image.address, np.float32(weight)) for weight, image in terms]
     given += [(np.uintp(0), np.float32(0))] * (_IMAGES_AT_ONCE - len(given))
-    return [value for pair in given for value in pair]
+    packed = sum((image.dtype == np.int16) << bit for bit, (_, image) in enumerate(terms))
+    return [*(value for pair in given for value in pair), np.int32(packed)]

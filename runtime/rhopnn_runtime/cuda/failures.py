@@ -14,6 +14,10 @@ _OLD_DRIVER = re.compile(r"factory function returned nullptr|driver.*(insufficie
 _OF_THE_GPU = re.compile(r"\bcu[A-Z]\w+ failed|CUDA|CUDNN|CUBLAS|BFCArena")
 
 
+class GpuError(RhopnnError):
+    """The GPU failed in the middle of a run."""
+
+
 class DeviceMemoryError(RhopnnError, MemoryError):
     """The GPU's memory is used up."""
 
@@ -49,4 +53,4 @@ def explaining_gpu_failures() -> Iterator[None]:
             raise
         if _OUT_OF_MEMORY.search(str(error)):
             raise DeviceMemoryError(explain(error)) from error
-        raise RhopnnError(f"the GPU failed: {explain(error)}") from error
+        raise GpuError(f"the GPU failed: {explain(error)}") from error

@@ -1,6 +1,7 @@
 """One GPU through pycuda: its primary context, a stream, memory and kernels."""
 
 import ctypes
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -12,13 +13,13 @@ import numpy as np
 from rhopnn_runtime.cuda.compiling import kernel_image
 from rhopnn_runtime.cuda.failures import explain
 from rhopnn_runtime.cuda.hardware import (
-    available_memory,
     container_advice,
     driver_library,
     gpu_extra,
 )
 from rhopnn_runtime.cuda.pool import Block, Pool
 from rhopnn_runtime.errors import UnavailableError, require
+from rhopnn_runtime.system import available_memory
 
 _STAGING_BYTES = 32 << 20
 
@@ -41,6 +42,24 @@ def _driver() -> ModuleType:
     return driver
 
 
+_used: set[int] = set()  # the GPUs whose context this process has taken
+
+
+def has_broken_context() -> bool:
+    """After some errors, such as an illegal address, CUDA fails until the process ends."""
+    try:
+        for index in sorted(_used):
+            gpu = Gpu(index)
+            with gpu.current():
+                gpu.synchronize()
+        torch = sys.modules.get("torch")
+        if torch and torch.cuda.is_initialized():
+            torch.cuda.synchronize()
+    except Exception:  # pycuda's and torch's errors share no base
+        return True
+    return False
+
+
 @cache
 def _primary_context(driver: ModuleType, index: int) -> Any:
     """The context that torch, TensorRT and ONNX Runtime use too.
@@ -50,6 +69,7 @@ def _primary_context(driver: ModuleType, index: int) -> Any:
     """
     context = driver.Device(index).retain_primary_context()
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(context))
+    _used.add(index)
     return context
 
 
@@ -94,8 +114,11 @@ class Gpu:
     def free_bytes(self) -> int:
         """A Jetson's GPU shares main memory, and its driver counts the file cache as used."""
         free = int(self.driver.mem_get_info()[0])
-        integrated = self.device.get_attribute(self.driver.device_attribute.INTEGRATED)
-        return max(free, available_memory() or 0) if integrated else free
+        return max(free, available_memory() or 0) if self.is_integrated else free
+
+    @property
+    def is_integrated(self) -> bool:
+        return bool(self.device.get_attribute(self.driver.device_attribute.INTEGRATED))
 
     def allocate(self, size: int) -> Block:
         """Memory that returns to the pool with its last reference. Work on `stream` may still be
@@ -113,8 +136,8 @@ class Gpu:
             staging[:] = part
             self.driver.memcpy_htod_async(pointer + start, staging, self.stream)
 
-    def download(self, pointer: int, shape: tuple[int, ...]) -> np.ndarray:
-        result = np.empty(shape, np.float32)
+    def download(self, pointer: int, shape: tuple[int, ...], dtype: Any = np.float32) -> np.ndarray:
+        result = np.empty(shape, dtype)
         target = result.reshape(-1).view(np.uint8)
         for start in range(0, len(target), _STAGING_BYTES):
             staging = self._stage(min(len(target) - start, _STAGING_BYTES))

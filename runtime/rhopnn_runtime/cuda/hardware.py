@@ -2,12 +2,12 @@
 
 import ctypes
 import os
-import re
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
-ROOT = Path("/")
+from rhopnn_runtime import system
+from rhopnn_runtime.system import system_text
+
 _NVIDIA, _DISPLAY_CLASS = "0x10de", "0x03"
 # Numbers of CUdevice_attribute, in NVIDIA's cuda.h.
 _ATTRIBUTES = {
@@ -19,16 +19,9 @@ _ATTRIBUTES = {
 }
 
 
-def system_text(name: str) -> str | None:
-    try:
-        return (ROOT / name).read_text(errors="replace").strip("\0 \n")
-    except OSError:
-        return None
-
-
 def is_jetson() -> bool:
     return bool(system_text("etc/nv_tegra_release")) or any(
-        (ROOT / "dev" / name).exists() for name in ("nvgpu", "nvhost-gpu")
+        (system.ROOT / "dev" / name).exists() for name in ("nvgpu", "nvhost-gpu")
     )
 
 
@@ -43,12 +36,6 @@ def container_advice() -> str:
     return "in a container, start it with --gpus all"
 
 
-def available_memory() -> int | None:
-    """The bytes of main memory that programs can have, which includes the file cache."""
-    found = re.search(r"MemAvailable:\s*(\d+) kB", system_text("proc/meminfo") or "")
-    return int(found[1]) * 1024 if found else None
-
-
 def driver_library() -> ctypes.CDLL | None:
     with suppress(OSError):
         return ctypes.CDLL("libcuda.so.1")
@@ -61,7 +48,7 @@ def has_nvidia_gpu() -> bool:
         return False
     on_the_bus = (
         (system_text(f"{device}/vendor"), (system_text(f"{device}/class") or "")[:4])
-        for device in (ROOT / "sys/bus/pci/devices").glob("*")
+        for device in (system.ROOT / "sys/bus/pci/devices").glob("*")
     )
     return is_jetson() or (_NVIDIA, _DISPLAY_CLASS) in on_the_bus or bool(ask_driver()["gpus"])
 

@@ -116,17 +116,21 @@ extern "C" __global__ void curve(const float* const* bands, int count, const flo
   out[index] = total;
 }
 
-// Up to eight weighted images without padding between their rows. A null image is left out.
-#define WEIGHTED_IMAGES                                                                            \
-  const float *i0, float w0, const float *i1, float w1, const float *i2, float w2, const float *i3, \
-      float w3, const float *i4, float w4, const float *i5, float w5, const float *i6, float w6,   \
-      const float *i7, float w7
-#define ADD_WEIGHTED(sum, index)                                                     \
-  sum = add(add(add(add(sum, i0, w0, index), i1, w1, index), i2, w2, index), i3, w3, index), \
-  sum = add(add(add(add(sum, i4, w4, index), i5, w5, index), i6, w6, index), i7, w7, index)
+// Up to eight weighted images without padding between their rows. A null image is left out. Each bit
+// of `packed` says that an image holds 16-bit integers, and not floats.
+#define WEIGHTED_IMAGES                                                                             \
+  const void *i0, float w0, const void *i1, float w1, const void *i2, float w2, const void *i3,     \
+      float w3, const void *i4, float w4, const void *i5, float w5, const void *i6, float w6,       \
+      const void *i7, float w7, int packed
+#define ADD_ONE(sum, k, index) sum = add(sum, i##k, w##k, packed >> k & 1, index)
+#define ADD_WEIGHTED(sum, index)                                                                    \
+  ADD_ONE(sum, 0, index), ADD_ONE(sum, 1, index), ADD_ONE(sum, 2, index), ADD_ONE(sum, 3, index),   \
+      ADD_ONE(sum, 4, index), ADD_ONE(sum, 5, index), ADD_ONE(sum, 6, index), ADD_ONE(sum, 7, index)
 
-__device__ inline float add(float sum, const float* image, float weight, long long index) {
-  return image ? sum + weight * image[index] : sum;
+__device__ inline float add(float sum, const void* image, float weight, bool is_packed, long long index) {
+  if (!image) return sum;
+  return sum + weight * (is_packed ? static_cast<const short*>(image)[index]
+                                   : static_cast<const float*>(image)[index]);
 }
 
 extern "C" __global__ void mix(WEIGHTED_IMAGES, float* out, int height, int width) {
@@ -165,12 +169,13 @@ __device__ double put(void* pixels, long long index, double value) {
 // One pass for each output pixel: interpolates down the columns of `across`, which was already
 // interpolated along its rows, adds the details, and stores level + scale * that as Encoding does.
 // `stored` gets the rounded result in the units of `across`, and 0 where invalid. `clipped` counts,
-// for each row, the pixels beyond the range of the type.
+// for each row from `first` to before `last`, the pixels beyond the range of the type.
 extern "C" __global__ void render(const float* across, const int* starts, const float* weights,
                                   int taps, WEIGHTED_IMAGES, const float* valid, double level,
                                   double scale, int type, double low, double high, double fill,
-                                  double below, double above, double near, void* pixels,
-                                  float* stored, float* clipped, int height, int width) {
+                                  double below, double above, double near, double clipped_below,
+                                  void* pixels, float* stored, float* clipped, int first, int last,
+                                  int height, int width) {
   const Place at(width);
   if (at.y >= height) return;
   const long long i = at.y * width + at.x;
@@ -184,7 +189,8 @@ extern "C" __global__ void render(const float* across, const int* starts, const 
     const double exact = level + scale * given;
     const double rounded = type < FLOAT32 ? rint(exact) : exact;
     value = fmin(fmax(rounded, low), high);
-    if (value != rounded) atomicAdd(clipped + at.y, 1.0f);
+    const bool is_counted = at.y >= first && at.y < last;
+    if (is_counted && (rounded < clipped_below || rounded > high)) atomicAdd(clipped + at.y, 1.0f);
     if (fabs(value - fill) < near) value = exact < fill ? below : above;
   }
   switch (type) {

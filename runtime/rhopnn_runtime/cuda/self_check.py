@@ -24,7 +24,7 @@ def check_kernels(gpu: Gpu) -> float:
     random = np.random.default_rng(0)
     a, b, upstream, direction = random.standard_normal((4, *_SHAPE), np.float32)
     valid = random.random(_SHAPE) > 0.1
-    arrays = DeviceArrays(gpu)
+    arrays = DeviceArrays(gpu, strip_rows=8)
     try:
         pairs = [
             *_correlation(gpu, arrays, a, b, valid, upstream, direction),
@@ -95,8 +95,8 @@ def _raster(arrays: Arrays, image: np.ndarray, valid: np.ndarray) -> list[np.nda
         Rendering(
             sampling,
             smooth,
-            [detail],
-            [0.5],
+            [arrays.shelve(x.astype(np.int16)) for x in (image * 999, image[::-1] * 99)],
+            [5e-4, -1e-3],
             100,
             3e4,
             encoding,
@@ -108,4 +108,4 @@ def _raster(arrays: Arrays, image: np.ndarray, valid: np.ndarray) -> list[np.nda
     )
     totals = arrays.totals(made.reduced, made.correlation, made.clipped, sizes=True)
     totals += arrays.totals(abs(detail), times=mask)
-    return [made.pixels.astype(float), *map(np.array, totals)]
+    return [made.pixels.astype(float), arrays.download(detail), *map(np.array, totals)]

@@ -42,6 +42,11 @@ class Encoding:
         return float(low), float(high) if float(high) == high else math.nextafter(float(high), 0)
 
     @cached_property
+    def clipped_below(self) -> float:
+        """A lower value counts as clipped. One that is raised to the floor does not."""
+        return -math.inf if self.limits[0] <= np.ceil(self.floor) else self.limits[0]
+
+    @cached_property
     def beside_nodata(self) -> tuple[float, float]:
         """What a valid pixel becomes when it would round to nodata from below, and from above."""
         if self.dtype.kind == "f":
@@ -64,7 +69,13 @@ class Encoding:
         kind = self.dtype.str[1:]
         if kind not in PIXEL_TYPES or not self.dtype.isnative:
             return None
-        numbers = *self.limits, self.fill, *self.beside_nodata, self.nodata_reach
+        numbers = (
+            *self.limits,
+            self.fill,
+            *self.beside_nodata,
+            self.nodata_reach,
+            self.clipped_below,
+        )
         return numbers, PIXEL_TYPES.index(kind)
 
     def store(
@@ -84,7 +95,7 @@ class Encoding:
         exact = np.multiply(values, scale, dtype=np.float64)
         exact += level
         rounded = exact if self.dtype.kind == "f" else np.rint(exact)
-        clipped = valid & ((rounded < self.limits[0]) | (rounded > self.limits[1]))
+        clipped = valid & ((rounded < self.clipped_below) | (rounded > self.limits[1]))
         pixels[...] = self.encode(exact, valid)
         np.subtract(pixels, level, out=exact, dtype=np.float64)
         exact[~valid] = 0

@@ -182,7 +182,7 @@ def lanczos_taps(positions: np.ndarray, lobes: int = 8) -> tuple[np.ndarray, np.
     return taps, weights / weights.sum(axis=1, keepdims=True)
 
 
-def lanczos(positions: np.ndarray, inputs: int) -> AxisFilter:
+def lanczos(positions: np.ndarray, inputs: int, lobes: int = 8) -> AxisFilter:
     """Interpolates at real positions, with the image mirrored at its edges."""
-    taps, weights = lanczos_taps(positions)
+    taps, weights = lanczos_taps(positions, lobes)
     return AxisFilter.from_taps(mirrored(taps, inputs), weights, inputs)

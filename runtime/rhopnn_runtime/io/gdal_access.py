@@ -20,10 +20,10 @@ _CACHE_BYTES = 32 << 20
 
 
 @contextmanager
-def gdal() -> Iterator[None]:
+def gdal(more_cache: int = 0) -> Iterator[None]:
     """Surrounds all GDAL calls. Its block cache is shared between threads, and by default would
     grow to a twentieth of the machine's memory."""
-    with _LOCK, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
+    with _LOCK, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES + more_cache):
         yield
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.image.raster import Product, Raster, from_array
 from rhopnn_runtime.image.windows import Shape
+from rhopnn_runtime.io.compact.reader import with_own_reader
 from rhopnn_runtime.io.envi_header import find_header
 from rhopnn_runtime.io.products.table import open_delivered
 from rhopnn_runtime.io.readers.envi import data_file, open_envi, with_sidecar_header
@@ -154,4 +155,6 @@ def _open_image(path: Path, guide_shape: Shape | None) -> Raster:
     if header and path.suffix.lower() not in _OWN_FORMATS:
         return open_envi(path, header)
     raster = open_gdal(str(path))
+    if path.suffix.lower() == ".vrt":
+        raster = with_own_reader(path, raster)
     return with_sidecar_header(raster, path, header) if header else raster

@@ -7,47 +7,48 @@
 
 namespace {
 
-template <class T>
-double encode(View<const float> values, View<const float> valid, int height, int width, const Encoding to,
-            View<char> bytes, View<float> stored) {
-  const View<T> pixels{reinterpret_cast<T*>(bytes.first), bytes.pitch};
-  const double inverse = 1 / to.scale;
-  double clipped = 0;
-  for (int y = 0; y < height; y++) {
-    const float *given = values[y], *weights = valid[y];
-    T* row = pixels[y];
-    float* kept = stored[y];
-    if (y + 2 < height)
-      prefetch(valid[y + 2], width), prefetch(pixels[y + 2], width), prefetch(stored[y + 2], width);
+// Rounds to even. For the values of a 16-bit type, adding and taking away 1.5 * 2^23 does that with
+// any instruction set.
+INLINE float rounded(float value) { return value + 12582912.0f - 12582912.0f; }
+INLINE double rounded(double value) { return std::rint(value); }
+
+template <class T, class Real, bool GAPS>
+double encode_row(const float* given, const float* valid, int width, const Encoding& to, T* row, float* kept) {
+  const Real level = to.level, scale = to.scale, inverse = 1 / to.scale, low = to.low, high = to.high;
+  const Real fill = to.fill, below = to.below, above = to.above, near = to.near, least = to.clipped_below;
+  Real clipped = 0;
 #pragma omp simd reduction(+ : clipped)
-    for (int x = 0; x < width; x++) {
-      const double exact = to.level + to.scale * given[x];
-      double value = std::is_integral_v<T> ? std::rint(exact) : exact;
-      const double rounded = value;
-      value = value > to.low ? value : to.low;  // also for a NaN, which no integer could hold
-      value = value < to.high ? value : to.high;
-      const double weight = weights[x];
-      clipped += value != rounded ? weight : 0;
-      const double beside = exact < to.fill ? to.below : to.above;
-      value = std::fabs(value - to.fill) < to.near ? beside : value;
-      if constexpr (std::is_same_v<T, float>) value = float(value);
-      row[x] = T(weight > 0 ? value : to.fill);
-      // Adding 0 * given carries a NaN on.
-      kept[x] = float(weight > 0 ? (value - to.level) * inverse : 0) + 0 * given[x];
-    }
+  for (int x = 0; x < width; x++) {
+    const float input = given[x];
+    const Real exact = level + scale * input, whole = std::is_integral_v<T> ? rounded(exact) : exact;
+    Real value = whole > low ? whole : low;  // also for a NaN, which no integer could hold
+    value = value < high ? value : high;
+    const Real weight = GAPS ? valid[x] : 1;
+    clipped += (whole < least) | (whole > high) ? weight : 0;
+    const Real beside = exact < fill ? below : above;
+    value = std::fabs(value - fill) < near ? beside : value;
+    if constexpr (std::is_same_v<T, float>) value = float(value);
+    row[x] = T(weight > 0 ? value : fill);
+    // Adding 0 * input carries a NaN on.
+    kept[x] = float(weight > 0 ? (value - level) * inverse : 0) + 0 * input;
   }
   return clipped;
 }
 
+template <class T, class Real = double>
+double encode(const float* given, const float* valid, int width, const Encoding& to, void* row, float* kept) {
+  const auto run = valid ? encode_row<T, Real, true> : encode_row<T, Real, false>;
+  return run(given, valid, width, to, static_cast<T*>(row), kept);
+}
+
 }  // namespace
 
-// Stores level + scale * values. `stored` gets the result in the units of `values`, 0 where invalid.
-// Returns how many valid pixels lay beyond the range of the type.
-double rhopnn_encode(View<const float> values, View<const float> valid, int height, int width,
-                     const Encoding* to, int type, View<char> pixels, View<float> stored) {
+Encoder encoder(int type, bool in_float32) {
   // In the order of encoding.PIXEL_TYPES.
-  constexpr decltype(&encode<float>) BY_TYPE[] = {
-      encode<uint8_t>, encode<int8_t>,   encode<uint16_t>, encode<int16_t>, encode<uint32_t>,
-      encode<int32_t>, encode<uint64_t>, encode<int64_t>,  encode<float>,   encode<double>};
-  return BY_TYPE[type](values, valid, height, width, *to, pixels, stored);
+  constexpr Encoder EXACT[] = {encode<uint8_t>,  encode<int8_t>,  encode<uint16_t>, encode<int16_t>,
+                               encode<uint32_t>, encode<int32_t>, encode<uint64_t>, encode<int64_t>,
+                               encode<float>,    encode<double>};
+  constexpr Encoder QUICK[] = {encode<uint8_t, float>, encode<int8_t, float>, encode<uint16_t, float>,
+                               encode<int16_t, float>};
+  return in_float32 && type < 4 ? QUICK[type] : EXACT[type];
 }

@@ -8,7 +8,15 @@ struct Plan;  // one axis of a filter, made ready in filter.cpp
 struct Encoding {
   double level, scale, low, high, fill, below, above;
   double near;  // a value closer than this to `fill` would read as nodata
+  double clipped_below;
 };
+
+// Stores a row of level + scale * given. `kept`, which may be `given`, gets the result in the units of
+// `given`, and 0 where invalid. A null `valid` means that every pixel is. Returns how many valid
+// pixels lay beyond the range of the type.
+using Encoder = double (*)(const float* given, const float* valid, int width, const Encoding& to, void* row,
+                           float* kept);
+Encoder encoder(int type, bool in_float32);
 
 extern "C" {
 
@@ -17,9 +25,6 @@ void rhopnn_filter(View<const float> in, const Plan* rows, const Plan* columns,
 
 void rhopnn_add_weighted(const View<const float>* images, const float* weights, int count, int height,
                          int width, View<float> sum);
-
-double rhopnn_encode(View<const float> values, View<const float> valid, int height, int width,
-                     const Encoding* to, int type, View<char> pixels, View<float> stored);
 
 void rhopnn_correlation(View<const float> a, View<const float> b, View<const float> valid, int height,
                         int width, int window, float level_a, float level_b, float floor_a,

@@ -1,45 +1,66 @@
-// fusion/rendering.py in one pass. A tile is interpolated, mixed, rounded and measured while it is
+// image/mixture.py in one pass. A tile is interpolated, mixed, rounded and measured while it is
 // in the cache, so that only the finished pixels go out to memory.
 
 #include <algorithm>
+#include <cstdint>
 
 #include "kernels.hpp"
 
 // As native.Tile in Python. All but `pixels` and `reduced` cover the tile with its margin.
 struct Tile {
   int height, width, top, left, inner_height, inner_width;
-  View<const float> smooth;  // at HS resolution
+  View<const float> smooth;  // on the coarse grid
   const Plan *up_rows, *up_columns, *down_rows, *down_columns;
-  const View<const float>* details;
+  const void* details;  // views of floats, or of 16-bit integers if `packed`
   const float* weights;
-  int count;
-  View<const float> valid, guide;
+  int count, packed;
+  View<const float> valid, guide;  // `valid` is null if every pixel is, and nothing is correlated
   const Encoding* encoding;
-  int type, window;
+  int type, pixel_bytes, window, first_correlated, correlated_rows;
   float floor_band, floor_guide;
-  View<char> pixels;
+  View<char> pixels;  // null if they are only measured
   View<float> reduced;
   double correlation, clipped;  // results: the sum of |rho|, and a count of pixels
 };
 
 namespace {
 
-template <int COUNT>
-void add_rows(const View<const float>* images, const float* weights, int y, int width, float* sum) {
-  const float* rows[COUNT];
+INLINE Vec widened(const float* source) { return load(source); }
+
+INLINE Vec widened(const int16_t* source) {
+#if defined(__AVX512F__)
+  return _mm512_cvtepi32_ps(_mm512_cvtepi16_epi32(_mm256_loadu_si256(reinterpret_cast<const __m256i*>(source))));
+#elif defined(__AVX2__)
+  return _mm256_cvtepi32_ps(_mm256_cvtepi16_epi32(_mm_loadu_si128(reinterpret_cast<const __m128i*>(source))));
+#else
+  return Vec{float(source[0]), float(source[1]), float(source[2]), float(source[3])};
+#endif
+}
+
+template <class T, int COUNT>
+void add_rows(const View<const T>* images, const float* weights, int y, int width, float* sum) {
+  const T* rows[COUNT];
   float factors[COUNT];
-  for (int k = 0; k < COUNT; k++) rows[k] = images[k][y], factors[k] = weights[k];
+  ptrdiff_t ahead[COUNT];
+  for (int k = 0; k < COUNT; k++) rows[k] = images[k][y], factors[k] = weights[k], ahead[k] = images[k].pitch;
   int x = 0;
   for (; x + LANES <= width; x += LANES) {
     Vec total = load(sum + x);
     UNROLL for (int k = 0; k < COUNT; k++) {
-      prefetch(rows[k] + x + images[k].pitch);
-      total += factors[k] * load(rows[k] + x);
+      prefetch(rows[k] + x + ahead[k]);
+      total += factors[k] * widened(rows[k] + x);
     }
     store(sum + x, total);
   }
   for (; x < width; x++)
     for (int k = 0; k < COUNT; k++) sum[x] += factors[k] * rows[k][x];
+}
+
+template <class T>
+void add_row(const void* images, const float* weights, int count, int y, int width, float* sum) {
+  constexpr decltype(&add_rows<T, 1>) BY_COUNT[] = {add_rows<T, 1>, add_rows<T, 2>, add_rows<T, 3>, add_rows<T, 4>};
+  for (int k = 0; k < count; k += 4)
+    BY_COUNT[std::min(count - k, 4) - 1](static_cast<const View<const T>*>(images) + k, weights + k, y, width, sum);
 }
 
 double sum_of_magnitudes(View<const float> image, int height, int width) {
@@ -62,45 +83,61 @@ std::pair<int, int> first_valid(View<const float> valid, int height, int width) 
   return {0, 0};
 }
 
+// The sum of |rho| over the tile's correlated rows.
+double correlate(const Tile& tile, View<const float> stored) {
+  const int first = tile.top + tile.first_correlated, top = std::max(first - tile.window, 0);
+  const int height = std::min(first + tile.correlated_rows + tile.window, tile.height) - top;
+  thread_local std::vector<Aligned> scratch;
+  scratch.resize(std::max(scratch.size(), size_t(height) * stored.pitch / LANES));
+  const View<float> rho{floats(scratch, 0), stored.pitch};
+  const auto band = stored.from(top, 0), guide = tile.guide.from(top, 0), valid = tile.valid.from(top, 0);
+  const auto [y, x] = first_valid(valid, height, tile.width);
+  rhopnn_correlation(band, guide, valid, height, tile.width, tile.window, band[y][x], guide[y][x],
+                     tile.floor_band, tile.floor_guide, false, rho);
+  return sum_of_magnitudes(rho.from(first - top, tile.left).read_only(), tile.correlated_rows, tile.inner_width);
+}
+
 }  // namespace
 
 void rhopnn_add_weighted(const View<const float>* images, const float* weights, int count, int height,
                          int width, View<float> sum) {
-  constexpr decltype(&add_rows<1>) BY_COUNT[] = {add_rows<1>, add_rows<2>, add_rows<3>, add_rows<4>};
-  for (int y = 0; y < height; y++)
-    for (int k = 0; k < count; k += 4)
-      BY_COUNT[std::min(count - k, 4) - 1](images + k, weights + k, y, width, sum[y]);
+  for (int y = 0; y < height; y++) add_row<float>(images, weights, count, y, width, sum[y]);
 }
 
-extern "C" void rhopnn_render(Tile* given) {
+extern "C" void rhopnn_render_tile(Tile* given) {
   Tile& tile = *given;
   const int height = tile.height, width = tile.width, pitch = ceil_div(width, LANES) * LANES;
   const size_t plane = size_t(height) * pitch / LANES;
   thread_local std::vector<Aligned> scratch;
-  scratch.resize(std::max(scratch.size(), 2 * plane + pitch));
-  const View<float> values{floats(scratch, 0), pitch}, stored{floats(scratch, plane), pitch};
-  const View<char> unused{reinterpret_cast<char*>(floats(scratch, 2 * plane)), 0};
+  scratch.resize(std::max(scratch.size(), plane + 2 * pitch / LANES));
+  const View<float> values{floats(scratch, 0), pitch};
+  void* const unused = floats(scratch, plane);  // a row of pixels of up to 8 bytes
+  const auto add = tile.packed ? add_row<int16_t> : add_row<float>;
+  const Encoder encode = encoder(tile.type, tile.packed);
 
   rhopnn_filter(tile.smooth, tile.up_rows, tile.up_columns, {}, values);
-  rhopnn_add_weighted(tile.details, tile.weights, tile.count, height, width, values);
-
-  auto encode = [&](int y, int x, int rows, int columns, View<char> pixels) {
-    return rhopnn_encode(values.from(y, x).read_only(), tile.valid.from(y, x), rows, columns,
-                         tile.encoding, tile.type, pixels, stored.from(y, x));
-  };
-  const int top = tile.top, left = tile.left, rows = tile.inner_height, columns = tile.inner_width;
-  tile.clipped = encode(top, left, rows, columns, tile.pixels);
-  // The margin is rounded only for the correlation. Its pixels belong to other tiles.
-  encode(0, 0, top, width, unused);
-  encode(top + rows, 0, height - top - rows, width, unused);
-  encode(top, 0, rows, left, unused);
-  encode(top, left + columns, rows, width - left - columns, unused);
+  const int top = tile.top, left = tile.left, right = left + tile.inner_width;
+  for (int y = 0; y < height; y++) {
+    add(tile.details, tile.weights, tile.count, y, width, values[y]);
+    auto store_span = [&](int first, int last, void* pixels) {
+      const float* valid = tile.valid.first ? tile.valid[y] + first : nullptr;
+      return encode(values[y] + first, valid, last - first, *tile.encoding, pixels, values[y] + first);
+    };
+    if (tile.valid.first) prefetch(tile.valid[y + 1], width);
+    // The margin is rounded only for the correlation. Its pixels belong to other tiles.
+    if (y < top || y >= top + tile.inner_height) {
+      store_span(0, width, unused);
+      continue;
+    }
+    const ptrdiff_t row_bytes = tile.pixels.pitch * tile.pixel_bytes;
+    char* const row = tile.pixels.first ? tile.pixels.first + (y - top) * row_bytes : nullptr;
+    if (row) prefetch(row + row_bytes, tile.inner_width * tile.pixel_bytes);
+    tile.clipped += store_span(left, right, row ? row : unused);
+    if (left) store_span(0, left, unused);
+    if (right < width) store_span(right, width, unused);
+  }
 
   if (tile.reduced.first)
-    rhopnn_filter(stored.from(top, left).read_only(), tile.down_rows, tile.down_columns, {}, tile.reduced);
-  if (!tile.window) return;
-  const auto [y, x] = first_valid(tile.valid, height, width);
-  rhopnn_correlation(stored.read_only(), tile.guide, tile.valid, height, width, tile.window, stored[y][x],
-                     tile.guide[y][x], tile.floor_band, tile.floor_guide, false, values);
-  tile.correlation = sum_of_magnitudes(values.from(top, left).read_only(), rows, columns);
+    rhopnn_filter(values.from(top, left).read_only(), tile.down_rows, tile.down_columns, {}, tile.reduced);
+  if (tile.window) tile.correlation = correlate(tile, values.read_only());
 }

@@ -10,7 +10,6 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rhopnn_runtime.errors import InputError, warn
-from rhopnn_runtime.fusion.arrays.host import usable_threads
 from rhopnn_runtime.image.gaps import mean_of_valid
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.image.statistics import standardise
@@ -19,6 +18,7 @@ from rhopnn_runtime.quality.with_truth import TruthIndexes, truth_indexes
 from rhopnn_runtime.quality.without_truth import BandScore, BandScorer, d_s
 from rhopnn_runtime.registration.record import describe_scatter
 from rhopnn_runtime.scene.scene import Scene
+from rhopnn_runtime.system import usable_threads
 
 _SUSPICIOUS_ERROR, _COMPLETE, _SAME_GROUND = 20, 0.999, 0.6
 

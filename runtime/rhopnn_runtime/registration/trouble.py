@@ -134,8 +134,8 @@ def _far_level(
 def _off_the_clear_half(
     comparison: Comparison, guide: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """As `_far_level`, for a scene with much trouble. Beside plain clouds there are then faint ones,
-    and shadows, which a fit bends to hide. So it is made again and again on the half of the ground
+    """As `_far_level`, for a scene with much trouble. Beside plain clouds there are faint ones, and
+    shadows, which a fit bends to hide. So it is made again and again on the half of the ground
     that it suits best (Rousseeuw and Van Driessen 2006)."""
     if weights.sum() < FEWEST_SAMPLES:
         return np.where(weights > 0, 0, np.inf)

@@ -24,7 +24,7 @@ from rhopnn_runtime.scene.mosaic import mosaicked
 from rhopnn_runtime.scene.pair import Pair
 from rhopnn_runtime.scene.sampling import Axis
 from rhopnn_runtime.scene.scene import Scene
-from rhopnn_runtime.scene.selection import bounds_window, choose_bands
+from rhopnn_runtime.scene.selection import bounds_window, choose_bands, in_units_of
 
 _SLOW_TO_DECODE = (".jp2", ".png", ".jpg", ".jpeg", ".zip")
 _MARGIN = 16  # HS pixels: the reach of undoing the blur, and of interpolating the result
@@ -38,6 +38,7 @@ def open_scene(
     bands: str | Sequence[int] | None = None,
     wavelengths: str | Sequence[float] | None = None,
     bounds: str | Sequence[float] | None = None,
+    bounds_crs: object = None,
     src_nodata: float | str | None = None,
     phase: float | str = "auto",
     mask: Sources | None = None,
@@ -72,6 +73,7 @@ def open_scene(
         placed_by_ground=bool(placement or (cube.transform and finest.transform)),
         guide_mask=on_grid(guide_masks, image, cube),
     )
+    bounds = in_units_of(image, bounds, bounds_crs)
     wanted = whole(image.shape) if bounds is None else bounds_window(image, bounds)
     if not _overlaps(scene if bounds is None else scene.crop(wanted)):
         if bounds is None:

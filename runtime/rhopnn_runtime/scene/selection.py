@@ -6,10 +6,13 @@ from collections.abc import Sequence
 from numbers import Integral
 
 import numpy as np
+from rasterio.crs import CRS
+from rasterio.warp import transform_bounds
 
 from rhopnn_runtime.errors import InputError
-from rhopnn_runtime.image.raster import Raster
+from rhopnn_runtime.image.raster import MAX_BANDS, Raster
 from rhopnn_runtime.image.windows import Window
+from rhopnn_runtime.io.gdal_access import gdal
 
 _RANGE = re.compile(r"\s*(\d+\.?\d*)\s*(?:[-–]\s*(\d+\.?\d*)\s*)?")
 
@@ -20,6 +23,12 @@ def _ranges(text: str, option: str, example: str) -> list[tuple[float, float]]:
     if len(ranges) != len(matches) or any(low > high for low, high in ranges):
         raise InputError(f"{option}: cannot read {text!r}; write it like {example}")
     return ranges
+
+
+def band_ranges(text: str) -> list[int]:
+    """The numbers that a text such as "1-40,55" lists."""
+    pairs = _ranges(text, "--bands", "1-40,55")
+    return [n for low, high in pairs for n in range(int(low), int(min(high, MAX_BANDS)) + 1)]
 
 
 def choose_bands(
@@ -63,6 +72,27 @@ def parse_bounds(bounds: str | Sequence[float]) -> tuple[float, float, float, fl
     if not (left < right and np.isfinite([left, bottom, right, top]).all()):
         raise InputError(f"--bounds: {bounds!r} is not four numbers: left bottom right top")
     return left, bottom, right, top
+
+
+def in_units_of(
+    raster: Raster, bounds: str | Sequence[float] | None, crs: object
+) -> str | Sequence[float] | None:
+    """The box around bounds that are given in `crs`, in the raster's own. Without a `crs`, they
+    are in that already."""
+    if crs is None:
+        return bounds
+    if bounds is None:
+        raise InputError("--bounds-crs needs --bounds")
+    if not (raster.crs and raster.transform):
+        raise InputError(f"--bounds-crs: {raster.name} is not on a map; give --bounds in pixels")
+    edges = parse_bounds(bounds)
+    try:
+        with gdal():
+            return transform_bounds(CRS.from_user_input(crs), raster.crs, *edges)
+    except Exception as error:  # GDAL's errors share no public base
+        raise InputError(
+            f"--bounds-crs: cannot convert the bounds from {crs!r} ({error})"
+        ) from error
 
 
 def bounds_window(guide: Raster, bounds: str | Sequence[float]) -> Window:

@@ -19,9 +19,8 @@ from samples import read, rmse
 def test_tiled_output_matches_untiled(scene, bundle, backend, monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS")
     apply = partial(rhopnn.apply, bundle, scene, dtype="float32", device="cpu")
-    untiled, start = apply(), rhopnn.pipeline.backends.start
-    monkeypatch.setattr(rhopnn.pipeline.backends, "start", lambda *a: start(*a, tile_size=37))
-    np.testing.assert_allclose(apply(backend=backend, precision="fp32"), untiled, atol=0.02)
+    tiled = apply(backend=backend, precision="fp32", tile_size=37)
+    np.testing.assert_allclose(tiled, apply(), atol=0.02)
 
 
 def test_bfloat16_moves_the_error_by_less_than_half_a_percent(scene, bundle, pair):
@@ -103,16 +102,49 @@ def test_doctor_and_bench_report_what_ran(cli):
     assert "PRISMA s: all" in cli(*arguments, "--backend", "fft").out
 
 
-def test_a_band_is_the_same_alone_as_after_bands_with_other_gaps(bundle, pair, monkeypatch):
-    start = rhopnn.pipeline.backends.start
-    monkeypatch.setattr(rhopnn.pipeline.backends, "start", lambda *a: start(*a, tile_size=12))
+def test_a_band_is_the_same_alone_as_after_bands_with_other_gaps(bundle, pair):
     hs = np.ma.MaskedArray(pair.hs, False)
     hs[1, :, :6], hs[2, 6:] = np.ma.masked, np.ma.masked
     apply = partial(
-        rhopnn.apply, bundle, hs, pair.pan, gamma=0.05, backend="fft", register="off", mtf_gain=0.3
+        rhopnn.apply,
+        bundle,
+        hs,
+        pair.pan,
+        gamma=0.05,
+        backend="fft",
+        tile_size=16,
+        register="off",
+        mtf_gain=0.3,
     )
     together = apply(output="all.tif")
     assert together.bands[2].e_network > 0.05
     for band in (2, 3):
         assert apply(output=f"{band}.tif", bands=[band]).bands == [together.bands[band - 1]]
         assert np.array_equal(read(f"{band}.tif")[0], read("all.tif")[band - 1])
+
+
+def test_the_cpu_session_never_falls_back(monkeypatch, capfd):
+    """ONNX Runtime would print "EP Error" among the results, and try again."""
+    create, calls = onnxruntime.InferenceSession._create_inference_session, []
+
+    def failing_once(*arguments):
+        calls.append(1)
+        if len(calls) == 1:
+            raise RuntimeError("the provider failed")
+        create(*arguments)
+
+    monkeypatch.setattr(onnxruntime.InferenceSession, "_create_inference_session", failing_once)
+    with pytest.raises(RuntimeError, match="the provider failed"):
+        open_backend("onnxruntime", "cpu", "auto")
+    assert capfd.readouterr().out == ""
+
+
+def test_an_output_records_what_really_made_it(scene, bundle):
+    for backend, expected in (("auto", "fft"), ("onnxruntime", "onnxruntime")):
+        rhopnn.apply(bundle, scene, output=f"{backend}.tif", backend=backend, device="cpu")
+        made = rhopnn.info(f"{backend}.tif")
+        assert [made[key] for key in ("backend", "device", "precision")] == [
+            expected,
+            "cpu",
+            "float32",
+        ]

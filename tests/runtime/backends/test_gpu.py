@@ -11,7 +11,7 @@ import rhopnn
 import simulation
 from doubles import trt
 from rhopnn.pipeline.backends import open_backend
-from rhopnn_runtime.backends.gpu import fitting_tile, resident_bytes
+from rhopnn_runtime.backends.gpu import resident_bytes
 from rhopnn_runtime.cuda.arrays import DeviceArrays
 from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.fusion.arrays.host import HostArrays
@@ -168,11 +168,6 @@ def test_onnx_runtime_does_not_wait_after_each_tile(machine):
         assert machine["cuStreamSynchronize"] == before
 
 
-def test_tiles_are_as_large_as_the_free_memory_allows():
-    sizes = [fitting_tile(gigabytes * 1e9, "float16") for gigabytes in (40, 6, 3, 0.01)]
-    assert sizes == [2048, 1536, 1024, 256]
-
-
 @pytest.mark.parametrize("preset", ["fast", "paper"])
 def test_a_version_1_bundle_matches_the_cpu(any_gpu, preset):
     files = (ROOT / "tests/released" / n for n in (f"{preset}.safetensors", "hs.tif", "pan.tif"))
@@ -183,15 +178,49 @@ def test_a_bundle_tuned_band_by_band_matches_the_cpu(any_gpu, scene, band_bundle
     assert_matches_cpu(band_bundle, scene, backend="tensorrt", precision="fp32")
 
 
-def test_device_memory_stays_within_its_estimate_which_fits_an_8_gb_jetson(machine, bundle):
+@pytest.mark.parametrize("guides", [1, 3])
+def test_device_memory_stays_within_its_estimate(machine, bundle, guides, monkeypatch):
+    monkeypatch.setattr("rhopnn_runtime.backends.gpu._STRIP_PIXELS", 144 * 36)
     pair = simulation.pair((24, 24))
-    rhopnn.apply(bundle, pair.hs, pair.pan, backend="tensorrt", dtype="float64", bands="1-3")
-    tile_buffers = 12 * 4 * 80**2
+    guide = pair.truth[:guides]
+    rhopnn.apply(bundle, pair.hs, guide, backend="tensorrt", dtype="float64")
+    tile_buffers, components = 12 * 4 * 80**2, 3 * 4 * pair.pan.size
     assert (
-        machine["peak"] < resident_bytes(open_scene(pair.hs, pair.pan).sampling, 3) + tile_buffers
+        machine["peak"] < resident_bytes(open_scene(pair.hs, guide), 3) + tile_buffers + components
     )
-    prisma = Sampling(Axis(6, 2.5, 1210, 7260), Axis(6, 2.5, 1219, 7314), 0.3)
-    assert resident_bytes(prisma, 8) < 4.7e9
+
+
+@pytest.mark.parametrize("dtype", ["uint16", "float32"])
+@pytest.mark.parametrize("output", ["out.tif", "out.vrt"])
+def test_strips_and_components_that_stay_on_the_host_change_nothing(
+    machine, bundle, monkeypatch, dtype, output
+):
+    def apply():
+        before = machine["bytes up"], machine["launch render"]
+        options = {"output": output, "dtype": dtype, "overwrite": True, "precision": "fp32"}
+        bands = rhopnn.apply(bundle, hs, pair.pan, backend="tensorrt", **options).bands
+        measures = [(band.e, band.spatial_loss, band.clipped) for band in bands]
+        return (
+            read(output),
+            measures,
+            machine["bytes up"] - before[0],
+            machine["launch render"] - before[1],
+        )
+
+    pair = simulation.pair((14, 12))
+    hs = np.ma.MaskedArray(np.minimum(pair.hs * 30.0, 65535).astype("u2"), False)
+    hs[:, :3, :4] = np.ma.masked
+    whole = apply()
+    monkeypatch.setattr("rhopnn_runtime.backends.gpu._STRIP_PIXELS", 72 * 20)
+    monkeypatch.setattr(
+        "rhopnn_runtime.backends.gpu.resident_bytes",
+        lambda *_: 0.9 * (machine["memory"] - machine["used"]) - 72 * 80**2 - 13_000,
+    )
+    strips = apply()
+    np.testing.assert_array_equal(strips[0], whole[0])
+    np.testing.assert_allclose(strips[1], whole[1], atol=1e-4)
+    assert dtype == "float32" or any(clipped for *_, clipped in whole[1])
+    assert (strips[2] > whole[2] + 3 * pair.pan.nbytes, strips[3] > 3 * whole[3]) == (True, True)
 
 
 def test_a_scene_too_large_for_the_device_goes_tile_by_tile(machine, scene, bundle):
@@ -214,12 +243,8 @@ def test_onnx_runtime_uses_cuda_without_pycuda_but_never_falls_back(
     machine, scene, bundle, monkeypatch
 ):
     monkeypatch.setitem(sys.modules, "pycuda.driver", None)
-    monkeypatch.setattr(
-        "rhopnn.pipeline.backends.start",
-        lambda *a, start=rhopnn.pipeline.backends.start: start(*a, 50),
-    )
     with pytest.warns(rhopnn.RhopnnWarning, match="only the network runs on the GPU"):
-        assert_matches_cpu(bundle, scene, precision="fp32")
+        assert_matches_cpu(bundle, scene, precision="fp32", tile_size=50)
     machine.faults.add("silent fallback")
     with pytest.raises(rhopnn.InputError, match="would fall back"):
         open_backend("onnxruntime", "cuda", "auto")
@@ -243,7 +268,7 @@ def test_the_cache_is_keyed_and_a_stale_or_damaged_plan_is_rebuilt(machine, monk
     assert builds_after(lambda: start_and_stop("float16")) == 1
     assert builds_after(lambda: machine.__setitem__("model", 2)) == 1
     assert (
-        builds_after(lambda: monkeypatch.setattr("rhopnn_runtime.backends.gpu.TILE_SIZES", (32,)))
+        builds_after(lambda: monkeypatch.setattr("rhopnn_runtime.backends.gpu.TILE_SIZES", {32: 0}))
         == 1
     )
     sys.modules["tensorrt"] = trt.module(machine, "11.0.0")
@@ -265,7 +290,10 @@ def test_every_return_value_is_checked(machine, cli, scene, bundle, call):
     assert set(files_here()) <= {"cache"}
 
 
-def test_a_refit_that_does_not_take_fails_by_name_and_is_passed_over_by_auto(machine, cli):
+def test_a_refit_that_does_not_take_fails_by_name_and_is_passed_over_by_auto(
+    machine, cli, monkeypatch
+):
+    monkeypatch.setenv("STANDIN_FAULTS", "stale refit")
     machine.faults.add("stale refit")
     with pytest.raises(rhopnn.InputError, match="self-check"):
         start_and_stop()

@@ -16,14 +16,10 @@ from doubles.cuda import BUSY, ILLEGAL_ADDRESS, OUT_OF_MEMORY
 from rhopnn_train.tuning.learner import Learner
 from samples import QUICK, ROOT
 
-PRELUDE = f"""
+PRELUDE = """
 import gc, sys
-sys.path.insert(0, {str(ROOT / "tests")!r})
-from doubles import cuda
-from rhopnn_runtime.backends import gpu
+from sitecustomize import machine
 from rhopnn_runtime.cuda.gpu import Gpu
-machine, gpu.TILE_SIZES = cuda.Machine(), (64,)
-sys.modules.update(cuda.modules(machine))
 """
 MAIN = "from rhopnn.cli import main; main()"
 
@@ -48,7 +44,7 @@ def jetson(tmp_path, monkeypatch):
     ):
         (tmp_path / "root" / name).parent.mkdir(parents=True)
         (tmp_path / "root" / name).write_text(text)
-    monkeypatch.setattr("rhopnn_runtime.cuda.hardware.ROOT", tmp_path / "root")
+    monkeypatch.setattr("rhopnn_runtime.system.ROOT", tmp_path / "root")
 
 
 def test_a_jetsons_file_cache_does_not_count_as_used(machine, jetson, cli, apply):
@@ -61,7 +57,8 @@ def test_a_jetsons_file_cache_does_not_count_as_used(machine, jetson, cli, apply
 
 def test_auto_moves_on_from_an_old_driver(machine, cli, apply):
     machine["version"] = 11080
-    assert cli(*apply).json["backend"] == "onnxruntime"
+    result = cli(*apply).json
+    assert (result["backend"], "too old" in result["warnings"][0]) == ("onnxruntime", True)
     cli(*apply, "--backend", "tensorrt").refused(
         "supports CUDA 11.8, and packages for CUDA 13 need"
     )
@@ -216,3 +213,33 @@ def test_with_a_filled_cache_a_run_needs_no_compiler_and_no_other_folder(machine
     done = in_a_process(read_only + MAIN, *apply, PATH="", HOME=str(Path("home").absolute()))
     result = json.loads(done.stdout)
     assert (result["backend"], result["warnings"]) == ("tensorrt", [])
+
+
+def test_the_cuda_session_never_falls_back(machine, cli, apply):
+    machine.faults.add("no cudnn")
+    outcome = cli(*apply, "--backend", "onnxruntime", "--device", "cuda")
+    outcome.refused("libcudnn")
+    assert "EP Error" not in outcome.err
+
+
+def test_a_gpu_run_survives_an_onnx_runtime_that_aborts(machine, apply):
+    Path("onnxruntime.py").write_text("import os; os.abort()")
+    done = in_a_process(
+        "del sys.modules['onnxruntime']; machine.faults.add('fail parse');" + MAIN, *apply
+    )
+    assert (done.returncode, json.loads(done.stdout)["backend"]) == (0, "fft")
+
+
+def test_a_worker_whose_gpu_has_failed_for_good_is_replaced(machine, bundle, scene, monkeypatch):
+    """Each process's driver fails for ever in the course of its second scene."""
+    rhopnn.apply(bundle, scene)
+    calls = machine["cuStreamSynchronize"]
+    monkeypatch.setenv(
+        "STANDIN",
+        f"fail cuStreamSynchronize={ILLEGAL_ADDRESS},after cuStreamSynchronize={2 * calls - 5}",
+    )
+    lines = rhopnn.batch(
+        [shutil.copy(scene, f"{n}.mat") for n in range(3)], output="out", bundle=bundle
+    )
+    assert [line["status"] for line in lines] == ["done", "failed", "done"]
+    assert rhopnn.info("out/2.tif")["device"] == "cuda:0"

@@ -169,16 +169,11 @@ def test_the_shipped_network_ignores_the_pans_sign_and_follows_the_bands():
     np.testing.assert_allclose([-flipped_band, flipped_pan], [plain, plain], atol=1e-9)
 
 
-def test_images_that_outgrow_memory_give_the_same_pixels(cube, monkeypatch):
-    usual = rhopnn.sharpen(cube.hs, cube.pan, no_tune=True)
-    monkeypatch.setattr("rhopnn_runtime.fusion.arrays.host._LASTING_BYTES", 4 * cube.pan.size)
-    assert np.array_equal(rhopnn.sharpen(cube.hs, cube.pan, no_tune=True), usual)
-
-
 def test_a_large_bands_spatial_loss_is_sampled_but_its_spectral_error_is_not(cube, monkeypatch):
     options = {"method": "local-gain", "bands": [30], "output": "out.tif", "overwrite": True}
     (whole,) = rhopnn.sharpen(noisy(cube, 20), cube.pan, **options).bands
-    monkeypatch.setattr("rhopnn_runtime.fusion.arrays.host.HostArrays.tile_shape", (20, 20))
+    monkeypatch.setattr("rhopnn_runtime.fusion.arrays.host.HostArrays.tile_shape", (48, 60))
+    monkeypatch.setattr("rhopnn_runtime.fusion.arrays.host._CORRELATED_PIXELS", 0)
     (sampled,) = rhopnn.sharpen(noisy(cube, 20), cube.pan, **options).bands
     assert sampled.e == pytest.approx(whole.e, rel=1e-4)
     assert sampled.spatial_loss == pytest.approx(whole.spatial_loss, abs=0.02)

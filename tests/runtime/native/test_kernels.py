@@ -180,3 +180,22 @@ def test_a_gather_adds_the_splines_derivatives(height, width, layout):
     ]
     expected = at(0, 0) + (terms * derivatives).sum(axis=0)
     np.testing.assert_allclose(Gather(positions, terms)(layout(image)), expected, atol=2e-3)
+
+
+@pytest.mark.parametrize("kind", ["u1", "i2", "u2", "f4"])
+@given(st.integers(1, 12), st.integers(1, 30), st.integers(1, 9))
+def test_images_in_16_bits_mix_as_floats_do(kind, height, width, count):
+    holes, *details = noise((count + 1, 2 * height, 2 * width))
+    packed, valid = (
+        [np.int16(9000 * detail.clip(-3, 3)) for detail in details],
+        np.float32(holes > -1),
+    )
+    encoding = Encoding(np.dtype(kind), 100)
+    quick, exact = (
+        rendered([x.astype(dtype) for x in packed], valid, 100, 0.013, encoding)[1]
+        for dtype in ("i2", "f4")
+    )
+    np.testing.assert_allclose(quick.pixels.astype(float), exact.pixels, atol=2)
+    assert (quick.pixels != exact.pixels).sum() <= 1 + 0.01 * valid.size
+    assert np.array_equal(quick.pixels == 100, valid == 0)
+    assert quick.clipped.sum() == pytest.approx(exact.clipped.sum(), abs=1)

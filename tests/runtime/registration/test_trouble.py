@@ -11,6 +11,9 @@ from scipy import ndimage
 import rhopnn
 import simulation
 import troubles
+from rhopnn_runtime.registration.stages import register
+from rhopnn_runtime.scene.opening import open_scene
+from rhopnn_runtime.settings import Settings
 from samples import grid, in_a_process, noise, read, rmse, write_tif
 from troubles import SHIFT, Troubled, error
 
@@ -107,3 +110,16 @@ def test_too_little_ground_is_named_with_what_was_skipped():
     pair = simulation.pair((9, 10), 8)
     with pytest.warns(rhopnn.RhopnnWarning, match="too few to look for its shift.*spectrometers"):
         rhopnn.sharpen(pair.hs, pair.pan, **LOCAL)
+
+
+def test_faint_clouds_are_found_beside_plain_ones(clean):
+    hs, (rows, columns) = clean.hs(), np.indices((56, 56))
+    plain, faint = ((np.hypot(rows - y, columns - x) < r) for y, x, r in ((14, 14, 8), (40, 38, 9)))
+    level = hs.mean(axis=(1, 2), keepdims=True)
+    hs = (
+        hs
+        + plain * level * (4 + noise((56, 56)))
+        + ndimage.gaussian_filter(faint * 1.0, 2) * level * 0.05
+    )
+    scene = register(open_scene(hs, clean.guide), Settings(), in_full=True)
+    assert scene.excluded(np.s_[0:56, 0:56])[faint].mean() > 0.6

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from rhopnn_train.tuning.schedule import (
     Hysteresis,
+    Payoff,
     band_correlations,
     iterate_rank,
     iteration_budgets,
@@ -96,3 +97,11 @@ def test_the_kept_iterate_is_the_sharpest_within_the_bound():
 
     assert kept((0.7, 0.01), (0.65, 0.2), (0.3, 0.3)) == (0.65, 0.2)
     assert kept((0.9, 0.01), (0.7, 0.5)) == (0.7, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("errors", "last"), [([1, 1, 0.5], 10), ([1, 0.9, 0.895, 0.1], 15), ([1, 0.9, 0.8, 0.7], None)]
+)
+def test_tuning_ends_when_five_steps_gain_too_little(errors, last):
+    payoff = Payoff(iter(errors).__next__, 0.01)
+    assert next(filter(payoff.has_ended, range(1, 21)), None) == last

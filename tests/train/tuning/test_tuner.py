@@ -199,3 +199,13 @@ def test_a_large_scene_is_tuned_on_a_bounded_valid_sample():
     regions = representative_regions(open_scene(pair.hs, pan))
     assert [region.guide.shape for region in regions] == [(200, 200)] * 4
     assert min(region.guide.read([0])[1].mean() for region in regions) > 0.8
+
+
+def test_tuning_that_gains_nothing_stops_early_unless_its_steps_are_given():
+    pair = simulation.pair((20, 20), 2)
+
+    def steps(**config):
+        tuned = rhopnn.tune(pair.hs, pair.pan, components=1, config={"learning_rate": 0} | config)
+        return tuned.components[0].steps
+
+    assert (steps(), steps(spatial_steps=12, base_steps=12)) == (10, 12)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
+from torch.func import functional_call
 from torch.optim.adam import adam
 
 from rhopnn_runtime.network.architecture import Weights
@@ -81,6 +82,13 @@ class Learner:
                 maximize=False,
             )
             self._average[name].lerp_(value, 1 - settings.average)
+
+    @torch.no_grad()
+    def error_on(self, reduced: Batch) -> float:
+        """The loss at the reduced scale, of the weights that `weights` would give."""
+        batch = Batch(*(part.to(self._device) for part in reduced))
+        correction = functional_call(self._network, self._average, (batch.inputs,))
+        return reduced_scale_loss(correction, batch).item()
 
     def weights(self) -> Weights:
         """The moving average, which is the latest iterate when `average` is 0."""

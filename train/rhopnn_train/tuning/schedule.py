@@ -77,6 +77,22 @@ class Hysteresis:
             self.on = True
 
 
+class Payoff:
+    """Says when tuning has stopped paying: when some steps in a row have not cut `error` by the
+    share `least`. The first steps are not judged, because they gain more than that error shows."""
+
+    STEPS = 5
+
+    def __init__(self, error: Callable[[], float], least: float) -> None:
+        self._error, self._least, self._before = error, least, math.inf
+
+    def has_ended(self, steps: int) -> bool:
+        if steps % self.STEPS:
+            return False
+        before, self._before = self._before, self._error()
+        return self._before > (1 - self._least) * before
+
+
 def iterate_rank(error: float, spatial_loss: float, gamma_high: float) -> tuple[bool, float]:
     """The lowest is kept: the sharpest iterate within the bound, or else the nearest to it."""
     return (False, spatial_loss) if error <= gamma_high else (True, error)

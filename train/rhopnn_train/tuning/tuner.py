@@ -20,6 +20,7 @@ from rhopnn_train.tuning.learner import DivergedError, Learner
 from rhopnn_train.tuning.patches import BandPatches, Batch, Regions
 from rhopnn_train.tuning.schedule import (
     Hysteresis,
+    Payoff,
     band_correlations,
     iterate_rank,
     iteration_budgets,
@@ -27,6 +28,7 @@ from rhopnn_train.tuning.schedule import (
 )
 
 _TRIAL_STEPS = 2
+_PROBES = 3  # patches of the reduced pair, on which the gain of tuning is watched
 # A scene with fewer HS pixels than this would be learned by heart, so it moves the shipped weights
 # only in proportion to its size.
 _ENOUGH_PIXELS = 1200
@@ -129,8 +131,14 @@ class Tuner:
             settings.spatial_steps,
             on=self._on and not settings.follows_paper,  # `fast` carries the switch over
         )
+        payoff = None
+        if settings.least_gain and reduced:
+            probe = reduced.draw(
+                np.random.default_rng([settings.seed, position, 1]), _PROBES, *size[1:]
+            )
+            payoff = Payoff(partial(self._learner.error_on, probe), settings.least_gain)
         beta, kept_step, kept = self._follow(
-            schedule, draw, settings.beta, trace, True, draw_reduced
+            schedule, draw, settings.beta, trace, True, draw_reduced, payoff
         )
         if self._shipped and (share := self._regions.hs_area / _ENOUGH_PIXELS) < 1:
             kept = {name: value + share * (kept[name] - value) for name, value in start.items()}
@@ -163,8 +171,9 @@ class Tuner:
         trace: _Trace,
         warm_up: bool,
         draw_reduced: Callable[[], Batch | None] = lambda: None,
+        payoff: Payoff | None = None,
     ) -> tuple[float, int | None, Weights]:
-        """Steps until the schedule ends. Returns β, and the kept step with its weights."""
+        """Steps while the schedule runs and pays. Returns β, the kept step and its weights."""
         settings, learner = self._settings, self._learner
         best: tuple[tuple[bool, float], int, Weights] | None = None
         while schedule.running:
@@ -183,6 +192,8 @@ class Tuner:
             trace.spatial_loss.append(round(losses.spatial, 5))
             trace.on.append(schedule.on)
             schedule.record(trace.e[-1])
+            if payoff and schedule.running and payoff.has_ended(schedule.steps):
+                break
         self._on, latest = schedule.on, learner.weights()
         return (beta, best[1], best[2]) if best else (beta, None, latest)
 

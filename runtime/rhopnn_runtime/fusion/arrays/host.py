@@ -1,45 +1,37 @@
 """The operations of `arrays.Arrays` on the CPU, with NumPy and the native kernels."""
 
-import mmap
-import os
-import tempfile
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
 from rhopnn_runtime import native
-from rhopnn_runtime.fusion.arrays.host_tile import TileMeasures, render_tile
 from rhopnn_runtime.fusion.arrays.operations import Rendered, Rendering
+from rhopnn_runtime.fusion.arrays.shelf import Shelf
 from rhopnn_runtime.image.curves import Curve
 from rhopnn_runtime.image.filters import Filter
+from rhopnn_runtime.image.mixture import Correlated, Mixture, TileMeasures
 from rhopnn_runtime.image.resampling import Gather
-from rhopnn_runtime.image.windows import Shape, Window, spread_out, tiles
+from rhopnn_runtime.image.windows import Shape, Window, corner_of, shape_of, spread_out, tiles
 
 T = TypeVar("T")
 _STRIP_PIXELS = 1 << 18  # a whole-image operation is shared between threads in strips of this size
-# The spatial loss is only reported, yet costs as much as making the band. So it is sampled.
-_CORRELATED_TILES = 32
-_LASTING_BYTES = 1_100_000_000  # lasting images beyond this go to a scratch file
-
-
-def usable_threads() -> int:
-    """The cores that this process may use, or fewer if OMP_NUM_THREADS says so."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    wanted = os.environ.get("OMP_NUM_THREADS", "")
-    return min(int(wanted), cores or 1) if wanted.isdigit() and int(wanted) else cores or 1
+# The spatial loss is only reported, yet costs more than making the band. So in a large band it is
+# measured on a stripe of rows in each of some tiles.
+_CORRELATED_PIXELS, _CORRELATED_TILES, _CORRELATED_ROWS = 1 << 19, 32, 24
 
 
 class HostArrays:
-    """Threads from `pool` share the work. Images that outgrow memory go to `scratch`."""
+    """Threads from `pool` share the work, and `shelf` holds the large images."""
 
     tile_shape = 240, 608
 
-    def __init__(self, pool: ThreadPoolExecutor | None = None, scratch: Path | None = None) -> None:
-        self._pool, self._scratch = pool, scratch
-        self._lasting_bytes, self._mapped = 0, list[mmap.mmap]()
+    def __init__(self, pool: ThreadPoolExecutor | None = None, shelf: Shelf | None = None) -> None:
+        self._pool, self.shelf = pool, shelf or Shelf()
+        # For two bands, since one is written while the next is made: the pixels, and their tiles.
+        self._outputs: list[tuple[np.ndarray, Sequence[Window]] | None] = [None, None]
 
     def upload(self, array: np.ndarray) -> np.ndarray:
         return array if array.dtype == bool else array.astype(np.float32, copy=False)
@@ -51,17 +43,15 @@ class HostArrays:
         return np.zeros(shape, np.float32)
 
     def lasting(self, shape: Shape) -> np.ndarray:
-        size = 4 * shape[0] * shape[1]
-        self._lasting_bytes += size
-        if self._lasting_bytes <= _LASTING_BYTES:
-            return self.zeros(shape)
-        with tempfile.TemporaryFile(dir=self._scratch) as file:
-            # Written, not just sized: a full disk under a mapped file would kill the process.
-            for _ in range(shape[0]):
-                file.write(bytes(4 * shape[1]))
-            file.flush()
-            self._mapped.append(mmap.mmap(file.fileno(), size))
-        return np.frombuffer(self._mapped[-1], np.float32).reshape(shape)
+        return self.shelf.zeros(shape)
+
+    def hold(self, array: np.ndarray) -> np.ndarray:
+        return self.shelf.hold(array)
+
+    shelve = hold
+
+    def tidy(self) -> None:
+        self.shelf.release_pages()
 
     def filter(
         self,
@@ -110,13 +100,16 @@ class HostArrays:
     def totals(
         self, *images: np.ndarray, times: np.ndarray | None = None, sizes: bool = False
     ) -> list[float]:
-        def total(image: np.ndarray) -> float:
-            image = abs(image) if sizes else image
-            rows = image.sum(axis=1) if times is None else np.einsum("ij,ij->i", image, times)
-            return float(rows.sum(dtype=np.float64))
+        def total(image: np.ndarray, strip: Window) -> np.ndarray:
+            values = abs(image[strip]) if sizes else image[strip]
+            with np.errstate(invalid="ignore", over="ignore"):  # callers look at the result
+                if times is None:
+                    return values.sum(axis=1)
+                return np.einsum("ij,ij->i", values, times[strip])
 
-        with np.errstate(invalid="ignore", over="ignore"):  # callers look at the result
-            return list(map(total, images))
+        rows = (np.concatenate(self._map(partial(total, x), _strips(x.shape))) for x in images)
+        with np.errstate(invalid="ignore"):
+            return [float(sums.sum(dtype=np.float64)) for sums in rows]
 
     def each(
         self, work: Callable[[Window], object], windows: Sequence[Window], parallel: bool = True
@@ -124,26 +117,47 @@ class HostArrays:
         self._map(work, windows, parallel)
 
     def render(self, band: Rendering) -> Rendered:
-        pixels = np.empty(band.sampling.guide_shape, band.encoding.dtype)
-        corners = {(rows.start, columns.start) for rows, columns in band.tiles}
-        for tile in tiles(band.sampling.guide_shape, self.tile_shape):
-            if (tile[0].start, tile[1].start) not in corners:
-                pixels[tile] = band.encoding.fill
-        reduced, sums = self.zeros(band.down.shape), np.zeros((2, 1, 1))
-        sample = spread_out(band.tiles, _CORRELATED_TILES) if band.pixels else band.tiles
+        pixels, stripes = None if band.as_read else self._output_for(band), _stripes(band)
+        mixture = Mixture(
+            band.up, band.smooth, band.details, band.weights, band.level, band.scale, band.encoding
+        )
 
         def render(tile: Window) -> TileMeasures:
-            return render_tile(band, pixels, tile, correlates=tile in sample)
+            correlated, corner = None, corner_of(tile)
+            if corner in stripes:
+                window = band.sampling.correlation_window
+                correlated = Correlated(band.guide, window, band.floors, stripes[corner])
+            valid = None if corner in band.full_tiles and not correlated else band.valid
+            return mixture.render(tile, pixels, valid, band.down, correlated)
 
-        for measures in self._map(render, band.tiles):
+        reduced, sums, sampled = self.zeros(band.down.shape), np.zeros((2, 1, 1)), 0.0
+        for tile, measures in zip(band.tiles, self._map(render, band.tiles), strict=True):
             with np.errstate(invalid="ignore"):  # a NaN shows in the band's error
                 reduced[measures.reached] += measures.reduced
             sums[:, 0, 0] += measures.correlation, measures.clipped
-        if len(sample) < len(band.tiles):
-            sums[0] *= band.pixels / (sum(self.totals(*(band.valid[t] for t in sample))) or 1)
-        return Rendered(pixels, reduced, *sums)
+            if rows := stripes.get(corner_of(tile)):
+                valid = band.valid[tile][rows]
+                sampled += valid.size if corner_of(tile) in band.full_tiles else float(valid.sum())
+        self.shelf.release_pages()
+        sums[0] *= band.pixels / sampled if sampled else 1
+        return Rendered(np.empty(0) if pixels is None else pixels, reduced, *sums)
+
+    def _output_for(self, band: Rendering) -> np.ndarray:
+        """Nodata outside the band's tiles. Fresh memory would cost a page fault for every page."""
+        shape, dtype = band.sampling.guide_shape, band.encoding.dtype
+        pixels, filled_for = self._outputs[0] or (np.empty(0), ())
+        if (pixels.shape, pixels.dtype) != (shape, dtype):
+            pixels, filled_for = np.empty(shape, dtype), ()
+        if filled_for is not band.tiles:
+            corners = set(map(corner_of, band.tiles))
+            for tile in tiles(shape, self.tile_shape):
+                if corner_of(tile) not in corners:
+                    pixels[tile] = band.encoding.fill
+        self._outputs[0] = pixels, band.tiles
+        return pixels
 
     def keep(self, pixels: np.ndarray) -> np.ndarray:
+        self._outputs.reverse()
         return pixels
 
     def _map(
@@ -154,8 +168,7 @@ class HostArrays:
         def run(window: Window) -> T:
             result = work(window)
             if window == row_ends[window[0].start]:  # a row of tiles shares its pages
-                for mapped in self._mapped:  # leaves those to the system's file cache
-                    mapped.madvise(mmap.MADV_DONTNEED)
+                self.shelf.release_pages()
             return result
 
         shared = self._pool.map if self._pool and parallel and len(windows) > 1 else map
@@ -164,3 +177,15 @@ class HostArrays:
 
 def _strips(shape: tuple[int, ...]) -> list[Window]:
     return tiles((shape[0], shape[1]), (-(-_STRIP_PIXELS // shape[1]), shape[1]))
+
+
+def _stripes(band: Rendering) -> dict[tuple[int, int], slice | None]:
+    """By their corners, the tiles to correlate, with the rows of each, or None for all of them."""
+    if band.pixels <= _CORRELATED_PIXELS:
+        return dict.fromkeys(map(corner_of, band.tiles))
+    stripes: dict[tuple[int, int], slice | None] = {}
+    for number, tile in enumerate(spread_out(band.tiles, _CORRELATED_TILES), 1):
+        rows = min(_CORRELATED_ROWS, height := shape_of(tile)[0])
+        first = int(number * 2**0.5 % 1 * (height - rows))
+        stripes[corner_of(tile)] = slice(first, first + rows)
+    return stripes

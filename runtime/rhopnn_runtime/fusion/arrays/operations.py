@@ -1,6 +1,6 @@
 """The few operations that fusion needs, so that one pipeline runs on the CPU and on a GPU."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -38,7 +38,7 @@ class Rendering:
 
     sampling: Sampling
     smooth: Image  # on the sampling's lattice
-    details: Sequence[Image]  # at guide resolution
+    details: Sequence[Image]  # at guide resolution: all float32, or all int16
     weights: Sequence[float]
     level: float
     scale: float
@@ -49,6 +49,13 @@ class Rendering:
     floors: Floors
     pixels: float = 0  # how many are valid; with it, a large band's correlation may be sampled
     sensor: Sensor | None = None  # whose `down` is taken in place of the sampling's
+    full_tiles: Collection[tuple[int, int]] = ()  # the corners of those that are valid throughout
+    # For a compact output: how GDAL will interpolate `smooth`. The band is then only measured.
+    as_read: Filter | None = None
+
+    @property
+    def up(self) -> Filter:
+        return self.as_read or self.sampling.up
 
     @property
     def down(self) -> Filter:
@@ -58,7 +65,7 @@ class Rendering:
 class Rendered(NamedTuple):
     """The stored pixels, and what was measured on them, in the units of `smooth`."""
 
-    pixels: np.ndarray
+    pixels: np.ndarray  # empty if the band was only measured
     reduced: Image  # `down` of the band, with 0 for missing pixels
     correlation: Image  # the total of its sizes is that of |local correlation| over the band
     clipped: Image  # its total is the number of pixels beyond the type's range
@@ -75,6 +82,16 @@ class Arrays(Protocol):
 
     def lasting(self, shape: Shape) -> Image:
         """Zeros, for a guide-sized image that is kept while all bands are made."""
+
+    def hold(self, array: np.ndarray) -> Image:
+        """Uploads such an image. The caller must not use `array` again."""
+
+    def shelve(self, array: np.ndarray) -> Image:
+        """The same for an image that only `render` reads, and that may be int16. If the device has
+        no room for it, it stays on the host."""
+
+    def tidy(self) -> None:
+        """Gives back memory that is kept for reuse. Call it between stages."""
 
     def filter(
         self, by: Filter, image: Image, window: Window | None = None, times: Image | None = None

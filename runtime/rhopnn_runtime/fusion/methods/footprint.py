@@ -1,12 +1,13 @@
 """Where a band has output, where its spectral error can be measured, and what its fits may use."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from rhopnn_runtime.fusion.arrays.operations import Arrays, Image, sensed, through
 from rhopnn_runtime.image.filters import blur
-from rhopnn_runtime.image.windows import Shape, Window, tiles
+from rhopnn_runtime.image.windows import Shape, Window, corner_of, tiles
 from rhopnn_runtime.scene.sample import pixel_weights
 from rhopnn_runtime.scene.scene import Scene, Trouble
 
@@ -27,21 +28,23 @@ class Footprint:
         arrays: Arrays,
         hs_valid: np.ndarray,
         guide_valid: np.ndarray,
-        uploaded_guide_valid: Image,
         known_share: np.ndarray | None = None,
     ) -> None:
         self.hs_valid, self._guide_valid = hs_valid, guide_valid
         self._scene, self._arrays, self._known_share = scene, arrays, known_share
         self._on_lattice = scene.coverage.nearest_on_lattice(hs_valid)
         self.tiles = self.tiles_of(arrays.tile_shape)
+        self.full_tiles = {corner_of(tile) for tile in self.tiles if self._holds(np.all, tile)}
         self.present, low = arrays.upload(hs_valid.astype(np.float32)), self._on_lattice
         low = self.present if low is hs_valid else arrays.upload(low.astype(np.float32))
-        self.valid = arrays.zeros(scene.guide.shape)
+        self.valid = arrays.lasting(scene.guide.shape)
 
         def mark(tile: Window) -> None:
-            self.valid[tile] = arrays.filter(
-                scene.coverage.nearest, low, tile, uploaded_guide_valid[tile]
-            )
+            if corner_of(tile) in self.full_tiles:
+                self.valid[tile] = 1
+            else:
+                shown = arrays.upload(guide_valid[tile])
+                self.valid[tile] = arrays.filter(scene.coverage.nearest, low, tile, shown)
 
         arrays.each(mark, self.tiles)
         coverage, on_guide = sensed(arrays, scene.sampling, self.valid), scene.sampling.on_guide
@@ -110,17 +113,19 @@ class Footprint:
 
     def tiles_of(self, size: int | Shape) -> list[Window]:
         """The tiles of this size that may hold output."""
-        scene, nearest = self._scene, self._scene.coverage.nearest
-        return [
-            (rows, columns)
-            for rows, columns in tiles(scene.guide.shape, size)
-            if scene.coverage.per_axis[0][rows].any()
-            and scene.coverage.per_axis[1][columns].any()
-            and self._on_lattice[
-                nearest.rows.block(rows)[1], nearest.columns.block(columns)[1]
-            ].any()
-            and self._guide_valid[rows, columns].any()
-        ]
+        return [tile for tile in tiles(self._scene.guide.shape, size) if self._holds(np.any, tile)]
+
+    def _holds(self, test: Callable[[np.ndarray], object], tile: Window) -> bool:
+        """Whether `test` holds for each of the masks that together decide a tile's output."""
+        coverage, (rows, columns) = self._scene.coverage, tile
+        over = (axis.starts[span] for axis, span in zip(coverage.nearest, tile, strict=True))
+        block = tuple(slice(at.min(), at.max() + 1) for at in over)
+        masks = coverage.per_axis[0][rows], coverage.per_axis[1][columns], self._on_lattice[block]
+        return all(map(test, (*masks, self._guide_valid[tile])))
+
+    def shown(self) -> np.ndarray:
+        """`valid` as booleans on the host."""
+        return self._scene.coverage.under(self.hs_valid) & self._guide_valid
 
     def means(self, *images: Image, sizes: bool = False) -> list[float]:
         """The means of HS-sized images, or of their absolute values, over the measured pixels."""

@@ -7,7 +7,7 @@ from rhopnn_runtime.fusion.methods.guide_share import GuideShare
 from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.image.gaps import fill_gaps
 from rhopnn_runtime.image.statistics import standardise
-from rhopnn_runtime.image.windows import Window, grown, moved, tiles, whole
+from rhopnn_runtime.image.windows import Window, grown, moved, tiles
 from rhopnn_runtime.scene.sampling import run_steps
 from rhopnn_runtime.scene.scene import Scene
 
@@ -35,8 +35,8 @@ class Guide:
             counted = self.known
         image, self.mean, self.deviation = standardise(values, self.known)
         del values
-        self.mean_band: Image = arrays.upload(self._continued(image, None))
-        self.uploaded_valid: Image = arrays.upload(self.valid)
+        self.mean_band: Image = arrays.hold(self._continued(image, None))
+        del image
         self.bands: list[Image] = [self.mean_band]
         self.deviations = [self.deviation]  # of `bands`, before they were standardised
         if scene.guide.count > 1 or not clear.all():
@@ -45,8 +45,8 @@ class Guide:
                 band, _, deviation = standardise(values, counted, self.known)
                 band = self._continued(band, self.share)
                 self.deviations.append(deviation)
-                self.bands.append(arrays.lasting(band.shape))
-                self.bands[-1][whole(scene.guide.shape)] = arrays.upload(band)
+                self.bands.append(arrays.hold(band))
+                del band
 
     def _continued(self, image: np.ndarray, share: GuideShare | None) -> np.ndarray:
         """Changes `image` in place."""

@@ -93,7 +93,7 @@ class Model:
         footprint = self.footprint_of(band.valid)
         if shown is not None and footprint.valid[~shown].any():
             narrowed = self.guide.valid & shown
-            footprint = Footprint(self.scene, self.arrays, band.valid, narrowed, narrowed)
+            footprint = Footprint(self.scene, self.arrays, band.valid, narrowed)
         if not (footprint.samples and band.deviation):
             flag = "constant" if footprint.samples else "dead"
             return PreparedBand(
@@ -121,7 +121,6 @@ class Model:
                 self.arrays,
                 valid,
                 self.guide.valid,
-                self.guide.uploaded_valid,
                 self.guide.known_share,
             )
         return self._footprint

@@ -51,7 +51,7 @@ class BandByBand:
         self._model, self._network, self._weights = model, network, weights
         self._noise, self._stopwatch = noise, stopwatch
         if isinstance(model.recipe, NetworkRecipe):
-            self._detail = model.arrays.zeros(model.scene.guide.shape)
+            self._detail = model.arrays.lasting(model.scene.guide.shape)
 
     def draft(self, position: int, given: Standardised) -> Draft:
         model = self._model

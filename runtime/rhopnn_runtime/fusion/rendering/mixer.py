@@ -3,6 +3,7 @@
 import numpy as np
 
 from rhopnn_runtime.fusion.arrays.operations import Image, Network, on_lattice, through
+from rhopnn_runtime.fusion.arrays.stowing import Stowed, stow
 from rhopnn_runtime.fusion.components.images import Components
 from rhopnn_runtime.fusion.components.stripes import Stripes, line_filters
 from rhopnn_runtime.fusion.methods.footprint import Footprint
@@ -16,6 +17,7 @@ from rhopnn_runtime.fusion.methods.recipes import SharpImage
 from rhopnn_runtime.fusion.methods.taming import standing_out
 from rhopnn_runtime.fusion.rendering.band_by_band import fuse_image
 from rhopnn_runtime.fusion.rendering.sharpener import MARGIN, Draft
+from rhopnn_runtime.image.windows import Window, tiles
 from rhopnn_runtime.network.architecture import Weights
 from rhopnn_runtime.stopwatch import Stopwatch
 
@@ -29,15 +31,19 @@ _KERNEL_REACH = 12  # HS pixels
 
 
 class Mixer:
-    """Keeps each component's detail at guide resolution. `bound` is the limit on e_b."""
+    """Keeps each sharp component, `in_16_bits` or as floats. `bound` is the limit on e_b."""
 
     def __init__(
-        self, model: Model, components: Components, bound: float, stopwatch: Stopwatch
+        self,
+        model: Model,
+        components: Components,
+        bound: float,
+        in_16_bits: bool,
+        stopwatch: Stopwatch,
     ) -> None:
         self._model, self._arrays, self._components = model, model.arrays, components
-        self._bound, self._stopwatch = bound, stopwatch
-        self._details: list[Image] = []
-        self._smooth: list[Image] = []
+        self._bound, self._in_16_bits, self._stopwatch = bound, in_16_bits, stopwatch
+        self._sharp: list[Stowed] = []
         # On the HS grid: as much of each component as its sharpening has dealt with, and the part
         # of that which was left out on purpose, and so counts towards the spectral error.
         self._accounted: list[Image] = []
@@ -49,34 +55,41 @@ class Mixer:
         self._noise_lost, self._noise_regained = _noise_in_round_trip(model)
 
     def sharpen_component(
-        self, number: int, given: Standardised, network: Network | None, weights: Weights | None
+        self,
+        number: int,
+        given: Standardised,
+        network: Network | None,
+        weights: Weights | None,
+        detail: Image,
     ) -> None:
-        """Call this for each component that the bands are made of, in order, counting from 0."""
+        """Call this for each component that the bands are made of, in order, counting from 0.
+        `detail` is a guide-sized image to work in."""
         model, arrays = self._model, self._arrays
         with self._stopwatch("prepare"):
             band = model.prepare(given)
         if band.flag:
             return
         with self._stopwatch("infer"):
-            detail, noise = (
-                arrays.lasting(model.sampling.guide_shape),
-                self._components.basis.component_noise,
-            )
+            noise = self._components.basis.component_noise
             fused, flag = fuse_image(model, band, noise[number], network, weights, detail)
             sensor, smooth = model.scene.sensor, on_lattice(arrays, model.sampling, fused.smooth)
             seen = arrays.filter(sensor.down_after_up, smooth) + arrays.filter(sensor.down, detail)
             seen = through(arrays, sensor.as_stored, seen)
+
+            def add_smooth(tile: Window) -> None:
+                detail[tile] = detail[tile] + arrays.filter(model.sampling.up, smooth, tile)
+
+            arrays.each(add_smooth, tiles(model.sampling.guide_shape, arrays.tile_shape))
+            self._sharp.append(stow(arrays, detail, self._in_16_bits))
         self._accounted.append(fused.accounted)
         self._unfitted.append(fused.accounted - seen)
-        self._details.append(detail)
-        self._smooth.append(fused.smooth)
         self._scales[number], self._flag = band.scale, self._flag or flag
 
     def draft(self, position: int, given: Standardised) -> Draft:
         with self._stopwatch("prepare"):
             model, good = self._model, self._model.scene.bands[position].good
             footprint = model.footprint_of(given.valid)
-            if good and footprint.samples and given.deviation and self._details:
+            if good and footprint.samples and given.deviation and self._sharp:
                 return self._mix(position, given, footprint)
             band = model.prepare(given, good)
             return Draft(band, SharpImage(band.low), band.flag)
@@ -116,16 +129,13 @@ class Mixer:
         if noise and boost < _BOOSTS[-1]:
             rare = standing_out(regained / (_RARE * noise * self._noise_regained))
             lost, boost = lost * (rare * (_BOOSTS[-1] - boost) + boost), 1
-        smooth = (
-            arrays.mix(
-                [*weights, boost, 1, *[1] * len(more)], [*self._smooth, lost, remainder, *more]
-            )
-            - level
+        images, steps, centres = zip(*self._sharp, strict=True)
+        rest = arrays.mix([boost, 1, *[1] * len(more)], [lost, remainder, *more])
+        sharp = SharpImage(
+            rest + float(weights @ centres - level), images, (weights * steps).tolist()
         )
         band = PreparedBand(low, given.mean, given.deviation, 1, exp_error, footprint)
-        return Draft(
-            band, SharpImage(smooth, self._details, weights.tolist()), self._flag, first_error
-        )
+        return Draft(band, sharp, self._flag, first_error)
 
     def _boost(self, errors: np.ndarray, signal: float) -> tuple[float, float | None]:
         """How much to sharpen the remainder: by its share of signal, or more if the bound needs it.

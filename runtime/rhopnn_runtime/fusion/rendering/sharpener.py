@@ -1,8 +1,9 @@
 """Renders whole bands, measures them as stored, and holds them to the spectral bound."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -24,6 +25,8 @@ FLAG_REASONS = {
 _ROUNDS = 10  # of back-projection. One is enough unless clipping or rounding works against it.
 MARGIN = 0.97  # a correction aims at this share of the bound
 
+Made = TypeVar("Made")
+
 
 @dataclass(frozen=True)
 class BandQuality:
@@ -44,8 +47,9 @@ class Draft(NamedTuple):
     first_error: float | None = None  # its e_b before it was moved inside the bound, if it was
 
 
-class _Attempt(NamedTuple):
-    rendered: Rendered
+@dataclass(frozen=True)
+class _Attempt(Generic[Made]):
+    made: Made
     residual: Image
     error: float
     spatial_loss: float
@@ -60,32 +64,30 @@ def floor_of(band: Band, least: float) -> float:
     return max((zero for zero in zeros if zero <= least), default=-math.inf)
 
 
-class Sharpener:
+class Sharpener(ABC, Generic[Made]):
+    """What a band is made into depends on the kind of output."""
+
     def __init__(
         self, model: Model, encoding: Encoding, bound: float | None, stopwatch: Stopwatch
     ) -> None:
         self._model, self._arrays = model, model.arrays
         self._encoding, self._bound, self._stopwatch = encoding, bound, stopwatch
 
-    def sharpen(self, draft: Draft, floor: float = -math.inf) -> tuple[np.ndarray, BandQuality]:
-        """No pixel goes below `floor`. They must be used up before the band after the next is
-        begun."""
+    def sharpen(self, draft: Draft, floor: float = -math.inf) -> tuple[Made, BandQuality]:
+        """No pixel goes below `floor`. The result must be used up before the band after the next
+        is begun."""
         self._encoding = replace(self._encoding, floor=floor)
         band, flag = draft.band, draft.flag
         with self._stopwatch("mix"):
             attempt = self._attempt(band, draft.sharp)
         if not band.deviation:
             quality = BandQuality(None, None, flag, None, attempt.clipped)
-            return self._arrays.keep(attempt.rendered.pixels), quality
+            return self._keep(attempt.made, band), quality
         first_error = draft.first_error or attempt.error
         with self._stopwatch("check"):
             if self._bound is not None and flag != "bad":
                 attempt = self._hold_bound(band, draft.sharp, attempt, self._bound)
                 flag = flag if attempt.error <= self._bound else "clipped"
-        if attempt.clipped and self._encoding.limits[0] <= np.ceil(floor):
-            # Only what the type lost counts, and not what was raised to the floor.
-            at_top = np.count_nonzero(attempt.rendered.pixels == self._top())
-            attempt = attempt._replace(clipped=min(at_top / band.footprint.pixels, attempt.clipped))
         quality = BandQuality(
             attempt.error,
             attempt.spatial_loss,
@@ -94,15 +96,18 @@ class Sharpener:
             attempt.clipped,
             attempt.plain_error,
         )
-        return self._arrays.keep(attempt.rendered.pixels), quality
+        return self._keep(attempt.made, band), quality
 
-    def _top(self) -> float:
-        top = self._encoding.limits[1]
-        return self._encoding.beside_nodata[0] if self._encoding.nodata == top else top
+    @abstractmethod
+    def _render(self, band: Rendering) -> tuple[Made, Rendered]: ...
 
-    def _attempt(self, band: PreparedBand, sharp: SharpImage) -> _Attempt:
+    @abstractmethod
+    def _keep(self, made: Made, band: PreparedBand) -> Made:
+        """Finishes the attempt that was accepted."""
+
+    def _attempt(self, band: PreparedBand, sharp: SharpImage) -> _Attempt[Made]:
         model, footprint = self._model, band.footprint
-        rendered = self._arrays.render(
+        made, rendered = self._render(
             Rendering(
                 model.sampling,
                 on_lattice(self._arrays, model.sampling, sharp.smooth),
@@ -117,6 +122,7 @@ class Sharpener:
                 floors=model.correlation_floors(band),
                 pixels=footprint.pixels,
                 sensor=model.scene.sensor,
+                full_tiles=footprint.full_tiles,
             )
         )
         residual = footprint.residual(band.low, rendered.reduced)
@@ -128,11 +134,11 @@ class Sharpener:
         )
         unit, pixels = footprint.samples * band.exp_error or 1, footprint.pixels or 1
         shares = 1 - correlation / pixels, clipped / pixels
-        return _Attempt(rendered, residual, misfits[0] / unit, *shares, misfits[-1] / unit)
+        return _Attempt(made, residual, misfits[0] / unit, *shares, misfits[-1] / unit)
 
     def _hold_bound(
-        self, band: PreparedBand, sharp: SharpImage, attempt: _Attempt, bound: float
-    ) -> _Attempt:
+        self, band: PreparedBand, sharp: SharpImage, attempt: _Attempt[Made], bound: float
+    ) -> _Attempt[Made]:
         """Back-projection: adds just enough of the interpolated residual to meet the bound."""
         for done in range(_ROUNDS):
             before = attempt.error
@@ -145,3 +151,14 @@ class Sharpener:
             if done >= 2 and attempt.error > 0.99 * before:
                 break
         return attempt
+
+
+class PixelSharpener(Sharpener[np.ndarray]):
+    """Makes each band's stored pixels."""
+
+    def _render(self, band: Rendering) -> tuple[np.ndarray, Rendered]:
+        rendered = self._arrays.render(band)
+        return rendered.pixels, rendered
+
+    def _keep(self, made: np.ndarray, band: PreparedBand) -> np.ndarray:
+        return self._arrays.keep(made)[self._model.scene.wanted or ...]

@@ -5,14 +5,19 @@ from pathlib import Path
 from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.io.writers.base import Writer
 from rhopnn_runtime.io.writers.envi import EnviWriter
-from rhopnn_runtime.io.writers.geotiff import GeoTiffWriter
+from rhopnn_runtime.io.writers.geotiff import CogWriter, GeoTiffWriter
 from rhopnn_runtime.io.writers.matlab import MatWriter
 
 
-def writer_type(path: Path) -> type[Writer]:
+def is_compact(path: Path) -> bool:
+    return path.suffix.lower() == ".vrt"
+
+
+def writer_type(path: Path, cog: bool = False) -> type[Writer]:
+    """For any output that holds its own pixels."""
     for kind in (GeoTiffWriter, EnviWriter, MatWriter):
         if path.suffix.lower() in kind.suffixes:
-            return kind
+            return CogWriter if cog else kind
     raise InputError(
-        f"{path}: unknown output format; end the name in .tif, .hdr or .img (ENVI), or .mat"
+        f"{path}: unknown output format; end the name in .tif, .vrt, .hdr or .img (ENVI), or .mat"
     )

@@ -1,19 +1,18 @@
 """Tiled GeoTIFF, with each band in a plane of its own."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import rasterio.shutil
-from rasterio.crs import CRS
+from rasterio.enums import Resampling
 from rasterio.io import DatasetWriter, MemoryFile
 
 from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.io.gdal_access import gdal, open_dataset
-from rhopnn_runtime.io.provenance import LONG_DOMAIN, LONG_TAGS
 from rhopnn_runtime.io.writers.base import Writer
-from rhopnn_runtime.text import one_line
+from rhopnn_runtime.io.writers.gdal_metadata import describe, overview_factors, profile_of
+from rhopnn_runtime.system import usable_threads
 
 _BLOCK = 256
 _CLASSIC_LIMIT = 3.9e9  # bytes; a classic TIFF's offsets have 32 bits
@@ -91,63 +90,22 @@ class GeoTiffWriter(Writer):
             )
 
     def create(self) -> None:
-        layout = self.layout
         self.flush()
         self.path.unlink(missing_ok=True)  # GDAL would first try to open what a kill has left
-        profile: dict[str, Any] = {
-            "driver": "GTiff",
-            "height": layout.shape[0],
-            "width": layout.shape[1],
-            "count": layout.count,
-            "dtype": layout.dtype,
-            "nodata": layout.nodata,
-            "crs": layout.crs or (CRS() if layout.gcps else None),
-            "rpcs": layout.rpcs,
-            **(
-                {"transform": layout.transform} if layout.transform else {"gcps": list(layout.gcps)}
-            ),
-            # Sparse only while empty: every tile gets written, since not all readers take holes.
-            **{**self.options, "INTERLEAVE": "BAND", "SPARSE_OK": "TRUE"},
-        }
-        with gdal(), open_dataset(self.path, "w", **profile) as dataset:
-            self._describe(dataset)
+        # Sparse only while empty: every tile gets written, since not all readers take holes.
+        options = self._while_writing() | {"INTERLEAVE": "BAND", "SPARSE_OK": "TRUE"}
+        profile = profile_of(self.layout) | options
+        with gdal(), open_dataset(self.path, "w", driver="GTiff", **profile) as dataset:
+            describe(dataset, self.layout, self._arrays_name)
 
-    def _describe(self, dataset: DatasetWriter) -> None:
-        bands = self.layout.bands
-        for name, text in self.layout.tags.items():
-            dataset.update_tags(ns=LONG_DOMAIN if name in LONG_TAGS else None, **{name: text})
-        dataset.scales, dataset.offsets = [b.scale for b in bands], [b.offset for b in bands]
-        dataset.units = [one_line(band.unit) for band in bands]
-        for number, band in enumerate(bands, 1):
-            name = one_line(band.name)
-            if band.wavelength:
-                name = name or f"{band.wavelength:g} Nanometers"
-                dataset.update_tags(
-                    number, wavelength=band.wavelength, wavelength_units="Nanometers"
-                )
-                dataset.update_tags(
-                    number, "IMAGERY", CENTRAL_WAVELENGTH_UM=round(band.wavelength / 1e3, 9)
-                )
-            if band.fwhm:
-                dataset.update_tags(number, fwhm=band.fwhm)
-                dataset.update_tags(number, "IMAGERY", FWHM_UM=round(band.fwhm / 1e3, 9))
-            if not all(other.good for other in bands):
-                dataset.update_tags(number, bbl=int(band.good))
-            dataset.set_band_description(number, name)
-        if self.layout.geolocation:
-            arrays = self._arrays_name
-            dataset.update_tags(
-                ns="GEOLOCATION",
-                SRS=(self.layout.crs or CRS.from_epsg(4326)).wkt,
-                GEOREFERENCING_CONVENTION="PIXEL_CENTER",
-                **dict.fromkeys(("X_DATASET", "Y_DATASET"), arrays),
-                **dict.fromkeys(
-                    ("X_DATASET_RELATIVE_TO_SOURCE", "Y_DATASET_RELATIVE_TO_SOURCE"), "YES"
-                ),
-                **dict.fromkeys(("PIXEL_OFFSET", "LINE_OFFSET"), 0),
-                **dict.fromkeys(("PIXEL_STEP", "LINE_STEP", "X_BAND"), 1),
-                Y_BAND=2,
-            )
+    def _while_writing(self) -> dict[str, str]:
+        return self.options
+
+    def add_overviews(self, factors: list[int], resampling: str = "average") -> None:
+        if factors:
+            with gdal():
+                self._open().build_overviews(factors, Resampling[resampling])
+            self.flush()
 
     def _open(self) -> DatasetWriter:
         if self._dataset is None:
@@ -171,8 +129,43 @@ class GeoTiffWriter(Writer):
 
     def rearrange(self) -> bool:
         if self._interleaved:  # written band by band, each tile would be rewritten once a band
-            copy = self.path.with_name(f"interleaved-{self.path.name}")
-            with gdal():
-                rasterio.shutil.copy(self.path, copy, driver="GTiff", **self.options)
-            copy.replace(self.path)
+            self._rewrite()
         return self._interleaved
+
+    def _rewrite(self, **more: str) -> None:
+        copy = self.path.with_name(f"rearranged-{self.path.name}")
+        # Without COPY_SRC_MDD, GDAL would drop the metadata domains that it does not know.
+        options = self.options | {"COPY_SRC_MDD": "YES"} | more
+        tile_bytes = self.layout.count * self.layout.dtype.itemsize * _BLOCK**2
+        with gdal(more_cache=3 * tile_bytes):  # or a tile would be written before it is whole
+            rasterio.shutil.copy(self.path, copy, driver="GTiff", **options)
+        copy.replace(self.path)
+
+
+class CogWriter(GeoTiffWriter):
+    """A cloud optimised GeoTIFF (COG). GDAL's COG driver cannot write band by band, so the finished
+    file is copied into that layout, as the driver itself does."""
+
+    def __init__(self, path: Path, layout: Raster, options: dict[str, str]) -> None:
+        given = {name.upper(): str(value).upper() for name, value in options.items()}
+        if given.get("TILED") in ("NO", "FALSE"):
+            raise InputError(f"{path}: a COG must be tiled; drop --co TILED=NO")
+        predictor = "3" if layout.dtype.kind == "f" else "2"
+        usual = {"COMPRESS": "DEFLATE", "PREDICTOR": predictor, "ZLEVEL": "1"}
+        given = {"INTERLEAVE": "PIXEL"} | given
+        super().__init__(path, layout, given if "COMPRESS" in given else usual | given)
+
+    def _while_writing(self) -> dict[str, str]:
+        """Uncompressed, since the file is copied once more."""
+        large = {"BIGTIFF": "YES"} if self._padded_bytes() > _CLASSIC_LIMIT / 1.5 else {}
+        kept = "TILED", "BLOCKXSIZE", "BLOCKYSIZE", "PHOTOMETRIC"
+        return {name: self.options[name] for name in kept} | large
+
+    def disk_bytes(self) -> int:
+        return 3 * self._padded_bytes()  # two copies, with their overviews
+
+    def rearrange(self) -> bool:
+        self.add_overviews(overview_factors(self.layout.shape))
+        threads = self.options.get("NUM_THREADS", str(usable_threads()))
+        self._rewrite(COPY_SRC_OVERVIEWS="YES", NUM_THREADS=threads)
+        return True

@@ -1,0 +1,91 @@
+"""Makes each band of a compact output: a formula and a coarse image, in place of its pixels."""
+
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from rhopnn_runtime.fusion.arrays.operations import Image, Rendered, Rendering
+from rhopnn_runtime.fusion.arrays.stowing import in_steps, steps_for, takes_16_bits
+from rhopnn_runtime.fusion.methods.model import Model, PreparedBand
+from rhopnn_runtime.fusion.rendering.remainder_grid import RemainderGrid
+from rhopnn_runtime.fusion.rendering.sharpener import Sharpener
+from rhopnn_runtime.image.encoding import Encoding
+from rhopnn_runtime.image.windows import whole
+from rhopnn_runtime.io.compact.formula import Formula
+from rhopnn_runtime.stopwatch import Stopwatch
+
+# GDAL interpolates the remainder within its own type, and Lanczos can overshoot by this factor.
+_HEADROOM = 2.4
+
+
+class CompactBand(NamedTuple):
+    remainder: np.ndarray
+    formula: Formula
+
+
+class Parts(Protocol):
+    """Stores the guide-sized images that bands share, and returns the names of their files."""
+
+    def store_sharp(self, pixels: np.ndarray) -> str: ...
+
+    def store_mask(self, shown: np.ndarray) -> str: ...
+
+
+class CompactSharpener(Sharpener[CompactBand]):
+    """Every band is still rendered, from what GDAL will read, but only to be measured."""
+
+    def __init__(
+        self,
+        model: Model,
+        encoding: Encoding,
+        bound: float | None,
+        stopwatch: Stopwatch,
+        parts: Parts,
+    ) -> None:
+        super().__init__(model, encoding, bound, stopwatch)
+        self._parts, self._grid = parts, RemainderGrid(model.sampling)
+        self._wanted = model.scene.wanted or whole(model.sampling.guide_shape)
+        self._names: dict[int, tuple[Image, str]] = {}  # by id; holding the image keeps that unique
+        self._mask: tuple[np.ndarray, str | None] | None = None
+
+    def _render(self, band: Rendering) -> tuple[CompactBand, Rendered]:
+        arrays, grid = self._arrays, self._grid
+        remainder = arrays.download(arrays.filter(grid.fit, band.smooth))
+        stored, step, centre = remainder, 1.0, 0.0
+        if takes_16_bits(band.encoding.dtype):
+            step, centre = steps_for(float(remainder.min()), float(remainder.max()), _HEADROOM)
+            remainder = in_steps(remainder, step, centre)
+            stored, remainder = remainder.astype(np.int16), remainder * step + centre
+        places = [
+            ((span.start - 0.5 - axis.offset) / axis.ratio + 0.5, axis.ratio)
+            for axis, span in zip(grid.axes, self._wanted, strict=True)
+        ]
+        formula = Formula(
+            terms=[
+                (self._name_of(image), weight * band.scale)
+                for image, weight in zip(band.details, band.weights, strict=True)
+                if weight
+            ],
+            weight=step * band.scale,
+            offset=band.level + centre * band.scale,
+            corner=(places[0][0], places[1][0]),
+            steps=(places[0][1], places[1][1]),
+            floor=band.encoding.floor,
+        )
+        as_read = replace(band, smooth=arrays.upload(remainder), as_read=grid.up)
+        return CompactBand(stored, formula), arrays.render(as_read)
+
+    def _name_of(self, image: Image) -> str:
+        if id(image) not in self._names:
+            pixels = image if isinstance(image, np.ndarray) else self._arrays.download(image)
+            self._names[id(image)] = image, self._parts.store_sharp(pixels[self._wanted])
+            self._arrays.tidy()
+        return self._names[id(image)][1]
+
+    def _keep(self, made: CompactBand, band: PreparedBand) -> CompactBand:
+        footprint = band.footprint
+        if self._mask is None or self._mask[0] is not footprint.hs_valid:
+            shown = footprint.shown()[self._wanted]
+            self._mask = footprint.hs_valid, None if shown.all() else self._parts.store_mask(shown)
+        return made._replace(formula=replace(made.formula, mask=self._mask[1]))

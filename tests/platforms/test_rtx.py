@@ -1,0 +1,53 @@
+"""NVIDIA's real compiler on our graph, with our builder's settings. TensorRT-RTX needs no GPU."""
+
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+from rhopnn_runtime.backends.gpu import TILE_SIZES
+
+pytestmark = pytest.mark.rtx
+# A refittable build needs a driver for its last step, so each is also built without that flag.
+BUILD = """
+import json, sys
+import tensorrt_rtx_libs, tensorrt_rtx_bindings as trt
+from rhopnn_export.engine import prepare_build
+from rhopnn_runtime.backends.tensorrt import its_reason
+
+def build(precision, size, refit, workspace):
+    build = prepare_build(trt, precision, size)
+    build.config.num_compute_capabilities = 1
+    build.config.set_compute_capability(trt.ComputeCapability.SM86, 0)
+    if not refit:
+        build.config.clear_flag(trt.BuilderFlag.REFIT)
+    if workspace:
+        build.config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, workspace)
+    plan = build.builder.build_serialized_network(build.network, build.config)
+    return [0 if plan is None else plan.nbytes, its_reason()]
+
+print(json.dumps([build(*case) for case in json.loads(sys.argv[1])]))
+"""
+
+
+def built(*cases):
+    """For each case, the size of its plan and TensorRT's errors. Those must not reach stdout."""
+    if not (folder := os.environ.get("RHOPNN_TEST_RTX")):
+        pytest.skip("needs TensorRT-RTX: run `make test-rtx`")
+    command = [sys.executable, "-c", BUILD, json.dumps(cases)]
+    return json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": folder}))
+
+
+@pytest.mark.parametrize("precision", ["float16", "float32"])
+@pytest.mark.parametrize("size", TILE_SIZES)
+def test_every_engine_parses_and_builds_within_its_workspace(precision, size):
+    plain, refittable = built((precision, size, False, 0), (precision, size, True, 0))
+    assert (plain[0] > 80_849, plain[1]) == (True, "")
+    assert "OutOfMemory" not in refittable[1]
+
+
+def test_too_small_a_workspace_fails_and_its_reason_reaches_us():
+    ((size, reason),) = built(("float16", 2048, True, 512 << 20))
+    assert (size, "OutOfMemory" in reason) == (0, True), reason

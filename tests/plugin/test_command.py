@@ -1,0 +1,71 @@
+"""The parts of the plug-in that need no QGIS."""
+
+import os
+import sys
+from pathlib import Path
+
+import pytest
+
+from rhopnn_qgis import command
+from rhopnn_qgis.colours import true_colour_bands
+
+
+def test_qgis_settings_and_folders_stay_out_but_the_users_own_do_not():
+    variables = {
+        "PATH": "/opt/qgis/bin:/usr/bin",
+        "LD_LIBRARY_PATH": "/opt/qgis/lib:/opt/cuda/lib",
+        "AWS_PROFILE": "mine",
+        **dict.fromkeys(("PYTHONHOME", "PYTHONPATH", "GDAL_DATA", "PROJ_LIB"), "/opt/qgis"),
+    }
+    kept = {"PATH": "/usr/bin", "LD_LIBRARY_PATH": "/opt/cuda/lib", "AWS_PROFILE": "mine"}
+    assert command.clean_environment(variables, "/opt/qgis") == kept
+    assert command.clean_environment(variables, "/usr")["PATH"] == variables["PATH"]
+
+
+def test_a_missing_command_says_how_to_install_it(monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.setenv("HOME", str(Path.cwd()))
+    with pytest.raises(command.CommandError, match=r"was not found.*pip install"):
+        command.find_command("")
+
+
+def run(program, is_cancelled=bool, on_event=print):
+    arguments = [sys.executable, "-uc", program]
+    return command.run(arguments, os.environ, Path("out.tif"), on_event, is_cancelled)
+
+
+def test_a_run_that_ignores_the_request_to_stop_is_killed_and_cleared_away(monkeypatch):
+    monkeypatch.setattr(command, "_GRACE_SECONDS", 0.1)
+    program = """
+import os, signal, sys, time
+signal.signal(signal.SIGTERM, signal.SIG_IGN), os.mkdir("out.tif.rhopnn-partial")
+print("started", file=sys.stderr), time.sleep(60)
+"""
+    events = []
+    assert run(program, lambda: bool(events), events.append) is None
+    assert list(Path().iterdir()) == []
+
+
+def test_a_crash_gives_its_last_words_and_spares_another_runs_folder():
+    Path("out.tif.rhopnn-partial").mkdir()
+    with pytest.raises(command.CommandError, match="out of luck"):
+        run("raise SystemExit('out of luck')")
+    assert Path("out.tif.rhopnn-partial").exists()
+
+
+@pytest.mark.parametrize(
+    ("wavelengths", "bad", "expected"),
+    [
+        ([860, 650, 560, 480, 440], [], [2, 3, 4]),
+        ([450, 460, 550, 640, 660], [2, 4], [5, 3, 1]),
+        ([1000, 1200, 1600, 2000, 2200], [], [4, 3, 2]),
+        ([None] * 5, [3], [5, 4, 1]),
+        ([500], [1], [1, 1, 1]),
+    ],
+)
+def test_the_colours_follow_the_wavelengths_of_good_bands(wavelengths, bad, expected):
+    bands = [
+        {"wavelength": nm, "flag": "bad" if n in bad else None}
+        for n, nm in enumerate(wavelengths, 1)
+    ]
+    assert true_colour_bands(bands) == expected
