@@ -28,6 +28,7 @@ qgis-plugin:
 
 bench-standin: $(DRIVER)
 	$(STANDIN) $(BIN)/python benchmarks/gpu_counts.py
+	$(STANDIN) $(BIN)/python benchmarks/gpu_counts.py 3G
 
 test: test-cpu test-standin
 

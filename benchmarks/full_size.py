@@ -2,8 +2,9 @@
 
     python benchmarks/full_size.py SCRATCH_FOLDER [HS_SIDE ...]
 
-The real size needs 28 GB of disk, which is freed again. Each product is then sharpened once more,
-on a few bands, under a displaced guide of four bands, to measure the memory that those add.
+The real size needs 54 GB of disk, which is freed again. Each product is sharpened to a GeoTIFF and
+to a .vrt, and then once more, on a few bands, under a displaced guide of four bands. At the real
+size, its bundle is also applied with and without a limit on memory.
 """
 
 import sys
@@ -13,7 +14,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import rasterio
 
-from processes import hardware, print_table, print_target, rhopnn
+from processes import bytes_of, hardware, print_table, print_target, rhopnn
 from simulation import Pair, spectra, write_prisma
 
 REAL_SIDE = 1210
@@ -28,31 +29,49 @@ def write_displaced_guide(path: Path, pair: Pair, profile: dict) -> None:
             guide.write(band * (pair.pan > 0), number)
 
 
+def under_a_limit(product: Path, bundle: Path) -> None:
+    free, limited = (product.with_name(name) for name in ("free.tif", "limited.tif"))
+    usual = rhopnn("apply", bundle, product, "-o", free, torch=False)
+    done = rhopnn("apply", bundle, product, "-o", limited, "--max-memory", "1.5G", torch=False)
+    print(f"apply: {usual.seconds:.0f} s, {usual.peak_mb:.0f} MB; limited: {done.seconds:.0f} s")
+    print_target("GB of memory under --max-memory 1.5G", done.peak_mb / 1e3, 1.5)
+    print_target("time under that limit × without", done.seconds / usual.seconds, 1.3)
+    with rasterio.Env(GDAL_CACHEMAX=64), rasterio.open(free) as a, rasterio.open(limited) as b:
+        apart = max(abs(a.read(n).astype(np.int32) - b.read(n)).max() for n in a.indexes[::9])
+    print_target("counts between the two, in every ninth band", apart, 1)
+    free.unlink(), limited.unlink()
+
+
 def measure(side: int, folder: Path) -> list[object]:
-    product, output = folder / "PRS_L2D_STD_simulated.he5", folder / "out.tif"
+    product, bundle = folder / "PRS_L2D_STD_simulated.he5", folder / "bundle"
+    output, vrt, guide = (folder / name for name in ("out.tif", "out.vrt", "guide.tif"))
     pair = write_prisma(product, (side, side + 9), rich=True)
     valid = np.count_nonzero(pair.pan)
-    done = rhopnn("sharpen", product, "-o", output)
+    done = rhopnn("sharpen", product, "-o", output, "--save-bundle", bundle)
     with rasterio.open(output) as cube:
         assert np.count_nonzero(cube.read(cube.count)) == valid
-        size = f"{cube.height} × {cube.width} × {cube.count}", f"{output.stat().st_size / 1e9:.1f}"
-        write_displaced_guide(folder / "guide.tif", pair, cube.profile)
+        shape, size = f"{cube.height} × {cube.width} × {cube.count}", bytes_of(output)
+        write_displaced_guide(guide, pair, cube.profile)
     del pair
     output.unlink()
-    guided = rhopnn(
-        "sharpen", product, "--pan", folder / "guide.tif", "-o", output, "--bands", "1-8"
-    )
+    compact = rhopnn("sharpen", product, "-o", vrt)
+    guided = rhopnn("sharpen", product, "--pan", guide, "-o", output, "--bands", "1-8")
     assert guided.result["field"]
-    print(done.result["seconds"], guided.result["seconds"], file=sys.stderr)
+    output.unlink()
+    print(*(one.result["seconds"] for one in (done, compact, guided)), sep="\n", file=sys.stderr)
     if side == REAL_SIDE:
         print_target("minutes", done.seconds / 60, 7)
         print_target("GB of memory", done.peak_mb / 1e3, 3)
         print_target("GB of memory with a field and four guide bands", guided.peak_mb / 1e3, 4)
+        print_target("time to a .vrt × to a GeoTIFF", compact.seconds / done.seconds, 0.6)
+        print_target("GB of the .vrt", bytes_of(vrt) / 1e9, 2.5)
+        print_target("GB of memory for the .vrt", compact.peak_mb / 1e3, 2.5)
+        under_a_limit(product, bundle)
     return [
-        *size,
-        len(done.result["components"]),
-        f"{done.seconds:.0f}",
-        f"{done.peak_mb / 1e3:.1f}",
+        shape,
+        f"{size / 1e9:.1f}, {bytes_of(vrt) / 1e9:.2f}",
+        f"{done.seconds:.0f}, {compact.seconds:.0f}",
+        f"{done.peak_mb / 1e3:.1f}, {compact.peak_mb / 1e3:.1f}",
         f"{guided.peak_mb / 1e3:.1f}",
     ]
 
@@ -62,15 +81,6 @@ if __name__ == "__main__":
     for hs_side in map(int, sys.argv[2:] or (100, 400, REAL_SIDE)):
         with TemporaryDirectory(dir=sys.argv[1]) as scratch:
             rows.append(measure(hs_side, Path(scratch)))
-    print(f"{hardware()}.\n")
-    print_table(
-        [
-            "Output",
-            "File, GB",
-            "Components",
-            "Seconds",
-            "Peak memory, GB",
-            "With a field and a guide",
-        ],
-        rows,
-    )
+    print(f"{hardware()}. Each pair of figures is for a GeoTIFF and for a .vrt.\n")
+    head = ["Output", "Size, GB", "Seconds", "Peak memory, GB", "With a field and a guide"]
+    print_table(head, rows)

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import time
+from pathlib import Path
 from typing import Any, NamedTuple
 
 # A child starts with its parent's peak memory, so a small process in between does the measuring.
@@ -38,6 +39,12 @@ def run(*command: object) -> Run:
 def rhopnn(*arguments: object, torch: bool = True) -> Run:
     program = ("-m", "rhopnn") if torch else ("-c", _WITHOUT_TORCH)
     return run(sys.executable, *program, *arguments, "--json", "-q")
+
+
+def bytes_of(output: Path) -> int:
+    """With the parts of a .vrt."""
+    parts = output.parent.glob(f"{output.stem}.parts-*/*") if output.suffix == ".vrt" else ()
+    return sum(file.stat().st_size for file in (output, *parts))
 
 
 def print_table(head: list[str], rows: list[list[object]]) -> None:

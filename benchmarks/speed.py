@@ -16,7 +16,7 @@ import rasterio
 from scipy import io
 
 import scenes
-from processes import Run, hardware, print_table, print_target, rhopnn, run
+from processes import Run, bytes_of, hardware, print_table, print_target, rhopnn, run
 
 REPEATS = 3
 PAIR = "hs.tif", "--pan", "pan.tif"
@@ -71,6 +71,22 @@ def ergas(output: str, scene: Path) -> str:
     return f"{rhopnn('evaluate', output, scene).result['ergas']:.3f}"
 
 
+def compare_compact(scene: Path) -> None:
+    """Against the GeoTIFF of the same bundle, as plain GDAL reads the .vrt."""
+    fresh("out.tif", "apply", "bundle", *PAIR)
+    copying = run(sys.executable, "-c", _GDAL.replace("brovey.vrt", "cube.vrt"))
+    print(f"GDAL copies the .vrt in {copying.seconds:.1f} s")
+    full, compact = (
+        rhopnn("evaluate", name, scene).result["ergas"] for name in ("out.tif", "gdal.tif")
+    )
+    print_target("ERGAS of the .vrt × the GeoTIFF's", compact / full, 1.005)
+    print_target(
+        "size of the .vrt ÷ the GeoTIFF's",
+        bytes_of(Path("cube.vrt")) / bytes_of(Path("out.tif")),
+        0.1,
+    )
+
+
 def main(scene: Path) -> None:
     source = io.loadmat(scene)
     write_tif("hs.tif", source["I_MS_LR"], 6, 0.5)
@@ -82,6 +98,8 @@ def main(scene: Path) -> None:
     commands = {
         "`sharpen`": lambda: fresh("default.tif", "sharpen", *PAIR, torch=True),
         "`apply`": lambda: fresh("out.tif", "apply", "bundle", *PAIR),
+        "`apply` to a `.vrt`": lambda: fresh("cube.vrt", "apply", "bundle", *PAIR),
+        "`expand` of that": lambda: fresh("out.tif", "expand", "cube.vrt"),
         "`sharpen`, with a displacement field": lambda: fresh(
             "out.tif", "sharpen", "jittered.tif", *PAIR[1:], torch=True
         ),
@@ -101,7 +119,7 @@ def main(scene: Path) -> None:
         name: sorted(runs, key=lambda done: done.seconds)[REPEATS // 2]
         for name, *runs in zip(commands, *rounds, strict=True)
     }
-    sharpened, applied, jittered, guided, *_, baseline, both = medians.values()
+    sharpened, applied, compact, _, jittered, guided, *_, baseline, both = medians.values()
     print(f"{hardware()}; {scene.stem}; the median of {REPEATS} runs.\n")
     print_table(
         ["Command", "Seconds", "× GDAL", "Peak memory, MB"],
@@ -117,8 +135,10 @@ def main(scene: Path) -> None:
     )
     print("ERGAS:", {name: ergas(f"{name}.tif", scene) for name in ("default", "glp", "gdal")})
     print("The stages of sharpen:", sharpened.result["seconds"])
-    print_target("sharpen × GDAL", sharpened.seconds / baseline.seconds, 5)
-    print_target("apply × GDAL", applied.seconds / baseline.seconds, 3)
+    print_target("sharpen × GDAL", sharpened.seconds / baseline.seconds, 3.5)
+    print_target("apply × GDAL", applied.seconds / baseline.seconds, 2)
+    print_target("apply to a .vrt × GDAL", compact.seconds / baseline.seconds, 1.2)
+    compare_compact(scene)
     print_target("two runs at once × one", both.seconds / sharpened.seconds, 2.4)
     assert jittered.result["field"]
     print_target("with a field × without", jittered.seconds / sharpened.seconds, 1.5)

@@ -33,7 +33,7 @@ or an EnMAP .zip, give the file instead. PRISMA holds its own guide.
 A mask marks ground that no fit may use, such as clouds. It is a layer of polygons, or a raster \
 that is 0 on clear ground. Plain clouds are found without one.
 
-A .vrt output is about ten times smaller than a .tif. Keep it together with the folder that \
+A .vrt output is far smaller than a .tif. Keep it together with the folder that \
 appears beside it. The quality raster says how much of the guide's detail each pixel got.
 """
 _MASKS = {"MASK": "Mask for the cube", "GUIDE_MASK": "Mask for the guide"}

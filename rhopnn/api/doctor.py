@@ -75,7 +75,8 @@ def _findings(device: str) -> Iterator[dict[str, Any]]:
 def _run_checks(device: str, skipped: int) -> tuple[list[dict[str, Any]], str]:
     """What the process printed, and how it ended."""
     command = [sys.executable, "-m", "rhopnn.api.doctor_checks", device, str(skipped)]
-    variables = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    folders = filter(None, [os.environ.get("PYTHONPATH"), *sys.path])
+    variables = os.environ | {"PYTHONPATH": os.pathsep.join(folders), "PYTHONSAFEPATH": "1"}
     try:
         done = subprocess.run(
             command, stdin=subprocess.DEVNULL, capture_output=True, env=variables, timeout=_PATIENCE

@@ -94,7 +94,7 @@ def test_a_cog_has_overviews_before_its_data_and_all_of_the_metadata(made):
                 "PIXEL",
                 [2],
             )
-            assert cog.tags(ns="RHOPNN") == plain.tags(ns="RHOPNN") != {}
+            assert cog.tags()["RHOPNN_EXCLUDED"] == plain.tags(ns="RHOPNN")["RHOPNN_EXCLUDED"]
             assert np.array_equal(cog.read(), plain.read())
         assert rhopnn.info(name)["bands"] == rhopnn.info("plain.tif")["bands"]
 

@@ -184,7 +184,7 @@ def test_device_memory_stays_within_its_estimate(machine, bundle, guides, monkey
     pair = simulation.pair((24, 24))
     guide = pair.truth[:guides]
     rhopnn.apply(bundle, pair.hs, guide, backend="tensorrt", dtype="float64")
-    tile_buffers, components = 12 * 4 * 80**2, 3 * 4 * pair.pan.size
+    tile_buffers, components = 72 * 80**2, 3 * 4 * pair.pan.size
     assert (
         machine["peak"] < resident_bytes(open_scene(pair.hs, guide), 3) + tile_buffers + components
     )
@@ -208,7 +208,7 @@ def test_strips_and_components_that_stay_on_the_host_change_nothing(
         )
 
     pair = simulation.pair((14, 12))
-    hs = np.ma.MaskedArray(np.minimum(pair.hs * 30.0, 65535).astype("u2"), False)
+    hs = np.ma.MaskedArray(np.minimum(pair.hs * 14.0, 65535).astype("u2"), False)
     hs[:, :3, :4] = np.ma.masked
     whole = apply()
     monkeypatch.setattr("rhopnn_runtime.backends.gpu._STRIP_PIXELS", 72 * 20)

@@ -223,10 +223,14 @@ def test_the_cuda_session_never_falls_back(machine, cli, apply):
 
 
 def test_a_gpu_run_survives_an_onnx_runtime_that_aborts(machine, apply):
-    Path("onnxruntime.py").write_text("import os; os.abort()")
-    done = in_a_process(
-        "del sys.modules['onnxruntime']; machine.faults.add('fail parse');" + MAIN, *apply
-    )
+    Path("broken").mkdir()
+    Path("broken/onnxruntime.py").write_text("import os; os.abort()")
+    program = """
+import os
+del sys.modules["onnxruntime"], os.environ["PYTHONPATH"]
+sys.path.insert(0, "broken"), machine.faults.add("fail parse")
+"""
+    done = in_a_process(program + MAIN, *apply)
     assert (done.returncode, json.loads(done.stdout)["backend"]) == (0, "fft")
 
 

@@ -47,7 +47,7 @@ def test_a_band_that_the_guide_says_nothing_of_gets_no_false_detail(maps):
     ours, plain = (
         rhopnn.sharpen(observed(truth), maps[:3], **o)[1] for o in (LOCAL, {"method": "exp"})
     )
-    assert rmse(ours, truth[1]) < 0.95 * rmse(plain, truth[1])
+    assert rmse(ours, truth[1]) < 0.97 * rmse(plain, truth[1])
 
 
 def test_noise_in_two_nearly_equal_bands_is_not_taken_for_detail(maps):

@@ -33,11 +33,13 @@ def overview_factors(shape: Shape) -> list[int]:
     return factors if min(shape) >= 2 else []
 
 
-def describe(dataset: DatasetWriter, layout: Raster, arrays: str) -> None:
+def describe(
+    dataset: DatasetWriter, layout: Raster, arrays: str, long_domain: str | None = LONG_DOMAIN
+) -> None:
     """`arrays` is the path, from the dataset's folder, of a swath's longitudes and latitudes."""
     bands = layout.bands
     for name, text in layout.tags.items():
-        dataset.update_tags(ns=LONG_DOMAIN if name in LONG_TAGS else None, **{name: text})
+        dataset.update_tags(ns=long_domain if name in LONG_TAGS else None, **{name: text})
     dataset.scales, dataset.offsets = [b.scale for b in bands], [b.offset for b in bands]
     dataset.units = [one_line(band.unit) for band in bands]
     for number, band in enumerate(bands, 1):

@@ -10,6 +10,7 @@ from rasterio.io import DatasetWriter, MemoryFile
 from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.io.gdal_access import gdal, open_dataset
+from rhopnn_runtime.io.provenance import LONG_DOMAIN
 from rhopnn_runtime.io.writers.base import Writer
 from rhopnn_runtime.io.writers.gdal_metadata import describe, overview_factors, profile_of
 from rhopnn_runtime.system import usable_threads
@@ -25,10 +26,12 @@ def geolocation_path(path: Path) -> Path:
 class GeoTiffWriter(Writer):
     suffixes = (".tif", ".tiff")
     takes_options = True
+    _long_domain: str | None = LONG_DOMAIN
 
     def __init__(self, path: Path, layout: Raster, options: dict[str, str]) -> None:
         super().__init__(path, layout, {k.upper(): str(v).upper() for k, v in options.items()})
         self._dataset: DatasetWriter | None = None
+        self._is_final = False  # a COG must not be opened for writing
         self._arrays_name = geolocation_path(path).name
         self._sides = [min(_BLOCK, -(-size // 16) * 16) for size in layout.shape]
         self._interleaved = self.options.get("INTERLEAVE", "BAND") != "BAND"
@@ -96,7 +99,7 @@ class GeoTiffWriter(Writer):
         options = self._while_writing() | {"INTERLEAVE": "BAND", "SPARSE_OK": "TRUE"}
         profile = profile_of(self.layout) | options
         with gdal(), open_dataset(self.path, "w", driver="GTiff", **profile) as dataset:
-            describe(dataset, self.layout, self._arrays_name)
+            describe(dataset, self.layout, self._arrays_name, self._long_domain)
 
     def _while_writing(self) -> dict[str, str]:
         return self.options
@@ -119,6 +122,9 @@ class GeoTiffWriter(Writer):
 
     def read(self, position: int) -> np.ndarray:
         with gdal():
+            if self._is_final:
+                with open_dataset(self.path) as dataset:
+                    return dataset.read(position + 1)
             return self._open().read(position + 1)
 
     def flush(self) -> None:
@@ -130,12 +136,14 @@ class GeoTiffWriter(Writer):
     def rearrange(self) -> bool:
         if self._interleaved:  # written band by band, each tile would be rewritten once a band
             self._rewrite()
+            with gdal():  # the copy has dropped the metadata domains that GDAL does not know
+                describe(self._open(), self.layout, self._arrays_name)
+            self.flush()
         return self._interleaved
 
     def _rewrite(self, **more: str) -> None:
         copy = self.path.with_name(f"rearranged-{self.path.name}")
-        # Without COPY_SRC_MDD, GDAL would drop the metadata domains that it does not know.
-        options = self.options | {"COPY_SRC_MDD": "YES"} | more
+        options = self.options | more
         tile_bytes = self.layout.count * self.layout.dtype.itemsize * _BLOCK**2
         with gdal(more_cache=3 * tile_bytes):  # or a tile would be written before it is whole
             rasterio.shutil.copy(self.path, copy, driver="GTiff", **options)
@@ -146,10 +154,14 @@ class CogWriter(GeoTiffWriter):
     """A cloud optimised GeoTIFF (COG). GDAL's COG driver cannot write band by band, so the finished
     file is copied into that layout, as the driver itself does."""
 
+    _long_domain = None  # the copy keeps no other domain, and cannot be changed afterwards
+
     def __init__(self, path: Path, layout: Raster, options: dict[str, str]) -> None:
         given = {name.upper(): str(value).upper() for name, value in options.items()}
         if given.get("TILED") in ("NO", "FALSE"):
             raise InputError(f"{path}: a COG must be tiled; drop --co TILED=NO")
+        if layout.geolocation:
+            raise InputError(f"{path}: a COG cannot hold a swath's location; drop --format cog")
         predictor = "3" if layout.dtype.kind == "f" else "2"
         usual = {"COMPRESS": "DEFLATE", "PREDICTOR": predictor, "ZLEVEL": "1"}
         given = {"INTERLEAVE": "PIXEL"} | given
@@ -168,4 +180,5 @@ class CogWriter(GeoTiffWriter):
         self.add_overviews(overview_factors(self.layout.shape))
         threads = self.options.get("NUM_THREADS", str(usable_threads()))
         self._rewrite(COPY_SRC_OVERVIEWS="YES", NUM_THREADS=threads)
+        self._is_final = True
         return True
