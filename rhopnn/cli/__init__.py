@@ -12,6 +12,7 @@ from rhopnn.cli.console import say_error, send_event
 
 def main() -> None:
     atexit.register(gc.freeze)  # Python's last search for garbage takes most of a second with torch
+    gc.set_threshold(20_000)  # and the searches while importing take a quarter of that time
     try:
         sys.exit(cli.main(prog_name="rhopnn", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:

@@ -144,7 +144,8 @@ def open_backend(
     if engine:
         given = Candidate("tensorrt", "cuda", (precision,), partial(TensorRtBackend, engine))
         return start(given, device, precision, tile_size)[0]
-    if not tuning and name == "auto":  # importing torch takes seconds, so it is the last resort
+    # Importing torch takes seconds, so it is the last resort, unless it is about to tune on a GPU.
+    if name == "auto" and not (tuning and has_nvidia_gpu()):
         candidates.sort(key=lambda candidate: candidate.name == "torch")
     if tuning and precision == "auto" and _cpu_has_amx():
         candidates.sort(

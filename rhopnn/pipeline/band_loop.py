@@ -1,4 +1,4 @@
-"""Makes the output bands in turn. One thread reads the next band, and another writes the last."""
+"""Makes the output bands in turn. Other threads read and draft the next, and write the last."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -21,7 +21,7 @@ from rhopnn_runtime.fusion.methods.model import Model, Standardised
 from rhopnn_runtime.fusion.rendering.band_by_band import BandByBand
 from rhopnn_runtime.fusion.rendering.compact import CompactSharpener
 from rhopnn_runtime.fusion.rendering.mixer import Mixer
-from rhopnn_runtime.fusion.rendering.sharpener import PixelSharpener, Sharpener, floor_of
+from rhopnn_runtime.fusion.rendering.sharpener import Draft, PixelSharpener, Sharpener, floor_of
 from rhopnn_runtime.network.bundle import Bundle
 from rhopnn_runtime.network.matching import matched_weights
 from rhopnn_runtime.scene.scene import Scene
@@ -46,9 +46,10 @@ def make_bands(
     if done == total:
         return
     with (
-        ThreadPoolExecutor(1) as reader,
-        ThreadPoolExecutor(1) as writer,
         ThreadPoolExecutor(usable_threads()) as pool,
+        ThreadPoolExecutor(1) as reader,
+        ThreadPoolExecutor(1) as drafter,
+        ThreadPoolExecutor(1) as writer,
     ):
         with stopwatch("prepare"):
             models = _models(
@@ -64,17 +65,19 @@ def make_bands(
             for model in models
         ]
         bands = _ahead(starmap(Standardised.of, scene.read_bands(done)), reader)
+
+        def draft(position: int, band: Standardised) -> tuple[Draft, float]:
+            has_floor = job.scaling.uses_components
+            floor = floor_of(scene.bands[position], band.least) if has_floor else -math.inf
+            return sources[scene.spectrometer_of(position)].draft(position, band), floor
+
+        drafts: Iterator[tuple[Draft, float]] = map(draft, range(done, total), bands)
+        # A GPU takes work from one thread, and band by band all drafts share one image.
+        if job.by_components and isinstance(models[0].arrays, HostArrays):
+            drafts = _ahead(drafts, drafter)
         writing: Future[None] = writer.submit(lambda: None)
         for position in track(range(done, total), "Sharpening", total, job.request.progress, done):
-            with stopwatch("read"):
-                band = next(bands)
-            number = scene.spectrometer_of(position)
-            floor = (
-                floor_of(scene.bands[position], band.least)
-                if job.scaling.uses_components
-                else -math.inf
-            )
-            made, quality = sharpeners[number].sharpen(sources[number].draft(position, band), floor)
+            made, quality = sharpeners[scene.spectrometer_of(position)].sharpen(*next(drafts))
             with stopwatch("write"):
                 writing.result()
             writing = writer.submit(output.add, made, quality)

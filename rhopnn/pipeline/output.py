@@ -23,7 +23,7 @@ from rhopnn_runtime.io.writers.base import Writer
 from rhopnn_runtime.io.writers.geotiff import GeoTiffWriter, geolocation_path
 from rhopnn_runtime.scene.scene import Scene
 
-_FLUSH_SECONDS = 5
+_FIRST_FLUSH_SECONDS, _FLUSH_SECONDS = 0.15, 5  # the pause doubles from the first to the second
 _STALE_SIDECARS = (".aux.xml", ".ovr", ".msk")  # they would describe the file that was replaced
 
 
@@ -146,6 +146,7 @@ class FileOutput:
         self._writer = kind(self._staged, layout, options)
         self._journal = workspace / PROGRESS / "bands.jsonl"
         self._flushed, self._flushed_bands, self._verified = time.monotonic(), 0, 0
+        self._pause = _FIRST_FLUSH_SECONDS
         self._syncer = ThreadPoolExecutor(1)
         self._syncing: Future[None] | None = None
 
@@ -174,7 +175,8 @@ class FileOutput:
     def add(self, pixels: np.ndarray, quality: BandQuality) -> None:
         with writing(self._path):
             self._writer.write(len(self.qualities), pixels)
-            if time.monotonic() - self._flushed > _FLUSH_SECONDS:
+            if time.monotonic() - self._flushed > min(self._pause, _FLUSH_SECONDS):
+                self._pause *= 2
                 self._flush()
             self.checksums.append(checksum_of(pixels))
             if self._verified < self._flushed_bands:  # while the system still has it in memory

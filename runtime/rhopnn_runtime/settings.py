@@ -62,7 +62,7 @@ class Settings:
     first_band_beta: float = _number(2.0, 0, 1e6)
     components: int | str = _number("auto", 1, 5000, "auto", "all")
     reduced_scale: float = _number(4.0, 0, 1e6)
-    least_gain: float = _number(0.01, 0, 1)
+    least_gain: float = _number(0.02, 0, 1)
 
     def __post_init__(self) -> None:
         for item in fields(self):

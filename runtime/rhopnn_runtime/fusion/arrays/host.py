@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import lru_cache, partial
 from typing import TypeVar
 
 import numpy as np
@@ -20,7 +20,7 @@ T = TypeVar("T")
 _STRIP_PIXELS = 1 << 18  # a whole-image operation is shared between threads in strips of this size
 # The spatial loss is only reported, yet costs more than making the band. So in a large band it is
 # measured on a stripe of rows in each of some tiles.
-_CORRELATED_PIXELS, _CORRELATED_TILES, _CORRELATED_ROWS = 1 << 19, 32, 24
+_CORRELATED_PIXELS, _CORRELATED_TILES, _CORRELATED_ROWS = 1 << 19, 32, 16
 
 
 class HostArrays:
@@ -175,6 +175,7 @@ class HostArrays:
         return list(shared(run, windows))
 
 
+@lru_cache(32)
 def _strips(shape: tuple[int, ...]) -> list[Window]:
     return tiles((shape[0], shape[1]), (-(-_STRIP_PIXELS // shape[1]), shape[1]))
 
