@@ -13,6 +13,7 @@ import pytest
 import rhopnn
 import simulation
 from released import surface
+from rhopnn_runtime.io.inputs import open_raster
 from samples import read, rmse, without_weights
 
 HERE = Path(__file__).parent
@@ -183,3 +184,17 @@ def test_batch_skips_a_releases_output_names_that_release_and_remakes_it_on_requ
     (line,) = rhopnn.batch("pairs.csv", overwrite=True, **options)
     assert (line["status"], line["made_by"]) == ("done", f"rhopnn {rhopnn.__version__}")
     assert rhopnn.info(f"out/{hs.name}")["software"] == line["made_by"]
+
+
+def test_a_compact_output_of_version_1_opens_whole():
+    """Release 1.1.0 made compact1/ from INPUTS, and GDAL 3.10 copied it to pixels.tif."""
+    path, kept = HERE / "compact1/cube.vrt", read(HERE / "compact1/pixels.tif")
+    rhopnn.expand(path, output="full.tif")
+    for pixels in (read(path), read("full.tif"), rhopnn.open(path).values):
+        np.testing.assert_allclose(pixels.astype(int), kept, atol=1)
+        assert np.array_equal(pixels == 0, kept == 0)
+    described = rhopnn.info(path)
+    assert (described["compact_version"], described["nodata"]) == (1, 0)
+    assert [band["wavelength"] for band in described["bands"]] == [500, 850]
+    assert type(open_raster(path, "").reader).__name__ == "_Reader"  # and not GDAL's slow one
+    assert rhopnn.evaluate(path, *INPUTS).e_max <= 0.65

@@ -211,3 +211,12 @@ def test_acolite():
     assert np.array_equal(pixels(surface), CUBE[[1, 2, 0]])
     assert np.array_equal(pixels(top), pixels(surface) + 9)
     assert open_any("L2R.nc:rhos_865").hs.count == 1
+
+
+def test_real_landsat_bands_without_their_metadata_are_a_cube_with_its_pan(real_data):
+    described = rhopnn.info(real_data / "landsat8_marburg")
+    assert (described["product"], described["count"], round(described["ratio"])) == (
+        "Landsat",
+        7,
+        2,
+    )
