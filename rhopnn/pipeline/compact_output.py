@@ -37,6 +37,7 @@ from rhopnn_runtime.io.writers.geotiff import GeoTiffWriter
 from rhopnn_runtime.scene.sampling import Sampling
 
 _OPTIONS = "COMPRESS", "PREDICTOR", "ZLEVEL", "ZSTD_LEVEL", "NUM_THREADS"
+_PART = re.compile(rf"({SUMS}|{REMAINDERS}|{GEOLOCATION}|(sharp|mask)-\w{{8}}\.tif)(\.aux\.xml)?")
 _MASK_OPTIONS = {"COMPRESS": "DEFLATE", "ZLEVEL": "1"}
 
 
@@ -165,7 +166,7 @@ class CompactOutput:
             finally:
                 unused = (None if existed else final) if cube.exists() else before
                 if unused and (unused != final or cube.exists()):
-                    shutil.rmtree(unused, ignore_errors=True)
+                    _remove_parts(unused)
 
     def _gather(self, folder: Path, remainders: Path) -> None:
         shutil.rmtree(folder, ignore_errors=True)
@@ -180,6 +181,15 @@ class CompactOutput:
 
     def raster(self) -> Raster:
         return open_raster(self._path, "output")
+
+
+def _remove_parts(folder: Path) -> None:
+    """Spares any file that someone else has put there, and then the folder too."""
+    with suppress(OSError):
+        for file in folder.iterdir():
+            if _PART.fullmatch(file.name):
+                file.unlink()
+        folder.rmdir()
 
 
 def _line(formula: Formula) -> str:

@@ -21,6 +21,7 @@ _PER_HS_PIXEL, _PER_HS_PIXEL_BESIDE_A_GPU, _PER_COMPONENT = 330, 60, 16
 _FOR_SEVERAL_BANDS, _PER_GUIDE_BAND = 400, 60  # more for each HS pixel
 _REPORT, _REPORT_PER_PIXEL = 600e6, 32
 _DEFAULT_SHARE = 0.6  # of the available memory, which other programs and the file cache need too
+_DEFAULT_SHELF = 1.3e9  # more would gain little, since the system caches the scratch files
 
 
 class Budget:
@@ -91,7 +92,8 @@ class Budget:
             arrays = backend.arrays(scene, components, host, left if shares else math.inf)
             if shares and arrays is not host:
                 limit = 0  # the device has been given all the room
-        host.shelf.room = max(limit - held - self._working(scene, arrays is not host), 0)
+        room = max(limit - held - self._working(scene, arrays is not host), 0)
+        host.shelf.room = room if self._given else min(room, _DEFAULT_SHELF)
         return arrays
 
 

@@ -14,6 +14,7 @@ from scipy import ndimage
 import rhopnn
 import simulation
 from rhopnn.pipeline.compact_output import CompactOutput
+from rhopnn_runtime.io.compact.parsing import parts_folder
 from rhopnn_runtime.io.inputs import open_raster
 from samples import files_here, grid, in_a_process, noise, read, rmse, write_tif, write_tifs
 
@@ -162,6 +163,16 @@ def test_a_product_keeps_its_scale_and_wavelengths():
     assert compact == [pytest.approx(band) for band in full]
 
 
+def test_a_swath_keeps_its_longitudes_and_latitudes_through_open_and_expand():
+    simulation.write_prisma("p.he5", (8, 9), level="L2C")
+    both("p.he5", bands="1-2")
+    rhopnn.expand("out.vrt", output="expanded.tif")
+    expected = read("out.tif.geolocation.tif")
+    for name in ("out.vrt", "expanded.tif"):
+        cube = rhopnn.open(name)
+        np.testing.assert_array_equal([cube.longitude, cube.latitude], expected)
+
+
 def test_text_from_the_input_stays_text(cube):
     hs, pan = write_tifs(cube)
     attack = '</Description><PixelFunctionLanguage>Python</PixelFunctionLanguage> & "é"'
@@ -202,6 +213,9 @@ def test_overwriting_replaces_its_own_parts_and_no_others(cube, cli):
     np.testing.assert_array_equal(read("out.vrt"), first[3:5])
     with pytest.raises(rhopnn.InputError, match="already exists"):
         rhopnn.sharpen(cube.hs, cube.pan, output="out.vrt", method="exp")
+    (notes := parts_folder(Path("out.vrt")) / "notes.txt").touch()
+    rhopnn.sharpen(cube.hs, cube.pan, output="out.vrt", bands="1", **LOCAL)
+    assert list(notes.parent.iterdir()) == [notes]
 
 
 def test_a_failure_at_the_last_step_leaves_the_old_cube_whole(cube, monkeypatch):
