@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import io, ndimage
 
 import rhopnn
 import simulation
@@ -112,14 +112,15 @@ def test_too_little_ground_is_named_with_what_was_skipped():
         rhopnn.sharpen(pair.hs, pair.pan, **LOCAL)
 
 
-def test_faint_clouds_are_found_beside_plain_ones(clean):
-    hs, (rows, columns) = clean.hs(), np.indices((56, 56))
-    plain, faint = ((np.hypot(rows - y, columns - x) < r) for y, x, r in ((14, 14, 8), (40, 38, 9)))
-    level = hs.mean(axis=(1, 2), keepdims=True)
-    hs = (
-        hs
-        + plain * level * (4 + noise((56, 56)))
-        + ndimage.gaussian_filter(faint * 1.0, 2) * level * 0.05
+def test_faint_clouds_are_found_beside_plain_ones_on_real_ground(real_data):
+    stored = io.loadmat(real_data / "aviris_la/abu-airport-1.mat")["data"]
+    truth = np.moveaxis(stored[:99, :99].astype("f4"), -1, 0)
+    guide = np.stack([truth[first : first + 6].mean(axis=0) for first in (6, 14, 26, 45)])
+    clean = Troubled.clean(truth[::4], guide)
+    hs = troubles.cloudy_cube(clean).hs()
+    change = abs(hs / clean.hs() - 1).mean(axis=0)
+    excluded = register(open_scene(hs, clean.guide), Settings()).excluded(np.s_[0:33, 0:33])
+    assert (excluded[change > 0.03].mean() > 0.9, excluded[change < 1e-3].mean() < 0.05) == (
+        True,
+        True,
     )
-    scene = register(open_scene(hs, clean.guide), Settings(), in_full=True)
-    assert scene.excluded(np.s_[0:56, 0:56])[faint].mean() > 0.6

@@ -66,6 +66,8 @@ def write_cube(path: Path, layout: Raster, formulas: Sequence[Formula], folder: 
     with gdal(), open_dataset(path, "w", driver="VRT", **profile_of(layout)) as dataset:
         describe(dataset, replace(layout, tags=tags), f"{folder}/{GEOLOCATION}")
     root = ElementTree.fromstring(_NOT_IN_XML.sub("", path.read_text("utf-8", "replace")))
+    for system in root.findall("SRS") if layout.gcps and not layout.transform else ():
+        root.remove(system)  # it is the control points', and would place the pixels on a map
     for number, (band, formula) in enumerate(
         zip(root.findall("VRTRasterBand"), formulas, strict=True), 1
     ):
