@@ -112,15 +112,47 @@ def test_too_little_ground_is_named_with_what_was_skipped():
         rhopnn.sharpen(pair.hs, pair.pan, **LOCAL)
 
 
-def test_faint_clouds_are_found_beside_plain_ones_on_real_ground(real_data):
+@pytest.fixture(scope="module")
+def airport(real_data):
     stored = io.loadmat(real_data / "aviris_la/abu-airport-1.mat")["data"]
     truth = np.moveaxis(stored[:99, :99].astype("f4"), -1, 0)
     guide = np.stack([truth[first : first + 6].mean(axis=0) for first in (6, 14, 26, 45)])
-    clean = Troubled.clean(truth[::4], guide)
-    hs = troubles.cloudy_cube(clean).hs()
-    change = abs(hs / clean.hs() - 1).mean(axis=0)
-    excluded = register(open_scene(hs, clean.guide), Settings()).excluded(np.s_[0:33, 0:33])
-    assert (excluded[change > 0.03].mean() > 0.9, excluded[change < 1e-3].mean() < 0.05) == (
-        True,
-        True,
-    )
+    return Troubled.clean(truth[::4], guide)
+
+
+def test_faint_clouds_are_found_beside_plain_ones_on_real_ground(airport):
+    hs = troubles.cloudy_cube(airport).hs()
+    change = abs(hs / airport.hs() - 1).mean(axis=0)
+    excluded = register(open_scene(hs, airport.guide), Settings()).excluded(np.s_[0:33, 0:33])
+    assert excluded[change > 0.03].mean() > 0.9
+    assert excluded[change < 1e-3].mean() < 0.05
+
+
+def test_a_glint_that_both_images_show_is_kept_in_a_cloudy_scene(ground):
+    truth, pan = ground.truth.astype("f4"), ground.pan.astype("f4")
+    spared = troubles.cloudy_cube(Troubled.clean(truth, pan[None])).spared()
+    row, column = np.unravel_index(ndimage.distance_transform_edt(spared).argmax(), pan.shape)
+    glint = np.s_[row : row + 2, column : column + 2]
+    truth[(slice(None), *glint)] *= 9
+    pan[glint] *= 9.4
+    pair = troubles.cloudy_cube(Troubled.clean(truth, pan[None]))
+    scene = register(open_scene(pair.hs(), pair.guide), Settings())
+    excluded = scene.excluded(np.s_[0:56, 0:56])
+    assert excluded.mean() > 0.1
+    assert not excluded[row // 3 - 1 : row // 3 + 2, column // 3 - 1 : column // 3 + 2].any()
+
+
+def test_a_mask_that_misses_the_fringe_of_its_clouds_does_no_harm(airport):
+    pair = troubles.cloudy_cube(airport)
+    fused, result = sharpened(pair, mask=pair.in_cube[1::3, 1::3])
+    unmasked, truth, spared = sharpened(pair)[0], airport.seen, pair.spared()
+    assert result.shift == pytest.approx(SHIFT, abs=0.03)
+    assert error(fused, truth, spared) < 1.02 * error(unmasked, truth, spared)
+
+
+def test_a_gap_in_one_band_lets_no_cloud_of_the_guide_through(clean):
+    hs, guide, area = clean.hs()[[2, 12]], clean.guide.copy(), np.s_[:, 50:110, 50:110]
+    guide[area] = 3 * guide.mean() + guide.std() * noise(guide[area].shape)
+    hs[0, 20:34:4, 20:34:4] = np.nan
+    rhopnn.sharpen(hs, guide, output="o.tif", quality="q.tif", **LOCAL)
+    assert read("q.tif")[0, 60:100, 60:100].max() == 0
