@@ -16,10 +16,11 @@ from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.system import available_memory, resident_memory, usable_threads
 
 _PYTHON, _TORCH, _PER_THREAD, _READING = 110e6, 300e6, 10e6, 100e6
+_ANY_SCENE = 70e6  # registration and the network work on blocks of a fixed size
 _PER_SAMPLED_VALUE, _MOST_SAMPLED = 26, 260e6  # the sample of the cube that components come from
 _PER_HS_PIXEL, _PER_HS_PIXEL_BESIDE_A_GPU, _PER_COMPONENT = 330, 60, 16
-_FOR_SEVERAL_BANDS, _PER_GUIDE_BAND = 400, 60  # more for each HS pixel
-_REPORT, _REPORT_PER_PIXEL = 600e6, 32
+_FOR_SEVERAL_BANDS, _PER_GUIDE_BAND = 550, 60  # more for each HS pixel
+_REPORT, _REPORT_PER_PIXEL = 600e6, 38
 _DEFAULT_SHARE = 0.6  # of the available memory, which other programs and the file cache need too
 _DEFAULT_SHELF = 1.3e9  # more would gain little, since the system caches the scratch files
 
@@ -52,7 +53,8 @@ class Budget:
             stages.append(_REPORT + _REPORT_PER_PIXEL * math.prod(scene.guide.shape))
         has_torch = job.tunes or job.request.backend == "torch"
         libraries = _PYTHON + _PER_THREAD * usable_threads() + _TORCH * has_torch
-        return libraries + max(stages) + self._cube_bytes + (backend.device_bytes if backend else 0)
+        device = backend.device_bytes if backend else 0
+        return libraries + _ANY_SCENE + max(stages) + self._cube_bytes + device
 
     @property
     def _cube_bytes(self) -> int:

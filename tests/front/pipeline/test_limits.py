@@ -109,10 +109,19 @@ def test_what_is_no_size_is_refused(cli, scene, text):
     cli("sharpen", scene, "-o", "out.tif", "--max-memory", text).refused("such as 1.5G")
 
 
-@pytest.mark.parametrize("output", ["out.tif", "out.vrt"])
-def test_too_small_a_limit_names_the_least_which_holds_and_gives_the_same_pixels(cli, output):
-    simulation.write_prisma("p.he5", (170, 180))
-    arguments = "sharpen", "p.he5", "--method", "local-gain", "--bands", "1-3"
+@pytest.mark.parametrize(
+    ("output", "side", "method"),
+    [
+        ("out.tif", 170, "--method=local-gain"),
+        ("out.vrt", 170, "--method=local-gain"),
+        ("out.tif", 24, "--no-tune"),
+    ],
+)
+def test_too_small_a_limit_names_the_least_which_holds_and_gives_the_same_pixels(
+    cli, output, side, method
+):
+    simulation.write_prisma("p.he5", (side, side + 10))
+    arguments = "sharpen", "p.he5", method, "--bands", "1-3"
     refusal = cli(*arguments, "-o", output, "--max-memory", "50M")
     refusal.refused("the least that would do is")
     assert files_here() == ["p.he5"]
