@@ -22,8 +22,7 @@ def off_level(
 ) -> np.ndarray:
     usable = comparison.usable
     levels = np.concatenate([comparison.levels, np.ones_like(guide[:1])])
-    mix = regress(levels, comparison.guide_bands, weights, robust=True)
-    left = np.square(comparison.guide_bands - mixed(mix, levels)).sum(axis=0)
+    left = _residual(levels, comparison.guide_bands, weights, robust=True)
     clear = usable & (mismatch <= np.median(mismatch[usable]))
     return left / _usual(left, guide, clear, mismatch)
 
@@ -38,12 +37,20 @@ def off_the_clear_half(
         return np.where(weights > 0, 0, np.inf)
     levels = np.concatenate([comparison.levels, np.ones_like(guide[:1])])
     clear, kept, near = weights > 0, weights, blur(weights.shape, _NEAR)
+    clear_share = near(clear * np.float32(1)) + 1e-20
     for _ in range(_CONCENTRATING):
-        mix = regress(levels, comparison.guide_bands, kept)
-        left = np.square(comparison.guide_bands - mixed(mix, levels)).sum(axis=0)
-        around = near(left * clear) / (near(clear * np.float32(1)) + 1e-20)
+        left = _residual(levels, comparison.guide_bands, kept)
+        around = near(left * clear) / clear_share
         kept = weights * (around <= np.median(around[clear]))
     return left / _usual(left, guide, clear, mismatch)
+
+
+def _residual(
+    levels: np.ndarray, bands: np.ndarray, weights: np.ndarray, robust: bool = False
+) -> np.ndarray:
+    """What the best mix of `levels` leaves of `bands`, squared and summed over the bands."""
+    mix = regress(levels, bands, weights, robust=robust)
+    return np.square(bands - mixed(mix, levels)).sum(axis=0)
 
 
 def _usual(
