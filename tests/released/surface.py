@@ -23,7 +23,7 @@ def parameters(function):
 
 
 def python_names():
-    for name in rhopnn.__all__:
+    for name in dir(rhopnn):
         yield name
         item = getattr(rhopnn, name)
         if inspect.isclass(item):
@@ -66,6 +66,9 @@ def json_keys(run):
         "sharpen": "sharpen scene.mat -o out.tif --config quick.json",
         "tune": "tune scene.mat -o b --config quick.json",
         "apply": "apply b scene.mat -o applied.tif",
+        "compact": "apply b scene.mat -o cube.vrt --quality q.tif",
+        "expand": "expand cube.vrt -o full.tif",
+        "info compact": "info cube.vrt",
         "evaluate": "evaluate out.tif scene.mat",
         "degrade": "degrade scene.mat -o wald.mat --ratio 2",
         "info scene": "info scene.mat",

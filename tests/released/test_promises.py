@@ -1,7 +1,9 @@
 """Holds what was released. The files in this folder were made by commit 555f06e, and those in
-370bdab/ by that commit. They stand for what users have stored: never make them again."""
+370bdab/ and 611a2f9/ by those commits. They stand for what users have stored: never make them
+again. The inputs of both later releases are in 370bdab/."""
 
 import inspect
+import itertools
 import json
 import shutil
 from dataclasses import asdict, replace
@@ -17,14 +19,15 @@ from rhopnn_runtime.io.inputs import open_raster
 from samples import read, rmse, without_weights
 
 HERE = Path(__file__).parent
-SECOND = HERE / "370bdab"
-SURFACES = [json.loads((folder / "surface.json").read_text()) for folder in (HERE, SECOND)]
-RELEASED = SURFACES[1]  # which holds all names of the first release, as a test below shows
+SECOND, THIRD = HERE / "370bdab", HERE / "611a2f9"
+SURFACES = {at: json.loads((at / "surface.json").read_text()) for at in (HERE, SECOND, THIRD)}
+RELEASED = SURFACES[THIRD]  # which holds all names of the earlier releases, as a test below shows
+VERSION_2 = pytest.mark.parametrize("release", [SECOND, THIRD], ids=lambda folder: folder.name)
 INPUTS = HERE / "hs.tif", HERE / "pan.tif"
 
 
-def test_the_second_release_kept_all_names_of_the_first():
-    first, second = SURFACES
+@pytest.mark.parametrize(("first", "second"), list(itertools.pairwise(SURFACES.values())))
+def test_each_release_kept_all_names_of_the_one_before(first, second):
     for kind in ("python", "flags", "json"):
         assert set(first[kind]) <= set(second[kind])
     for kind in ("keywords", "choices"):
@@ -71,7 +74,7 @@ def test_every_json_key_is_still_there(cli):
     assert set(RELEASED["json"]) - found == set()
 
 
-@pytest.mark.parametrize("release", SURFACES, ids=["555f06e", "370bdab"])
+@pytest.mark.parametrize("release", SURFACES.values(), ids=["555f06e", "370bdab", "611a2f9"])
 @pytest.mark.parametrize("preset", ["fast", "paper"])
 def test_a_config_file_of_every_setting_is_read_whole(preset, release):
     Path("all.json").write_text(json.dumps(release["settings"][preset]))
@@ -134,37 +137,43 @@ def test_a_released_output_opens_with_its_geometry(name):
 
 @pytest.mark.parametrize("backend", ["fft", "onnxruntime"])
 @pytest.mark.parametrize(("name", "guide"), [("pan", "pan"), ("bands", "bands"), ("each", "pan")])
-def test_a_version_2_bundle_is_used_and_is_no_less_accurate(name, guide, backend):
-    path, inputs = SECOND / f"{name}.safetensors", (SECOND / "hs.tif", SECOND / f"{guide}.tif")
+@VERSION_2
+def test_a_version_2_bundle_is_used_and_is_no_less_accurate(release, name, guide, backend):
+    path, inputs = release / f"{name}.safetensors", (SECOND / "hs.tif", SECOND / f"{guide}.tif")
     assert rhopnn.info(path)["format_version"] == 2
     fused, plain = (
         rhopnn.apply(bundle, *inputs, backend=backend, device="cpu")
         for bundle in (path, without_weights(path))
     )
-    truth = read(SECOND / "truth.tif")[: len(fused)]
-    # Rounding differs between CPUs. The three bands leave only detail that no method can tell.
-    assert rmse(fused, truth) <= (1.003 if guide == "bands" else 1.0005) * RELEASED["rmse"][name]
+    truth = read(SECOND / "truth.tif")[[band["band"] - 1 for band in rhopnn.info(path)["bands"]]]
+    assert rmse(fused, truth) <= 1.0005 * SURFACES[release]["rmse"][name]  # CPUs round differently
     assert rmse(fused, plain) > 0.05 * rmse(fused, truth)
 
 
 @pytest.mark.parametrize(
     ("kept", "hs", "guide"), [("paper_bands", "hs", "bands"), ("paper_rough", "rough", "pan")]
 )
-def test_a_version_2_paper_bundle_gives_its_very_pixels(kept, hs, guide):
+@VERSION_2
+def test_a_version_2_paper_bundle_gives_its_very_pixels(release, kept, hs, guide):
     inputs = SECOND / f"{hs}.tif", SECOND / f"{guide}.tif"
-    made = rhopnn.apply(SECOND / "paper.safetensors", *inputs, bands=[2], output="out.tif")
-    assert list(made.shift) == rhopnn.info(SECOND / f"{kept}.tif")["shift"]
-    np.testing.assert_allclose(read("out.tif"), read(SECOND / f"{kept}.tif"), atol=1)
+    made = rhopnn.apply(release / "paper.safetensors", *inputs, bands=[2], output="out.tif")
+    assert list(made.shift) == rhopnn.info(release / f"{kept}.tif")["shift"]
+    np.testing.assert_allclose(read("out.tif"), read(release / f"{kept}.tif"), atol=1)
 
 
-def test_an_output_with_a_displacement_field_is_scored_as_it_was():
-    scored = rhopnn.evaluate(SECOND / "out.tif", SECOND / "rough.tif", SECOND / "pan.tif")
-    assert scored.e_max == pytest.approx(RELEASED["e_max"], abs=1e-3)
+@VERSION_2
+def test_an_output_with_a_displacement_field_is_scored_as_it_was(release):
+    scored = rhopnn.evaluate(release / "out.tif", SECOND / "rough.tif", SECOND / "pan.tif")
+    assert scored.e_max == pytest.approx(SURFACES[release]["e_max"], abs=1e-3)
 
 
 FINISHED = {
-    "555f06e": (HERE / "fast.tif", *INPUTS, HERE / "fast.safetensors", {}),
-    "370bdab": (
+    "1.0.0 (555f06e)": (HERE / "fast.tif", *INPUTS, HERE / "fast.safetensors", {}),
+    "1.1.0": (
+        *(THIRD / "out.tif", SECOND / "rough.tif", SECOND / "pan.tif", THIRD / "pan.safetensors"),
+        {"COMPRESS": "DEFLATE", "PREDICTOR": "2"},
+    ),
+    "1.0.0 (370bdab)": (
         *(SECOND / name for name in ("out.tif", "rough.tif", "pan.tif", "pan.safetensors")),
         {"COMPRESS": "DEFLATE", "PREDICTOR": "2"},
     ),
@@ -179,7 +188,7 @@ def test_batch_skips_a_releases_output_names_that_release_and_remakes_it_on_requ
     Path("pairs.csv").write_text(f"hs,pan\n{hs},{pan}\n")
     options = {"output": "out", "bundle": bundle, "creation_options": creation_options}
     (line,) = rhopnn.batch("pairs.csv", **options)
-    assert (line["status"], line["made_by"]) == ("skipped", f"rhopnn 1.0.0 ({release})")
+    assert (line["status"], line["made_by"]) == ("skipped", f"rhopnn {release}")
     assert release in line["warnings"][-1]
     (line,) = rhopnn.batch("pairs.csv", overwrite=True, **options)
     assert (line["status"], line["made_by"]) == ("done", f"rhopnn {rhopnn.__version__}")
@@ -198,3 +207,12 @@ def test_a_compact_output_of_version_1_opens_whole():
     assert [band["wavelength"] for band in described["bands"]] == [500, 850]
     assert type(open_raster(path, "").reader).__name__ == "_Reader"  # and not GDAL's slow one
     assert rhopnn.evaluate(path, *INPUTS).e_max <= 0.65
+
+
+def test_a_compact_output_with_a_displacement_field_opens_as_its_full_twin():
+    path, kept = THIRD / "cube.vrt", read(THIRD / "out.tif", masked=True)
+    rhopnn.expand(path, output="full.tif")
+    for pixels in (read(path, masked=True), read("full.tif", masked=True)):
+        assert np.array_equal(pixels.mask, kept.mask)
+        assert rmse(pixels, kept) < 0.02 * kept.std()
+    assert rhopnn.evaluate(path, SECOND / "rough.tif", SECOND / "pan.tif").e_max <= 0.65
