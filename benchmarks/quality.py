@@ -11,6 +11,7 @@ import os
 import sys
 import warnings
 from concurrent.futures import Future, ProcessPoolExecutor
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -40,6 +41,8 @@ DEFAULT = [{"seed": seed} for seed in range(int(os.environ.get("SEEDS", "1")))]
 UNTUNED, LOCAL = [{"no_tune": True}], [{"method": "local-gain"}]
 # As published, this baseline assumes the nominal geometry.
 GLP = [{"method": "glp-fs", "register": "off", "mtf_gain": 0.3}]
+INTERPOLATED = [GLP[0] | {"method": "exp"}]
+NEON = "neon_r2", "neon_r4"
 
 
 def score(scene: Path, options: dict, tuned_on: Path | None) -> dict:
@@ -272,6 +275,28 @@ class Tables:
         ):
             ratios = [mean(runs[name][0]) / mean(runs[name][1]) for name in group]
             _print_targets(f"{label} × GLP-HS", ratios, *targets)
+
+    def poor(self) -> None:
+        """Guides that fit badly, over soft, usual and sharp sensors; and NEON's real photos."""
+        faults, gains, runs = ("parallax", "half", "all"), (0.1, 0.3, 0.55), {}
+        for name, fault, gain in product(self._present(*CLEAN[:2]), faults, gains):
+            scene = scenes.poorly_guided(io.loadmat(self._paths[name]), fault, gain)
+            made = self._derived(f"{name}-{fault}-{gain}", scene)
+            runs[name, fault, gain] = [self._runs(made, x) for x in (UNTUNED, GLP, INTERPOLATED)]
+        ratios = {k: [mean(ours) / mean(x) for x in others] for k, (ours, *others) in runs.items()}
+        print_table(
+            ["Scene", "Fault of the guide", *(f"Gain {gain}" for gain in gains)],
+            [
+                [*case, *("{:.2f} / {:.2f}".format(*ratios[(*case, gain)]) for gain in gains)]
+                for case in dict.fromkeys(key[:2] for key in ratios)
+            ],
+        )
+        useful = [ratio for key, ratio in ratios.items() if key[1] != "all"]
+        _print_targets("× the baseline", [ratio[0] for ratio in useful], 12, 0.92, 1.05)
+        _print_targets("× interpolation", [ratio[1] for ratio in useful], 0, None, 1)
+        _print_targets("× interpolation, all", [r[1] for r in ratios.values()], 0, None, 1.05)
+        photos = [[self._runs(n, x) for x in (DEFAULT, GLP)] for n in self._present(*NEON)]
+        _print_targets("NEON × the baseline", [mean(a) / mean(b) for a, b in photos], 2, 0.93, 0.97)
 
     def bundles(self) -> None:
         moves = [(LANDSAT[0], other) for other in LANDSAT[1:]] + [("plains300", "plains300_other")]

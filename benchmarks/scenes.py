@@ -78,6 +78,26 @@ def with_jitter(scene: dict) -> dict:
     return displaced(scene, *field * 2 / np.sqrt(2 * np.mean(field**2)))
 
 
+def poorly_guided(scene: dict, fault: str, gain: float) -> dict:
+    """Every eighth band, under a PAN that fits badly. The cube is displaced by half an HS pixel in
+    a way that changes from pixel to pixel ("parallax"), or the PAN is "half" or "all" other ground.
+    """
+    seen = truth = scene["I_GT"][..., ::8].astype("f4")
+    if fault == "parallax":
+        white = np.random.default_rng(4).standard_normal((2, *truth.shape[:2]))
+        moves = ndimage.gaussian_filter(white, (0, RATIO, RATIO))
+        places = np.indices(truth.shape[:2]) + moves * (RATIO / 2 / moves.std())
+        bands = np.moveaxis(truth, -1, 0)
+        seen = np.dstack([ndimage.map_coordinates(b, places, mode="nearest") for b in bands])
+    pan, other = scene["I_PAN"].astype("f4"), {"parallax": 0, "half": 0.5, "all": 1}[fault]
+    return {
+        "I_GT": truth,
+        "I_MS_LR": counts(observed(seen, gain)),
+        "I_PAN": counts((1 - other) * pan + other * np.rot90(pan, 2)),
+        "wavelengths": scene["wavelengths"][:, ::8],
+    }
+
+
 def as_photo(scene: dict) -> dict:
     """The guide is an 8-bit colour picture with a gamma of 2.2."""
     light = with_guide(scene)["I_PAN"][..., 2::-1]

@@ -32,7 +32,7 @@ MEANINGS = {
     "register": """"auto" (default) measures how the HS is displaced against the PAN, and "off"
         trusts the georeferencing.""",
     "mtf_gain": """The share of contrast that the HS sensor keeps at its Nyquist frequency.
-        Default: "auto", which measures it, and takes 0.3 without clear evidence.""",
+        Default: "auto", which measures it.""",
     "gamma": """The bound on each band's spectral error. Default: 0.65.""",
     "preset": """"fast" (default), or "paper" for the published algorithm.""",
     "spatial_loss": """"signed" or "abs". Default: that of the preset.""",

@@ -106,7 +106,7 @@ scene = group(
         "--mtf-gain",
         metavar="GAIN|auto",
         type=lambda text: text if text == "auto" else float(text),
-        help="The HS's MTF at Nyquist. auto measures it, and keeps 0.3 without evidence.",
+        help="The HS's MTF at Nyquist. auto measures it.",
     ),
     click.option("--config", metavar="FILE", help="Settings in TOML or JSON. Flags override them."),
     overwrite,

@@ -36,8 +36,9 @@ def written(outcome: Outcome) -> None:
 def result(outcome: Outcome) -> None:
     bands, seconds = outcome["bands"], outcome["seconds"]["total"]
     click.echo(f"Wrote {cell(outcome['output'])}: {len(bands)} bands in {seconds:.1f} s")
+    click.echo("\n".join(outcome["verdict"]["lines"]))
     losses = [band["spatial_loss"] for band in bands if band["spatial_loss"] is not None]
-    field, scatter = outcome["field"], outcome["scatter"]
+    field, scatter, repeats = outcome["field"], outcome["scatter"], outcome["repeats"]
     runner = [outcome[key] for key in ("backend", "device", "precision") if outcome["backend"]]
     table(
         [
@@ -53,9 +54,14 @@ def result(outcome: Outcome) -> None:
             ),
             ("  local displacement", field and f"{field['rms']:.2g} PAN pixels RMS"),
             ("  scatter", scatter and f"{scatter['position']:.2g} HS pixels RMS, from resampling"),
-            ("  MTF gain", outcome["mtf_gain"]),
+            ("  MTF gain", [outcome["mtf_gain"], *["(rough)"] * outcome["mtf_gain_is_rough"]]),
+            *(
+                [("  repeated pixels", "{:.3g} down, {:.3g} across".format(*repeats))]
+                if repeats
+                else []
+            ),
             ("  guide fit", outcome["guide_fit"]),
-            ("  masked or in trouble", f"{outcome['excluded']:.1%} of the cube's pixels"),
+            ("  masked or in trouble", f"{outcome['excluded']:.1%} of the ground"),
         ]
     )
 

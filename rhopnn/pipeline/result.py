@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from rhopnn.pipeline.verdict import Verdict
 from rhopnn_runtime.settings import Settings
 
 
@@ -19,6 +20,7 @@ class BandResult:
     steps: int | None  # of tuning; with components, those of the band's strongest one
     clipped: float = 0.0  # the share of its pixels that lay beyond the output type's range
     e_plain: float | None = None  # e_b for a reader who takes the cube to have no scatter
+    sensor_model: str = "plain"  # what `e` was measured through: "scatter", or "plain"
 
 
 @dataclass(frozen=True)
@@ -54,12 +56,17 @@ class Result:
     guide_fit: float | None = None
     spectrometers: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     field: dict[str, Any] | None = None
-    excluded: float = 0.0  # the share of the cube's pixels that were masked or in trouble
+    excluded: float = 0.0  # the share of the ground that was masked in either image, or in trouble
     striped_bands: list[int] = dataclasses.field(default_factory=list)
     quality: Path | None = None
     guide_shifts: list[tuple[float, float]] = dataclasses.field(default_factory=list)
     scatter: dict[str, Any] | None = None
     device_name: str | None = None  # of a GPU
+    verdict: Verdict | None = None
+    mtf_gain_is_rough: bool = False
+    repeats: tuple[float, float] | None = (
+        None  # stored pixels for each measurement, down and across
+    )
 
     @property
     def e_max(self) -> float | None:

@@ -18,6 +18,7 @@ from rhopnn.pipeline.output import ArrayOutput, FileOutput, write_small
 from rhopnn.pipeline.progress import announce
 from rhopnn.pipeline.result import BandResult, ComponentResult, Result
 from rhopnn.pipeline.tuning import DISK_BYTES_PER_IMAGE, Tuning, network_precision, untuned_bundle
+from rhopnn.pipeline.verdict import verdict
 from rhopnn.pipeline.workspace import saved_bundle, workspace
 from rhopnn_runtime.backends.base import Backend
 from rhopnn_runtime.cuda.failures import explaining_gpu_failures
@@ -28,7 +29,7 @@ from rhopnn_runtime.fusion.components.images import Components, find_components
 from rhopnn_runtime.io.atomic import check_free_space, staged
 from rhopnn_runtime.io.writers import is_compact
 from rhopnn_runtime.network.bundle import Bundle, write_bundle
-from rhopnn_runtime.quality.detail_map import detail_map
+from rhopnn_runtime.quality.detail_map import detail_map, detail_share, excluded_share
 from rhopnn_runtime.registration.record import (
     describe_field,
     describe_scatter,
@@ -196,11 +197,13 @@ def _result(
     ]
     stripes = components.basis.stripes if components and job.by_components else {}
     warn_of_bands(job, bands, output.encoding.dtype)
+    inner = scene.without_margin()
+    detailed = detail_share(inner, job.scaling)
     return Result(
         output=job.output,
         method=job.request.method,
         **_runner(backend),
-        ratio=scene.sampling.ratio,
+        ratio=scene.stated_ratio,
         shift=scene.geometry.shift,
         mtf_gain=scene.geometry.mtf_gain,
         settings=job.settings,
@@ -213,12 +216,15 @@ def _result(
         guide_gamma=scene.geometry.guide_gamma,
         guide_fit=scene.guide_fit,
         spectrometers=describe_spectrometers(scene),
-        field=describe_field(scene.without_margin()),
-        excluded=round(float(scene.without_margin().excluded().mean()), 4),
+        field=describe_field(inner),
+        excluded=excluded_share(inner),
         striped_bands=[index + 1 for index in scene.indexes if index in stripes],
         quality=job.request.quality,
         guide_shifts=list(scene.geometry.guide_shifts),
         scatter=describe_scatter(scene),
+        verdict=verdict(bands, job.settings.gamma, scene.guide_fit, detailed),
+        mtf_gain_is_rough=scene.geometry.gain_is_rough,
+        repeats=scene.geometry.repeats,
     )
 
 

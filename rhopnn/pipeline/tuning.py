@@ -136,7 +136,7 @@ def _bundle(
     return Bundle(
         settings=learned_settings(job.settings),
         scaling=job.scaling,
-        ratio=scene.sampling.ratio,
+        ratio=scene.stated_ratio,
         mtf_gain=scene.geometry.mtf_gain,
         shift=scene.geometry.shift,
         source_bands=scene.hs.count,

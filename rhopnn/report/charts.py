@@ -54,9 +54,16 @@ def errors(bands: Sequence[BandEvaluation], settings: Settings) -> bytes:
     figure, (axes,) = _canvas()
     x = _spectral_axis(axes, bands)
     axes.plot(x, np.array([band.e for band in bands], float), ".", color=_BLUE, label="$e_b$")
+    axes.axhline(settings.gamma, color="black", linewidth=1, label=f"bound, {settings.gamma:.2g}")
+    axes.set_ylim(bottom=0)
+    return _svg(figure)
+
+
+def spatial_losses(bands: Sequence[BandEvaluation]) -> bytes:
+    figure, (axes,) = _canvas(height=2.2)
     losses = np.array([band.spatial_loss for band in bands], float)
-    axes.plot(x, losses, "+", color=_ORANGE, markersize=4, label="spatial loss")
-    _thresholds(axes, settings)
+    axes.plot(_spectral_axis(axes, bands), losses, ".", color=_ORANGE, label="spatial loss")
+    axes.set_ylim(0, 1)
     return _svg(figure)
 
 

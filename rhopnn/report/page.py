@@ -12,6 +12,7 @@ import numpy as np
 from PIL import Image
 
 from rhopnn.pipeline.result import Result
+from rhopnn.pipeline.verdict import verdict
 from rhopnn.report import charts
 from rhopnn.report.pictures import compare, composites, detail_picture, grey
 from rhopnn.version import VERSION
@@ -24,6 +25,7 @@ from rhopnn_runtime.image.windows import Window
 from rhopnn_runtime.io.atomic import write_atomically
 from rhopnn_runtime.io.provenance import provenance
 from rhopnn_runtime.network.bundle import BandRecord
+from rhopnn_runtime.quality.detail_map import excluded_share
 from rhopnn_runtime.quality.evaluation import Evaluation
 from rhopnn_runtime.registration.record import describe_field, describe_spectrometers
 from rhopnn_runtime.scene.scene import Scene
@@ -60,6 +62,7 @@ def write_report(
     ]
     figures = {
         "errors": charts.errors(bands, limits),
+        "spatial": charts.spatial_losses(bands),
         "spectra": charts.spectra(bands, _spectra(scene, fused, close_up)),
     }
     if scene.geometry.field:
@@ -71,6 +74,8 @@ def write_report(
             "steps": charts.steps(records, "Component" if components else "Band"),
             "hysteresis": charts.hysteresis(records, limits),
         }
+    guide_fit = scene.guide_fit or provenance(fused).get("guide_fit", scene.guide_fit)
+    guide_fit = guide_fit if isinstance(guide_fit, int | float) else None
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader("rhopnn.report", "."),
         autoescape=True,
@@ -92,13 +97,14 @@ def write_report(
         result=result,
         field=describe_field(scene),
         spectrometers=describe_spectrometers(scene),
-        guide_fit=scene.guide_fit or provenance(fused).get("guide_fit", scene.guide_fit),
+        guide_fit=guide_fit,
         gamma=limits.gamma,
         settings=settings and asdict(settings),
         flagged=_flagged(evaluation, result, limits.gamma),
         records=records,
         detail=detail and detail_picture(detail),
-        excluded=float(scene.excluded().mean()),
+        excluded=excluded_share(scene),
+        verdict=result.verdict if result else verdict(bands, limits.gamma, guide_fit, None),
         thumbnails=_thumbnails(components.scene) if components and components.scene else [],
         charts={name: _data_url("image/svg+xml", svg) for name, svg in figures.items()},
     )

@@ -216,3 +216,11 @@ def test_a_compact_output_with_a_displacement_field_opens_as_its_full_twin():
         assert np.array_equal(pixels.mask, kept.mask)
         assert rmse(pixels, kept) < 0.02 * kept.std()
     assert rhopnn.evaluate(path, SECOND / "rough.tif", SECOND / "pan.tif").e_max <= 0.65
+
+
+def test_a_bundle_of_370bdab_keeps_its_inputs_when_it_is_saved_or_tuned_again():
+    inputs, old = (SECOND / "hs.tif", SECOND / "bands.tif"), SECOND / "bands.safetensors"
+    rhopnn.tune(*inputs, init=old, config={"base_steps": 0}, output="again.safetensors")
+    assert np.array_equal(rhopnn.apply("again.safetensors", *inputs), rhopnn.apply(old, *inputs))
+    mixes = [rhopnn.info(at / old.name)["scaling"]["guide_mix"] for at in (SECOND, THIRD)]
+    assert mixes == ["linear", "curved"]

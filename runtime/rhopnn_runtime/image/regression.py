@@ -52,6 +52,17 @@ def products(images: np.ndarray, other: np.ndarray, weights: np.ndarray) -> np.n
     return sums / (thinned.sum(dtype=float) or 1)
 
 
+def mixed(mix: np.ndarray, images: np.ndarray) -> np.ndarray:
+    """The weighted sums of a stack: one for each row of `mix`, or only one if that is a vector."""
+    return np.tensordot(mix.astype(np.float32), images, 1)
+
+
+def principal_axes(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The energies of the principal components, the strongest first, and a row that mixes each."""
+    energies, axes = np.linalg.eigh(gram)
+    return energies[::-1], axes.T[::-1]
+
+
 def halves(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The weights on the two colours of a chessboard, so that a fit on one can be tested on the
     other. Its squares are 3 pixels wide, since neighbours share their errors."""

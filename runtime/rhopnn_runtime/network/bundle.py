@@ -131,7 +131,8 @@ def read_bundle(path: Path) -> Bundle:
 def _from_description(
     description: dict[str, Any], version: int, weights: Callable[[int], Weights], path: Path
 ) -> Bundle:
-    scaling = Scaling(**description["scaling"])
+    mix = {"guide_mix": "linear"} if description["software"] == "rhopnn 1.0.0" else {}
+    scaling = Scaling(**mix | description["scaling"])
     if scaling.rule not in BUNDLE_RULES:
         raise ValueError(f"unknown scaling rule {scaling.rule!r}")
     bands, components = (

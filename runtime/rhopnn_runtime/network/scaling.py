@@ -20,6 +20,9 @@ class Scaling:
     # The largest values that "full-scale" was tuned on. Version 1 bundles lack them, and have 0.
     hs_peak: float = 0.0
     pan_peak: float = 0.0
+    # How "pan-residual" makes one sharp image of a guide's several bands: by a "curved" function
+    # of them, or by one "linear" mix, as the bundles of release 370bdab were tuned.
+    guide_mix: str = "curved"
 
     @classmethod
     def for_preset(cls, preset: str, scene: Scene) -> "Scaling":

@@ -9,10 +9,10 @@ from rhopnn_runtime.fusion.methods.guide_share import GuideShare
 from rhopnn_runtime.image.raster import Band, Raster
 from rhopnn_runtime.image.windows import tiles, whole
 from rhopnn_runtime.network.scaling import Scaling
-from rhopnn_runtime.scene.scene import Scene
+from rhopnn_runtime.scene.scene import Scene, Trouble
 
 NO_OUTPUT = 255
-_TILE = 1024
+_TILE, _PROBED_BANDS = 1024, 4
 
 
 def detail_map(scene: Scene, scaling: Scaling) -> Raster:
@@ -42,3 +42,22 @@ def detail_map(scene: Scene, scaling: Scaling) -> Raster:
         fill=None,
         tags={},
     )
+
+
+def excluded_share(scene: Scene, least: Trouble = Trouble.DOUBTFUL) -> float:
+    """The share of the cube's ground that is masked in either image, or in trouble."""
+    hidden = scene.excluded(least=least).astype(np.float32)
+    if scene.guide_mask:
+        masked = scene.guide_mask.read([0])[0][0] != 0
+        hidden = np.maximum(hidden, scene.sampling.reduce(masked.astype(np.float32)).clip(0, 1))
+    probes = scene.indexes[:: -(-len(scene.indexes) // _PROBED_BANDS)]
+    present = scene.hs.read(probes, scene.hs_window)[1].any(axis=0) & scene.sampling.on_guide
+    return round(float(hidden[present].mean()), 4) if present.any() else 0.0
+
+
+def detail_share(scene: Scene, scaling: Scaling) -> float:
+    """The share of the cube's ground that gets the guide's detail."""
+    if scaling.rule == "exp":
+        return 0.0
+    scene = scene if scaling.uses_components else replace(scene, trouble=None, hs_mask=None)
+    return round(1 - excluded_share(scene, Trouble.WRONG), 4)

@@ -137,7 +137,7 @@ def score(
         truth = truth.select(scene.indexes) if truth.count == scene.hs.count else truth
         truth = _physical(truth.scaled_like(scene.bands))
         _check_truth(truth, scene, live)
-        with_truth = truth_indexes(_physical(fused), truth, live, scene.sampling.ratio)
+        with_truth = truth_indexes(_physical(fused), truth, live, scene.stated_ratio)
     return Evaluation(
         *with_truth,
         d_lambda=d_lambda,

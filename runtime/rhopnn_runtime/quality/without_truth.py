@@ -77,6 +77,7 @@ class BandScorer:
             reduced = self._model.arrays.filter(self._model.scene.sensor.down, image)
             residuals = (footprint.residual(band.low, reduced, stated) for stated in (False, True))
             e, e_plain = (size / band.exp_error for size in footprint.means(*residuals, sizes=True))
+            e = min(e, e_plain)  # a band that the scatter does not suit is held without it
             losses = self._spatial_loss(band, image), self._d_rho(band, image)
             yield BandScore(e, *losses, band.flag, footprint.pixels, possible, e_plain)
 

@@ -23,7 +23,7 @@ _REACH = 2.5  # HS pixels searched each way
 _PROBE_BANDS, _FAR_DIRECTIONS = 32, 4
 
 
-class _Region(NamedTuple):
+class Region(NamedTuple):
     scene: Scene
     guide: np.ndarray
     usable: np.ndarray
@@ -33,11 +33,15 @@ class _Region(NamedTuple):
     samples: float  # the total weight
 
 
-def misfit_of(scene: Scene, equalised: bool = False) -> "Misfit":
-    # All bands take region, so that a subset of them gets the same geometry.
+def regions_of(scene: Scene, equalised: bool = False) -> list[Region]:
+    # The regions are chosen on all bands, so that --bands does not change the geometry.
     regions = representative_regions(replace(scene, indexes=probe_bands(scene)))
     prepared = (_prepare(straightened(region), equalised) for region in regions)
-    return Misfit([region for region in prepared if region.usable.any()])
+    return [region for region in prepared if region.usable.any()]
+
+
+def misfit_of(scene: Scene, equalised: bool = False) -> "Misfit":
+    return Misfit(regions_of(scene, equalised))
 
 
 def probe_bands(scene: Scene) -> tuple[int, ...]:
@@ -52,7 +56,7 @@ def probe_bands(scene: Scene) -> tuple[int, ...]:
     return tuple(sorted(chosen))
 
 
-def _prepare(region: Scene, equalised: bool) -> _Region:
+def _prepare(region: Scene, equalised: bool) -> Region:
     """If `equalised`, ground with strong detail in either image weighs no more than the rest."""
     (guide,), (guide_valid,) = region.guide_mean.read([0])
     sample = take_sample(region, region.indexes, region.sampling.down(guide_valid * np.float32(1)))
@@ -66,14 +70,14 @@ def _prepare(region: Scene, equalised: bool) -> _Region:
         weights = weights * equalising_weights([details, reduced[None]], usable)
     roots = np.sqrt(weights[usable])
     columns = (details[:, usable] * roots).T
-    return _Region(region, guide.astype(float), usable, sample, columns, roots, samples)
+    return Region(region, guide.astype(float), usable, sample, columns, roots, samples)
 
 
 class Misfit:
     """For (rows, columns, gain): what the bands leave of the reduced guide's detail, of norm ≤
     1."""
 
-    def __init__(self, regions: list[_Region]) -> None:
+    def __init__(self, regions: list[Region]) -> None:
         self._regions = regions
         self.samples = sum(region.samples for region in regions)
         self._bases = [self._basis(region.band_details) for region in regions]
@@ -146,15 +150,15 @@ class Misfit:
         return steps[list(np.unravel_index(costs.argmin(), costs.shape))] * ratios
 
 
-def _reduction(region: _Region, axis: int, shift: float, gain: float) -> AxisFilter:
+def _reduction(region: Region, axis: int, shift: float, gain: float) -> AxisFilter:
     return region.scene.sampling.axes[axis].shifted(shift).reduction(gain)
 
 
-def _reduce_rows(regions: list[_Region], shift: float, gain: float) -> list[np.ndarray]:
+def _reduce_rows(regions: list[Region], shift: float, gain: float) -> list[np.ndarray]:
     return [
         (_reduction(region, 0, shift, gain).matrix @ region.guide).T.copy() for region in regions
     ]
 
 
-def _detail(region: _Region, low: np.ndarray) -> np.ndarray:
+def _detail(region: Region, low: np.ndarray) -> np.ndarray:
     return (region.sample.detail(low))[region.usable] * region.weights

@@ -14,6 +14,7 @@ from rhopnn_runtime.image.windows import Patch, corner_of
 from rhopnn_runtime.io.provenance import EXCLUDED_TAG, FIELD_TAG, provenance
 from rhopnn_runtime.registration.field import FIELD_UNIT
 from rhopnn_runtime.scene.geometry import Spectrometer
+from rhopnn_runtime.scene.repeats import without_repeats
 from rhopnn_runtime.scene.scene import Scene, Trouble
 from rhopnn_runtime.scene.selection import choose_bands
 from rhopnn_runtime.text import ranges
@@ -71,6 +72,7 @@ def record_geometry(scene: Scene) -> tuple[dict[str, Any], dict[str, str]]:
         "guide_shifts": scene.geometry.guide_shifts,
         "guide_fit": scene.guide_fit,
         "scatter": describe_scatter(scene),
+        "repeats": scene.geometry.repeats,
     }
     tags = {}
     if scene.geometry.spectrometers:  # the scatter is measured on the one that holds this band
@@ -99,6 +101,7 @@ def _unpacked(tags: Mapping[str, str], name: str, dtype: str) -> np.ndarray:
 def with_recorded_geometry(scene: Scene, output: Raster) -> Scene:
     """The scene as it was when rhopnn made `output`. Another tool's output changes nothing."""
     made = provenance(output)
+    scene = without_repeats(scene) if made.get("repeats") else scene
     down, right = map(float, made.get("shift", (0, 0)))
     spectrometers = tuple(
         Spectrometer(

@@ -15,6 +15,7 @@ from rhopnn_runtime.image.windows import Patch, corner_of
 from rhopnn_runtime.registration.comparison import Comparison
 from rhopnn_runtime.registration.scatter_model import UNKNOWNS, Equations, Spread
 from rhopnn_runtime.registration.scatter_pattern import Waves
+from rhopnn_runtime.registration.shift import TRUSTED_MISFIT
 from rhopnn_runtime.scene.sample import FEWEST_SAMPLES
 from rhopnn_runtime.scene.scatter import Scatter
 
@@ -26,8 +27,8 @@ _FOREIGN = 0.5  # how far a misfit of coarse detail is taken to continue into th
 _STAGES, _WAVES_A_STAGE = 4, 5
 _A_WAVE = 36.0  # a strength that chance reaches in about one scene of ten
 # Evidence is a misfit that is much finer than the guide's own detail, or else a plain wave.
-_EXCESS, _A_PATTERN = 3.3, 120.0
-_TROUBLED = 0.05  # of the ground
+_EXCESS, _A_PATTERN = 2.6, 120.0
+_TROUBLED = 0.15  # of the ground
 _SLOWEST = 0.08  # cycles a pixel: a slower wave may be the ground's own
 _SMALLEST_SHARE = 0.02  # a smaller misfit is not worth looking into
 # The least error that is mended. Noise can feign the second, so the first needs a wave as well.
@@ -51,7 +52,11 @@ def measure_scatter(comparison: Comparison, is_certain: bool = False) -> Scatter
         return None
     equations, counted = misfit.equations(), misfit.counted
     values = np.ascontiguousarray(known.reshape(UNKNOWNS, -1).T)
-    needed = 0 if misfit.excess > _EXCESS else _A_PATTERN
+    geometry = comparison.scene.geometry
+    # Under a guide that fits badly, scatter could explain any misfit. So it needs a wave, unless a
+    # field has shown that the pixels really are displaced.
+    is_credible = geometry.misfit <= TRUSTED_MISFIT or geometry.field
+    needed = 0 if is_credible and misfit.excess > _EXCESS else _A_PATTERN
     if comparison.scene.excluded().mean() > _TROUBLED:  # specks of missed trouble look like scatter
         needed = max(needed, _A_LIKELY_WAVE * 1.5)
     if (fitted := _with_waves(equations, values, misfit, 0 if is_certain else needed)) is None:

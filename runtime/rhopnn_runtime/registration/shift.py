@@ -14,6 +14,7 @@ from rhopnn_runtime.scene.scene import Scene
 FEWEST_FOR_A_SHIFT = 60
 _WORST_MISFIT = 0.6  # above this share of unexplained detail, the images say nothing of each other
 _SMALLEST_SHIFT = 0.05  # guide pixels
+TRUSTED_MISFIT = 0.1  # under a larger one, a displacement or a wrong guide can pass for blur
 _GAIN_RANGE = (0.03, 0.7)
 _GAIN_EVIDENCE = 0.75  # a measured gain must cut the misfit to this share
 _SUSPECT_MISFIT, _CLOUD_EVIDENCE = 0.15, 0.7
@@ -27,6 +28,12 @@ class Measured(NamedTuple):
     misfit: float
     fitted: Shift = (0.0, 0.0)  # the shift of least misfit, even without clear evidence for it
     error: float = np.inf  # its standard error
+    gain_is_rough: bool = True  # whether the guide fits too badly to confirm the gain
+
+    @property
+    def of_the_gain(self) -> dict[str, float]:
+        """As `Geometry` takes it."""
+        return {"mtf_gain": self.gain, "misfit": self.misfit, "gain_is_rough": self.gain_is_rough}
 
 
 def measure_gamma(scene: Scene) -> float:
@@ -98,4 +105,5 @@ def _measure_nearby(scene: Scene, misfit: Misfit, fit_gain: bool) -> Measured | 
     if scene.placement:  # they were measured along the HS's rows and columns
         both = (both / ratios) @ scene.placement.matrix.T
     adopted, fitted = (tuple(one) for one in both.round(3).tolist())
-    return Measured(adopted, gain, 2 * fit.cost, fitted, float(error.max()))
+    is_rough = not fit_gain or 2 * fit.cost > TRUSTED_MISFIT
+    return Measured(adopted, gain, 2 * fit.cost, fitted, float(error.max()), is_rough)

@@ -94,7 +94,7 @@ def place_spectrometers(scene: Scene, fit_gain: bool) -> Scene:
     )
     return scene.with_geometry(
         shift=tuple(mean.tolist()),
-        mtf_gain=best.gain,
+        **best.of_the_gain,
         spectrometers=placed if len(placed) > 1 else (),
     )
 

@@ -8,12 +8,20 @@ from rhopnn_runtime.image.windows import Patch
 from rhopnn_runtime.registration.comparison import BlurredGuide, Comparison
 from rhopnn_runtime.registration.field import with_field
 from rhopnn_runtime.registration.guide_bands import GuideBands
-from rhopnn_runtime.registration.guide_fit import guide_fit
+from rhopnn_runtime.registration.guide_fit import POOR_FIT, guide_fit
+from rhopnn_runtime.registration.record import describe_field
 from rhopnn_runtime.registration.scatter import measure_scatter
-from rhopnn_runtime.registration.shift import FEWEST_FOR_A_SHIFT, measure_gamma, measure_shift
+from rhopnn_runtime.registration.sharpness import matched_gain
+from rhopnn_runtime.registration.shift import (
+    FEWEST_FOR_A_SHIFT,
+    TRUSTED_MISFIT,
+    measure_gamma,
+    measure_shift,
+)
 from rhopnn_runtime.registration.spectrometers import find_spectrometers, place_spectrometers
 from rhopnn_runtime.registration.trouble import find_trouble, troubled_share
 from rhopnn_runtime.scene.geometry import Geometry
+from rhopnn_runtime.scene.repeats import without_repeats
 from rhopnn_runtime.scene.sample import FEWEST_SAMPLES
 from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.settings import NOMINAL_MTF_GAIN, Settings
@@ -21,6 +29,8 @@ from rhopnn_runtime.settings import NOMINAL_MTF_GAIN, Settings
 _MISLEADING_SHARE = 0.002  # of the ground: less trouble than this is not worth registering again
 _LEAST_CLEAR = 0.25  # if less of the ground is clear, what agrees does so by chance
 _MOST_ROUNDS, _SETTLED = 3, 0.1  # the second is a change of shift, in HS pixels
+_ALIKE_GAINS = 0.2  # amplitudes cannot tell gains apart that differ by less than this share
+_BLURRED_PLACE = 0.5  # guide pixels
 _MENDED = 0.7  # trouble that a displacement field cuts to this share was mostly displacement
 
 
@@ -28,6 +38,7 @@ def register(scene: Scene, settings: Settings, in_full: bool = False) -> Scene:
     """The scene with the geometry that the settings give, or that they let the pixels decide, and
     with the places where its two images disagree. Only the default method has a use for what
     `in_full` adds."""
+    scene = without_repeats(scene) if in_full and settings.register == "auto" else scene
     placed, searched = _with_shifts(scene, settings)
     comparison = _compare(placed)
     trouble = find_trouble(comparison)
@@ -42,11 +53,29 @@ def register(scene: Scene, settings: Settings, in_full: bool = False) -> Scene:
         trouble = trouble and find_trouble(comparison)
     placed, guide = replace(placed, trouble=trouble), comparison.guide
     comparison = _on_clear_ground(placed, guide) if trouble else comparison
+    if in_full and _follows_noise(placed, comparison):
+        placed = placed.with_geometry(field=None)
+        comparison = _on_clear_ground(placed, BlurredGuide(placed))
     if in_full:
         placed, comparison = _in_full(placed, comparison, settings.register == "auto")
     _warn_of_what_was_skipped(placed, settings, comparison.samples, searched)
     others = (Comparison(one, comparison.guide) for one in placed.by_spectrometer[1:])
-    return replace(placed, guide_fit=guide_fit([comparison, *others]))
+    fit = guide_fit([comparison, *others])
+    if in_full and fit is not None and fit < POOR_FIT:
+        placed = placed.with_geometry(
+            shift=(0.0, 0.0), field=None, scatter=None, guide_shifts=(), guide_gamma=1.0
+        )
+    if not (in_full and settings.mtf_gain == "auto"):
+        placed = placed.with_geometry(gain_is_rough=False)
+    elif placed.geometry.gain_is_rough:
+        placed = _with_matched_gain(placed, (fit or 0) >= POOR_FIT)
+    return replace(placed, guide_fit=fit)
+
+
+def _follows_noise(scene: Scene, comparison: Comparison) -> bool:
+    """A guide that fits badly cannot place the cube to a fraction of its own pixels."""
+    field = describe_field(scene)
+    return bool(field and field["rms"] < _BLURRED_PLACE and scene.geometry.misfit > TRUSTED_MISFIT)
 
 
 def _in_full(scene: Scene, comparison: Comparison, moves: bool) -> tuple[Scene, Comparison]:
@@ -97,7 +126,7 @@ def _with_shifts(scene: Scene, settings: Settings) -> tuple[Scene, bool]:
     """Also says whether there was ground enough to search for spectrometers."""
     fit_gain, moves = isinstance(settings.mtf_gain, str), settings.register == "auto"
     gain = NOMINAL_MTF_GAIN if fit_gain else float(settings.mtf_gain)
-    scene = replace(scene, geometry=Geometry(mtf_gain=gain))
+    scene = replace(scene, geometry=Geometry(mtf_gain=gain, repeats=scene.geometry.repeats))
     spectrometers = find_spectrometers(scene) if moves else ()
     scene = scene.with_geometry(spectrometers=spectrometers or ())
     scene = scene.with_geometry(guide_gamma=measure_gamma(scene.by_spectrometer[0]))
@@ -105,14 +134,26 @@ def _with_shifts(scene: Scene, settings: Settings) -> tuple[Scene, bool]:
         scene = place_spectrometers(scene, fit_gain)
     elif moves or fit_gain:
         found = measure_shift(scene, fit_gain)
-        scene = scene.with_geometry(shift=found.shift if moves else (0.0, 0.0), mtf_gain=found.gain)
+        shift = found.shift if moves else (0.0, 0.0)
+        scene = scene.with_geometry(shift=shift, **found.of_the_gain)
     return scene, spectrometers is not None
 
 
 def _with_gain_again(scene: Scene) -> Scene:
     """A displacement that is not modelled looks like blur, so the first gain was too low."""
     nominal = scene.by_spectrometer[0].with_geometry(mtf_gain=NOMINAL_MTF_GAIN)
-    return scene.with_geometry(mtf_gain=measure_shift(nominal, fit_gain=True).gain)
+    return scene.with_geometry(**measure_shift(nominal, fit_gain=True).of_the_gain)
+
+
+def _with_matched_gain(scene: Scene, fits: bool) -> Scene:
+    """Amplitudes replace a rough gain, or confirm it if the guide `fits` at all."""
+    geometry, gain = scene.geometry, matched_gain(scene.by_spectrometer[0], fits)
+    if gain is None:
+        return scene
+    if abs(gain / geometry.mtf_gain - 1) < _ALIKE_GAINS:
+        return scene.with_geometry(gain_is_rough=not fits or bool(geometry.scatter))
+    scene = scene.with_geometry(mtf_gain=gain)
+    return with_scatter_again(scene) if geometry.scatter else scene
 
 
 def _warn_of_what_was_skipped(

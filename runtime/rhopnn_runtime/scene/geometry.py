@@ -30,6 +30,11 @@ class Geometry:
         Shift, ...
     ] = ()  # where each guide band shows what the output has at (0, 0)
     guide_gamma: float = 1.0  # the exponent that makes an 8-bit guide linear
+    repeats: tuple[float, float] | None = (
+        None  # stored pixels for each measurement, down and across
+    )
+    misfit: float = 0.0  # the share of the reduced guide's detail that the cube does not explain
+    gain_is_rough: bool = False  # whether `mtf_gain` could not be fitted to the guide
 
     @property
     def own_shift(self) -> Shift:

@@ -45,6 +45,12 @@ class Scene(Pair):
     def with_geometry(self, **measured: Any) -> "Scene":
         return replace(self, geometry=replace(self.geometry, **measured))
 
+    @property
+    def stated_ratio(self) -> float:
+        """That of the files, in which a measurement may fill several of the cube's pixels."""
+        down, across = self.geometry.repeats or (1, 1)
+        return round((self.axes[0].ratio / down + self.axes[1].ratio / across) / 2, 10)
+
     def crop_hs(self, window: Window) -> "Scene":
         corner = corner_of(window)
         return replace(

@@ -1,5 +1,6 @@
 """Makes a straight pair of a warped one, for the work that needs separable sampling."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -7,7 +8,6 @@ import numpy as np
 from rhopnn_runtime.image.gaps import fill_gaps
 from rhopnn_runtime.image.raster import computed
 from rhopnn_runtime.image.resampling import grid, resampling
-from rhopnn_runtime.scene.geometry import Geometry
 from rhopnn_runtime.scene.sampling import Axis, run_steps
 from rhopnn_runtime.scene.scene import Scene
 
@@ -44,7 +44,14 @@ def straightened(warped: Scene) -> Scene:
         warped.indexes,
         hs_corner=scene.hs_corner,
         hs_mask=scene.hs_mask,
-        geometry=Geometry(mtf_gain=warped.geometry.mtf_gain, scatter=scene.geometry.scatter),
+        geometry=replace(
+            scene.geometry,
+            shift=(0, 0),
+            field=None,
+            spectrometers=(),
+            guide_shifts=(),
+            guide_gamma=1,
+        ),
         trouble=scene.trouble,
         guide_errors=scene.guide_errors,
         for_paper=scene.for_paper,

@@ -38,29 +38,36 @@ class LocalGain(NetworkRecipe):
     gets nearly no correction, and neither the units nor the sign of either input matter.
     """
 
-    def __init__(self, sensed: SensedGuide, arrays: Arrays, context: Sequence[Image]) -> None:
+    def __init__(
+        self, sensed: SensedGuide, arrays: Arrays, context: Sequence[Image], guide_mix: str
+    ) -> None:
         super().__init__(sensed, arrays)
-        self._own_guides = OwnGuides(sensed, arrays, context)
+        self._is_curved = guide_mix == "curved" and len(sensed.bands) > 1
+        self._own_guides = OwnGuides(sensed, arrays, context) if self._is_curved else self._mix
+        self._unsure = taming.unsure_share(arrays, sensed.scene)
         self._context, self._blur = context, blur(sensed.sampling.hs_shape, _CONTEXT_REACH)
 
     def terms(self, low: Image, footprint: Footprint, noise: float = 0) -> GainTerms:
         arrays, inverse = self._arrays, self._sampling.inverse
         guide, detail = self._own_guides.best_for(low, footprint), finest_detail(arrays, low)
-        if len(self._sensed.bands) > 1:  # its own guide has its gains already
+        if self._is_curved:  # its own guide has its gains already
             gain, overall = arrays.zeros(low.shape) + 1, 1.0
         else:
             gain, overall = LocalRegression(guide, arrays).spectral_gain(
                 detail, footprint, self._context
             )
         given, scene, guide_detail = low, self._sensed.scene, guide.detail
-        if scatter := scene.geometry.scatter:
+        if scene.geometry.scatter:
             low = low - scatter_error(arrays, scene, low, guide, gain)
             guide_detail = guide_detail + finest_detail(arrays, guide.low - guide.stored)
         mended, foreign = (
             low,
-            taming.foreign_detail(arrays, low, guide.low, gain, footprint, scatter),
+            taming.foreign_detail(arrays, low, guide.low, gain, footprint, scene.geometry.scatter),
         )
         low = low - foreign
+        if not isinstance(self._unsure, float) or self._unsure:
+            unsure = taming.unsure_detail(arrays, self._sampling, low, guide.low, gain)
+            low = low - unsure * self._unsure
         set_aside = given - low
         if noise:  # undoing the blur would amplify it, so a Wiener filter takes it out first
             unexplained = finest_detail(arrays, low) - guide_detail * overall

@@ -64,7 +64,8 @@ class Model:
         self.scene, self.arrays, self.sampling = scene, arrays, scene.sampling
         self.guide = guide or Guide(scene, arrays, wary=scaling.uses_components)
         self._sensed = SensedGuide(self.guide, scene, arrays)
-        if scaling.uses_components and guide is None and len(self.guide.bands) > 1:
+        curved = scaling.uses_components and scaling.guide_mix == "curved"
+        if curved and guide is None and len(self.guide.bands) > 1:
             damp_noise(self._sensed, arrays)
         self.recipe = self._recipe(scaling, context)
         self._footprint: Footprint | None = None
@@ -80,7 +81,7 @@ class Model:
     def _recipe(self, scaling: Scaling, context: Sequence[np.ndarray]) -> Interpolation:
         shared = self._sensed, self.arrays
         if scaling.rule == "pan-residual":
-            return LocalGain(*shared, list(map(self.arrays.upload, context)))
+            return LocalGain(*shared, [*map(self.arrays.upload, context)], scaling.guide_mix)
         if scaling.rule == "full-scale":
             return Paper(*shared, scaling.hs_scale, scaling.pan_scale)
         others = {"local-gain": FirstFast, "glp-fs": Glp, "exp": Interpolation}

@@ -32,6 +32,7 @@ class SharpImage(NamedTuple):
     smooth: Image
     details: Sequence[Image] = ()
     weights: Sequence[float] = ()
+    sampled: Image | None = None  # that sum on the HS grid, for the guard
 
 
 class Fused(NamedTuple):

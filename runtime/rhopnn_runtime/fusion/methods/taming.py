@@ -6,11 +6,14 @@ out of the image before it is sharpened, and put back through an interpolation t
 In a resampled cube, some error is left in every pixel, so the same is done to a share of all of it.
 """
 
+import numpy as np
+
 from rhopnn_runtime.fusion.arrays.operations import Arrays, Image, through
 from rhopnn_runtime.fusion.methods.footprint import Footprint
 from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.scene.sampling import Sampling
 from rhopnn_runtime.scene.scatter import Scatter
+from rhopnn_runtime.scene.scene import Scene, Trouble
 
 _REACH = 1.0  # HS pixels: only what is finer than this blur can ring
 _AROUND = 1.8  # HS pixels: an object is tamed together with this much of its surroundings
@@ -24,9 +27,11 @@ _BOOST = 1.5
 
 def standing_out(image: Image) -> Image:
     """Rises from 0 to 1 as the size of a value passes 1."""
-    power = image * image
-    power = power * power
-    return power / (power + 1)
+    square = image * image
+    above = square / (square + 1)  # a higher power of the image itself could overflow
+    below = above * -1 + 1
+    above = above * above
+    return above / (above + below * below)
 
 
 def foreign_detail(
@@ -44,6 +49,32 @@ def foreign_detail(
     share = _foreign_share(arrays, unexplained, explained, footprint)
     everywhere = min(_WARINESS * scatter.error**0.5, 1) if scatter else 0
     return unexplained * (share * (1 - everywhere) + everywhere)
+
+
+def unsure_share(arrays: Arrays, scene: Scene) -> Image | float:
+    """From 0 to 1: where the blur is not known well enough to be undone in full. That is all ground
+    if the gain is rough, and else the ground that gets no detail from the guide."""
+    without_detail = scene.excluded(least=Trouble.WRONG)
+    if scene.geometry.gain_is_rough:
+        return 1.0
+    if not without_detail.any():
+        return 0.0
+    near = blur(without_detail.shape, _REACH)(without_detail.astype(np.float32))
+    return arrays.upload((2 * near).clip(0, 1))
+
+
+def unsure_detail(
+    arrays: Arrays, sampling: Sampling, low: Image, guide_low: Image, gain: Image
+) -> Image:
+    """Without this part of `low`, undoing the blur at most doubles the detail that the guide does
+    not explain. With it, the finest of that grows tenfold, and any error shows as waves."""
+
+    def lost_twice(image: Image) -> Image:
+        for _ in range(2):
+            image = image - arrays.filter(sampling.round_trip, image)
+        return image
+
+    return lost_twice(low) - lost_twice(guide_low) * gain
 
 
 def _foreign_share(

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from rhopnn_runtime.fusion.arrays.operations import Image, Network
 from rhopnn_runtime.fusion.methods.model import Model, PreparedBand, Standardised
 from rhopnn_runtime.fusion.methods.recipes import Fused, NetworkRecipe, SharpImage
+from rhopnn_runtime.fusion.rendering.guard import sampled
 from rhopnn_runtime.fusion.rendering.sharpener import Draft
 from rhopnn_runtime.network.architecture import Weights
 from rhopnn_runtime.stopwatch import Stopwatch
@@ -70,4 +71,5 @@ class BandByBand:
                 self._weights(position),
                 self._detail,
             )
-        return Draft(band, SharpImage(fused.smooth, [self._detail], [1.0]), flag)
+            sharp = SharpImage(fused.smooth, [self._detail], [1.0], sampled(model, self._detail))
+        return Draft(band, sharp, flag)

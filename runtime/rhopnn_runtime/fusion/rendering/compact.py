@@ -1,5 +1,6 @@
 """Makes each band of a compact output: a formula and a coarse image, in place of its pixels."""
 
+import weakref
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
@@ -46,7 +47,7 @@ class CompactSharpener(Sharpener[CompactBand]):
         super().__init__(model, encoding, bound, stopwatch)
         self._parts, self._grid = parts, RemainderGrid(model.sampling)
         self._wanted = model.scene.wanted or whole(model.sampling.guide_shape)
-        self._names: dict[int, tuple[Image, str]] = {}  # by id; holding the image keeps that unique
+        self._names: dict[int, str] = {}  # of the stored images that are still alive, by id
         self._mask: tuple[np.ndarray, str | None] | None = None
 
     def _render(self, band: Rendering) -> tuple[CompactBand, Rendered]:
@@ -76,12 +77,16 @@ class CompactSharpener(Sharpener[CompactBand]):
         as_read = replace(band, smooth=arrays.upload(remainder), as_read=grid.up)
         return CompactBand(stored, formula), arrays.render(as_read)
 
+    def _tolerated(self, bound: float) -> float:
+        return max(bound, 1)  # every such image is one more large file
+
     def _name_of(self, image: Image) -> str:
         if id(image) not in self._names:
             pixels = image if isinstance(image, np.ndarray) else self._arrays.download(image)
-            self._names[id(image)] = image, self._parts.store_sharp(pixels[self._wanted])
+            self._names[id(image)] = self._parts.store_sharp(pixels[self._wanted])
+            weakref.finalize(image, self._names.pop, id(image))
             self._arrays.tidy()
-        return self._names[id(image)][1]
+        return self._names[id(image)]
 
     def _keep(self, made: CompactBand, band: PreparedBand) -> CompactBand:
         footprint = band.footprint

@@ -15,15 +15,14 @@ from rhopnn_runtime.fusion.methods.model import (
 )
 from rhopnn_runtime.fusion.methods.recipes import SharpImage
 from rhopnn_runtime.fusion.methods.taming import standing_out
+from rhopnn_runtime.fusion.rendering.back_projection import MARGIN, STEPS, back_projection, step_for
 from rhopnn_runtime.fusion.rendering.band_by_band import fuse_image
-from rhopnn_runtime.fusion.rendering.sharpener import MARGIN, Draft
+from rhopnn_runtime.fusion.rendering.guard import sampled
+from rhopnn_runtime.fusion.rendering.sharpener import Draft
 from rhopnn_runtime.image.windows import Window, tiles
 from rhopnn_runtime.network.architecture import Weights
 from rhopnn_runtime.stopwatch import Stopwatch
 
-# The remainder is sharpened by adding a multiple of what the sensor's blur takes from it. These
-# are the multiples that are tried; the last is used where the remainder holds no noise.
-_BOOSTS = (0.0, 0.5, 1.0, 1.5)
 # Where the remainder's detail exceeds this many standard deviations of the noise, it is a rare
 # material that no component holds, and is sharpened in full.
 _RARE = 8.0
@@ -48,6 +47,7 @@ class Mixer:
         # of that which was left out on purpose, and so counts towards the spectral error.
         self._accounted: list[Image] = []
         self._unfitted: list[Image] = []
+        self._sampled: list[Image] = []  # each sharp component, for the guard
         self._scales = np.zeros(components.basis.count)  # 0 for a component that is left out
         self._flag: str | None = None
         self._excludes = bool(model.scene.excluded().any())
@@ -80,6 +80,7 @@ class Mixer:
                 detail[tile] = detail[tile] + arrays.filter(model.sampling.up, smooth, tile)
 
             arrays.each(add_smooth, tiles(model.sampling.guide_shape, arrays.tile_shape))
+            self._sampled.append(sampled(model, detail))
             self._sharp.append(stow(arrays, detail, self._in_16_bits))
         self._accounted.append(fused.accounted)
         self._unfitted.append(fused.accounted - seen)
@@ -110,7 +111,7 @@ class Mixer:
         left = arrays.mix([*weights, 1], [*self._unfitted, lost])
         exp_error, *misfits, clear_error = footprint.means(
             low - arrays.filter(round_trip, low),
-            *(arrays.mix([1, -boost], [left, regained]) if boost else left for boost in _BOOSTS),
+            *(arrays.mix([1, -boost], [left, regained]) if boost else left for boost in STEPS),
             lost,
             sizes=True,
         )
@@ -120,19 +121,22 @@ class Mixer:
         if self._excludes:
             (clear_error,) = footprint.fit_means(lost, sizes=True)
         signal = max(1 - (noise * self._noise_lost / max(clear_error, 1e-30)) ** 2, 0)
+        signal *= not self._model.scene.geometry.gain_is_rough
         boost, first_error = self._boost(np.array(misfits) / exp_error, signal)
-        more, error = [], float(np.interp(boost, _BOOSTS, misfits)) / exp_error
+        more, error = [], float(np.interp(boost, STEPS, misfits)) / exp_error
         if error > self._bound:  # back-projection here spares rendering the band twice
-            share = 1 - MARGIN * self._bound / error
-            residual = arrays.mix([share, -share * boost], [left, regained]) * footprint.measured
-            more = [arrays.filter(self._model.sampling.inverse, residual)]
-        if noise and boost < _BOOSTS[-1]:
+            residual, aim = arrays.mix([1, -boost], [left, regained]), MARGIN * self._bound
+            more = [back_projection(self._model, footprint, residual, aim * exp_error)]
+        if noise and boost < STEPS[-1]:
             rare = standing_out(regained / (_RARE * noise * self._noise_regained))
-            lost, boost = lost * (rare * (_BOOSTS[-1] - boost) + boost), 1
+            lost, boost = lost * (rare * (STEPS[-1] - boost) + boost), 1
         images, steps, centres = zip(*self._sharp, strict=True)
         rest = arrays.mix([boost, 1, *[1] * len(more)], [lost, remainder, *more])
         sharp = SharpImage(
-            rest + float(weights @ centres - level), images, (weights * steps).tolist()
+            rest + float(weights @ centres - level),
+            images,
+            (weights * steps).tolist(),
+            arrays.mix(weights.tolist(), self._sampled),
         )
         band = PreparedBand(low, given.mean, given.deviation, 1, exp_error, footprint)
         return Draft(band, sharp, self._flag, first_error)
@@ -140,15 +144,14 @@ class Mixer:
     def _boost(self, errors: np.ndarray, signal: float) -> tuple[float, float | None]:
         """How much to sharpen the remainder: by its share of signal, or more if the bound needs it.
 
-        `errors` holds e_b for each of _BOOSTS. If the bound decides, this also returns e_b as it
+        `errors` holds e_b for each of STEPS. If the bound decides, this also returns e_b as it
         would have been.
         """
-        boost = _BOOSTS[-1] * signal
-        error, aim = float(np.interp(boost, _BOOSTS, errors)), MARGIN * self._bound
+        boost = STEPS[-1] * signal
+        error, aim = float(np.interp(boost, STEPS, errors)), MARGIN * self._bound
         if error <= aim:
             return float(boost), None
-        falling = int(errors.argmin())
-        return float(np.interp(aim, errors[falling::-1], _BOOSTS[falling::-1])), error
+        return step_for(errors, aim)[0], error
 
     def _line_means(self, remainder: Image, stripes: Stripes, footprint: Footprint) -> Image:
         """The stripes in a band's remainder."""
