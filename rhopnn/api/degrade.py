@@ -14,6 +14,7 @@ from rhopnn.pipeline.choices import PathLike
 from rhopnn.pipeline.progress import Progress, track
 from rhopnn.pipeline.request import Request
 from rhopnn_runtime.errors import InputError
+from rhopnn_runtime.fusion.methods.catalogue import resolve
 from rhopnn_runtime.image.gaps import mean_of_valid
 from rhopnn_runtime.image.windows import whole
 from rhopnn_runtime.io.atomic import check_free_space, check_outputs, staged
@@ -73,9 +74,8 @@ def degrade(
             f"--ratio must be a whole number from 2 to {largest} for {scene.hs.name}, not {ratio}"
         )
     check_free_space(path, 6 * len(scene.indexes) * int(np.prod(scene.sampling.hs_shape)))
-    scene = register(scene, settings).by_spectrometer[
-        0
-    ]  # so that the reduced PAN lands on the truth
+    # So that the reduced PAN lands on the truth.
+    scene = register(scene, settings, resolve("exp", settings).stages).by_spectrometer[0]
     with staged(path) as scratch:
         _write_scene(scratch, scene, ratio, request.progress)
     return path

@@ -27,7 +27,7 @@ def deliver(job: Job, hs: Sources, pan: Sources | None) -> Result | np.ndarray:
         bar = partial(track, label="Scoring", total=fused.count, show=request.progress)
         evaluation = score(fused, outcome.scene, bar)
         records = [bundle.bands[position] for position in job.positions] if bundle else []
-        components = outcome.components if job.by_components else None
+        components = outcome.components if job.method.mixes_components else None
         if bundle and components:
             records = list(bundle.components[: components.basis.count])
         write_report(
@@ -38,7 +38,7 @@ def deliver(job: Job, hs: Sources, pan: Sources | None) -> Result | np.ndarray:
             outcome.result,
             records,
             components,
-            detail_map(outcome.scene, job.scaling),
+            detail_map(outcome.scene, job.method),
         )
     if not isinstance(outcome.output, ArrayOutput):
         return outcome.result

@@ -11,6 +11,7 @@ from rhopnn.api.options import EvaluateOptions
 from rhopnn.pipeline.progress import track
 from rhopnn.pipeline.request import Request, require_report
 from rhopnn_runtime.errors import reading
+from rhopnn_runtime.fusion.methods.catalogue import resolve
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.io.atomic import check_outputs
 from rhopnn_runtime.io.inputs import Source, Sources, open_raster
@@ -106,7 +107,7 @@ def _with_geometry(scene: Scene, fused: Raster, settings: Settings, given: dict[
         if "register" not in given:
             scene = with_recorded_geometry(scene, fused)
     if "register" in given:
-        return register(scene, wanted)
+        return register(scene, wanted, resolve("exp", wanted).stages)
     if isinstance(wanted.mtf_gain, str):
         return scene.with_geometry(
             mtf_gain=measure_shift(scene.by_spectrometer[0], fit_gain=True).gain

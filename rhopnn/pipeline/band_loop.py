@@ -23,7 +23,6 @@ from rhopnn_runtime.fusion.rendering.compact import CompactSharpener
 from rhopnn_runtime.fusion.rendering.mixer import Mixer
 from rhopnn_runtime.fusion.rendering.sharpener import Draft, PixelSharpener, Sharpener, floor_of
 from rhopnn_runtime.network.bundle import Bundle
-from rhopnn_runtime.network.matching import matched_weights
 from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.system import usable_threads
 
@@ -57,7 +56,7 @@ def make_bands(
             )
         sources = _sources(job, scene, models, components, bundle, backend, reader)
         models[0].arrays.tidy()
-        shared = output.encoding, job.bound, stopwatch
+        shared = output.encoding, job.method.bound, stopwatch
         sharpeners: list[Sharpener[Any]] = [
             CompactSharpener(model, *shared, output)
             if isinstance(output, CompactOutput)
@@ -67,13 +66,14 @@ def make_bands(
         bands = _ahead(starmap(Standardised.of, scene.read_bands(done)), reader)
 
         def draft(position: int, band: Standardised) -> tuple[Draft, float]:
-            has_floor = job.scaling.uses_components
-            floor = floor_of(scene.bands[position], band.least) if has_floor else -math.inf
+            floor = (
+                floor_of(scene.bands[position], band.least) if job.method.has_floor else -math.inf
+            )
             return sources[scene.spectrometer_of(position)].draft(position, band), floor
 
         drafts: Iterator[tuple[Draft, float]] = map(draft, range(done, total), bands)
         # A GPU takes work from one thread, and band by band all drafts share one image.
-        if job.by_components and isinstance(models[0].arrays, HostArrays):
+        if job.method.mixes_components and isinstance(models[0].arrays, HostArrays):
             drafts = _ahead(drafts, drafter)
         writing: Future[None] = writer.submit(lambda: None)
         for position in track(range(done, total), "Sharpening", total, job.request.progress, done):
@@ -94,10 +94,10 @@ def _models(
     budget: Budget,
 ) -> list[Model]:
     """One for each spectrometer."""
-    count = components.basis.count if components and job.by_components else 0
+    count = components.basis.count if components and job.method.mixes_components else 0
     arrays = budget.arrays(scene, count, backend, host)
     context = components.context(scene) if components else ()
-    return Model.for_spectrometers(scene, job.scaling, arrays, context)
+    return Model.for_spectrometers(scene, job.method, arrays, context)
 
 
 def _sources(
@@ -109,8 +109,8 @@ def _sources(
     backend: Backend | None,
     reader: Executor,
 ) -> Sequence[Mixer | BandByBand]:
-    weights = matched_weights(bundle, job.positions) if bundle else lambda position: None
-    if not (components and job.by_components):
+    weights = job.weights_of(bundle, job.positions) if bundle else lambda position: None
+    if not (components and job.method.mixes_components):
         noise = components.noise.tolist() if components else [0.0] * len(job.positions)
         return [BandByBand(model, backend, weights, noise, job.stopwatch) for model in models]
     shared = components, job.settings.gamma, takes_16_bits(job.dtype), job.stopwatch

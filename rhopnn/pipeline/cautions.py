@@ -17,7 +17,7 @@ _WORSE_THAN_INTERPOLATION = 1.5
 
 
 def warn_of_a_poor_guide(job: Job, scene: Scene) -> None:
-    if job.request.method != "exp" and scene.guide_fit is not None and scene.guide_fit < POOR_FIT:
+    if job.method.adds_detail and scene.guide_fit is not None and scene.guide_fit < POOR_FIT:
         warn(
             f"{scene.guide.name} explains only {scene.guide_fit:.0%} of the detail in "
             f"{scene.hs.name}, so it can add little; check that both show the same ground in the "
@@ -36,7 +36,7 @@ def warn_of_bands(job: Job, bands: Sequence[BandResult], dtype: np.dtype) -> Non
             f"clipped to the range of {dtype}; --dtype float32 keeps them"
         )
     far = [band.band for band in bands if (band.e or 0) > _WORSE_THAN_INTERPOLATION]
-    if far and job.scaling.rule == "full-scale":
+    if far and job.method.training and job.method.bound is None:
         warn(
             f"band(s) {ranges(far)}: further from the input than plain interpolation; the paper "
             "preset needs longer tuning, on this scene"

@@ -22,6 +22,8 @@ from rhopnn.pipeline.output import (
 from rhopnn.pipeline.workspace import PROGRESS
 from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.fusion.arrays.stowing import takes_16_bits
+from rhopnn_runtime.fusion.methods.method import Method
+from rhopnn_runtime.fusion.methods.recipes import NetworkRecipe
 from rhopnn_runtime.fusion.rendering.compact import CompactBand
 from rhopnn_runtime.fusion.rendering.remainder_grid import remainder_axes
 from rhopnn_runtime.fusion.rendering.sharpener import BandQuality
@@ -42,12 +44,12 @@ _MASK_OPTIONS = {"COMPRESS": "DEFLATE", "ZLEVEL": "1"}
 
 
 def check_compact(
-    path: Path, band_by_band: str | None, dtype: np.dtype, options: dict[str, str]
+    path: Path, method: Method, culprit: str, dtype: np.dtype, options: dict[str, str]
 ) -> None:
-    """Refuses a run that cannot be written this way. `band_by_band` names what makes it so."""
-    if band_by_band:
+    """Refuses a run that cannot be written this way. `culprit` names what chose the method."""
+    if issubclass(method.recipe, NetworkRecipe) and not method.mixes_components:
         raise InputError(
-            f"{path}: a .vrt mixes its bands from a few sharp components, but {band_by_band} "
+            f"{path}: a .vrt mixes its bands from a few sharp components, but {culprit} "
             "sharpens each band on its own; write a .tif instead"
         )
     if dtype.name in ("int8", "int64", "uint64"):

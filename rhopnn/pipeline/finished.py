@@ -49,7 +49,7 @@ def finished_by(job: Job) -> str | None:
         return None
     # Two releases called themselves 1.0.0. Neither knew masks, or the margin around bounds.
     scene = replace(job.scene.without_margin(), hs_mask=None, guide_mask=None)
-    pixels = survey(scene, job.scaling.uses_components).digest
+    pixels = survey(scene, job.method.finds_components).digest
     if recorded == digest(fingerprint(request, job.settings, scene, pixels, job.bundle) | then):
         return f"{software} (370bdab)"
     is_first = not request.no_tune and recorded == _first_digest(job, scene, settings)

@@ -5,6 +5,7 @@ from dataclasses import fields
 
 from rhopnn.pipeline.request import Request
 from rhopnn_runtime.errors import warn
+from rhopnn_runtime.fusion.methods.method import Method
 from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.settings import SCENE_SETTINGS, Settings
 
@@ -12,12 +13,14 @@ _SHAPE_THE_RESULT = ("preset", "gamma", "components", *SCENE_SETTINGS)
 _TUNING = [item.name for item in fields(Settings) if item.name not in _SHAPE_THE_RESULT]
 
 
-def warn_of_idle_options(request: Request, settings: Settings, scene: Scene, applies: bool) -> None:
+def warn_of_idle_options(
+    request: Request, method: Method, settings: Settings, scene: Scene, applies: bool
+) -> None:
     """`applies` says whether the run has a bundle."""
     given = set(request.given_settings())
     given |= {name for name in ("precision", "bundle_precision") if request.given(name)}
     given |= {"no_tune"} if request.no_tune else set()
-    for names, reason in _idle(request, settings, scene, applies):
+    for names, reason in _idle(request, method, settings, scene, applies):
         if idle := [name for name in names if name in given]:
             spelled = (
                 f"--{n.replace('_', '-')}" if request.given(n) is not None else n for n in idle
@@ -26,15 +29,15 @@ def warn_of_idle_options(request: Request, settings: Settings, scene: Scene, app
 
 
 def _idle(
-    request: Request, settings: Settings, scene: Scene, applies: bool
+    request: Request, method: Method, settings: Settings, scene: Scene, applies: bool
 ) -> Iterator[tuple[list[str], str]]:
-    if request.method != "rho-pnn":
+    if method.training is None:
         names = [*_TUNING, "preset", "precision", "no_tune"]
-        unbounded = [] if request.method == "local-gain" else ["gamma", "components"]
+        unbounded = [] if method.bound else ["gamma", "components"]
         yield names + unbounded, f"--method {request.method} does not use it"
     elif applies or request.no_tune:
         yield _TUNING, "this run does not tune"
-        if settings.follows_paper:
+        if method.bound is None:
             yield ["gamma"], "a bundle of the paper preset is applied without the spectral bound"
     if not request.save_bundle:
         yield ["bundle_precision"], "no bundle is saved"

@@ -1,6 +1,7 @@
 """What a run is asked to do, and the checks that come before any long work."""
 
 import json
+from collections.abc import Callable
 from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
@@ -21,9 +22,9 @@ from rhopnn_runtime.io.atomic import check_outputs
 from rhopnn_runtime.io.inputs import Sources
 from rhopnn_runtime.io.writers import is_compact
 from rhopnn_runtime.io.writers.geotiff import GeoTiffWriter
+from rhopnn_runtime.network.architecture import Weights
 from rhopnn_runtime.network.bundle import Bundle
-from rhopnn_runtime.network.matching import match_bands
-from rhopnn_runtime.network.scaling import Scaling
+from rhopnn_runtime.network.matching import match_bands, matched_weights
 from rhopnn_runtime.registration.record import record_geometry
 from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.scene.selection import in_units_of, parse_bounds
@@ -51,46 +52,25 @@ class Job:
         self.request, self.output, self.bundle, self.sharpens = request, output, bundle, sharpen
         self.stopwatch = Stopwatch()
         self.settings = request.settings(bundle)
-        self.uses_network = request.method == "rho-pnn"
-        if not self.uses_network and (request.save_bundle or request.init):
-            raise InputError(
-                f"--method {request.method} has no weights to save or to start from; "
-                "drop --save-bundle and --init"
-            )
-        if not self.uses_network and (
-            request.backend != "auto" or "cuda" in request.device or request.tile_size
-        ):
-            raise InputError(
-                f"--method {request.method} runs on the CPU, and has no back end; "
-                "drop --backend, --device, --engine and --tile-size"
-            )
-        if request.no_tune and (request.init or self.settings.follows_paper):
-            raise InputError(
-                "--no-tune uses the weights that come with the fast preset, so it cannot go with "
-                "--init or --preset paper; to use a bundle as it is, run `rhopnn apply`"
-            )
+        self.method = request.resolved(self.settings, bundle)
         with self.stopwatch("read"):
             self.scene = scene = request.scene(hs, pan, self.settings, bundle, margin=True)
-        warn_of_idle_options(request, self.settings, scene, bool(bundle))
+        warn_of_idle_options(request, self.method, self.settings, scene, bool(bundle))
         if source := bundle or request.init:
             source.scaling.check_units(scene, source.path or "the bundle")
+        else:
+            self.method = self.method.scaled_for(scene)
         # For each chosen band of the scene, its position in the bundle.
         self.positions = match_bands(bundle, scene) if bundle else list(range(len(scene.indexes)))
 
-    @cached_property
-    def scaling(self) -> Scaling:
-        if not self.uses_network:
-            return Scaling.for_baseline(self.request.method)
-        source = self.bundle or self.request.init
-        return source.scaling if source else Scaling.for_preset(self.settings.preset, self.scene)
-
-    @property
-    def by_components(self) -> bool:
-        return self.scaling.uses_components and self.settings.components != "all"
+    def weights_of(self, bundle: Bundle, positions: list[int]) -> Callable[[int], Weights | None]:
+        """`positions` gives each chosen band's place in the bundle."""
+        training = self.method.training
+        return matched_weights(bundle, positions, not (training and training.starts_shipped))
 
     @property
     def tunes(self) -> bool:
-        return self.uses_network and not (self.bundle or self.request.no_tune)
+        return bool(self.method.training) and not (self.bundle or self.request.no_tune)
 
     @property
     def dtype(self) -> np.dtype:
@@ -98,31 +78,25 @@ class Job:
         return self.scene.hs.dtype if self.request.dtype is None else self.request.dtype
 
     @property
-    def band_by_band(self) -> str | None:
-        """What makes the run sharpen each band on its own, if anything does."""
-        if self.by_components or self.request.method in ("exp", "glp-fs"):
-            return None
-        if source := self.bundle or self.request.init:
-            return str(source.path or "the bundle")
-        return "--preset paper" if self.settings.follows_paper else "--components all"
-
-    @property
-    def bound(self) -> float | None:
-        """The limit on each band's spectral error. The paper, EXP and MTF-GLP-FS have none."""
-        unbounded = self.scaling.rule in ("full-scale", "exp", "glp-fs")
-        return None if unbounded else self.settings.gamma
-
-    @property
     def target(self) -> Path | None:
         """The file beside which the run keeps its unfinished work."""
         return self.output if self.sharpens else self.request.save_bundle
+
+    def _culprit(self) -> str:
+        """What to name if the method does not suit the output."""
+        if source := self.bundle or self.request.init:
+            return str(source.path or "the bundle")
+        preset = self.settings.preset
+        return "--components all" if preset == "fast" else f"--preset {preset}"
 
     def check(self) -> None:
         """Refuses every path that could not or must not be written."""
         request, output = self.request, self.output
         check_format(output, request.format)
         if output and is_compact(output):
-            check_compact(output, self.band_by_band, self.dtype, request.creation_options)
+            check_compact(
+                output, self.method, self._culprit(), self.dtype, request.creation_options
+            )
         outputs = output_files(output, self.scene.guide) if output else []
         outputs += [request.report] if request.report else []
         if request.quality:
@@ -140,10 +114,10 @@ class Job:
     @cached_property
     def survey(self) -> Survey:
         with self.stopwatch("read"):
-            found = survey(self.scene.without_margin(), self.scaling.uses_components)
+            found = survey(self.scene.without_margin(), self.method.finds_components)
             if self.scene.wanted:
                 return found._replace(
-                    digest=survey(self.scene, self.scaling.uses_components).digest
+                    digest=survey(self.scene, self.method.finds_components).digest
                 )
             return found
 

@@ -24,6 +24,8 @@ from rhopnn.pipeline.choices import (
 )
 from rhopnn.pipeline.progress import Progress
 from rhopnn_runtime.errors import InputError, require
+from rhopnn_runtime.fusion.methods.catalogue import resolve
+from rhopnn_runtime.fusion.methods.method import Method
 from rhopnn_runtime.io.inputs import Sources
 from rhopnn_runtime.network.bundle import Bundle
 from rhopnn_runtime.network.matching import tuned_subset
@@ -116,6 +118,33 @@ class Request:
             values = asdict(learned_settings(bundle.settings)) | reset | values
         return make_settings(values)
 
+    def resolved(self, settings: Settings, bundle: Bundle | None = None) -> Method:
+        """The method of this run. Refuses the options that it cannot take."""
+        source = bundle or self.init
+        method = resolve(self.method, settings, source.scaling if source else None)
+        if source and settings.band_scale != source.settings.band_scale:
+            raise InputError(
+                f"{source.path or 'the bundle'} was tuned with band_scale = "
+                f"{source.settings.band_scale}; drop that setting, or tune a new bundle"
+            )
+        if method.training is None and (self.save_bundle or self.init):
+            raise InputError(
+                f"--method {self.method} has no weights to save or to start from; "
+                "drop --save-bundle and --init"
+            )
+        asks_for_a_back_end = self.backend != "auto" or "cuda" in self.device or self.tile_size
+        if method.training is None and asks_for_a_back_end:
+            raise InputError(
+                f"--method {self.method} runs on the CPU, and has no back end; "
+                "drop --backend, --device, --engine and --tile-size"
+            )
+        if self.no_tune and (self.init or settings.preset != "fast"):
+            raise InputError(
+                "--no-tune uses the weights that come with the fast preset, so it cannot go with "
+                "--init or --preset paper; to use a bundle as it is, run `rhopnn apply`"
+            )
+        return method
+
     def scene(
         self,
         hs: Sources,
@@ -126,18 +155,18 @@ class Request:
     ) -> Scene:
         """With `margin`, a scene that is cut to bounds also sees the ground around them."""
         selection = {name: self._given.get(name) for name in _SELECTION}
-        paper = settings.follows_paper  # its pixels never change, so it uses only what it is given
+        rule = resolve(self.method, settings).sample_rule
         scene = open_scene(
             hs,
             pan,
             phase=settings.phase,
             mask=self._given.get("mask"),
             guide_mask=self._given.get("pan_mask"),
-            product_masks=not (paper or self._given.get("no_product_masks")),
-            margin=margin and not paper,
+            product_masks=rule.reads_beyond and not self._given.get("no_product_masks"),
+            margin=margin and rule.reads_beyond,
             **selection,
         )
-        scene = replace(scene, for_paper=paper)
+        scene = replace(scene, sample_rule=rule)
         bundle = bundle or self.init
         if bundle and selection["bands"] is None and selection["wavelengths"] is None:
             return replace(scene, indexes=tuned_subset(bundle, scene))

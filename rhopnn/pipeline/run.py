@@ -61,7 +61,7 @@ def run(job: Job) -> Outcome:
         folder = _lock_workspace(job, backend, resources)
         announce(job.request.progress, "Registering")
         with job.stopwatch("register"):
-            scene = register(job.scene, job.settings, in_full=job.scaling.uses_components)
+            scene = register(job.scene, job.settings, job.method.stages)
         warn_of_a_poor_guide(job, scene)
         output = _open_output(job, scene, folder, backend, resources)
         components = _components(job, scene)
@@ -71,7 +71,7 @@ def run(job: Job) -> Outcome:
         make_bands(job, scene, components, bundle, backend, output, budget, folder)
         with job.stopwatch("write"):
             if job.request.quality:
-                write_small(job.request.quality, detail_map(scene, job.scaling), _COMPRESSED)
+                write_small(job.request.quality, detail_map(scene, job.method), _COMPRESSED)
             output.publish()
     result = _result(job, scene, components, bundle, backend, output)
     return Outcome(scene, components, bundle, output, result)
@@ -83,7 +83,7 @@ def _start_network(job: Job, resources: ExitStack) -> tuple[Tuning | None, Backe
     with job.stopwatch("startup"):
         if job.tunes:
             tuning = Tuning(job, resources)
-        if job.uses_network and job.sharpens:
+        if job.method.training and job.sharpens:
             precision = network_precision(job)
             asked = request.backend, request.device, precision, bool(tuning)
             backend = open_backend(*asked, request.tile_size, request.engine)
@@ -141,7 +141,7 @@ def _open_output(
 
 
 def _components(job: Job, scene: Scene) -> Components | None:
-    if not job.scaling.uses_components:
+    if not job.method.finds_components:
         return None
     wanted = job.settings.components
     with job.stopwatch("components"):
@@ -155,7 +155,7 @@ def _weights(
     components: Components | None,
     folder: Path | None,
 ) -> Bundle | None:
-    if job.bundle or not job.uses_network:
+    if job.bundle or not job.method.training:
         return job.bundle
     with job.stopwatch("tune"):
         if tuning:
@@ -195,10 +195,10 @@ def _result(
             scene.indexes, scene.bands, output.qualities, steps, strict=True
         )
     ]
-    stripes = components.basis.stripes if components and job.by_components else {}
+    stripes = components.basis.stripes if components and job.method.mixes_components else {}
     warn_of_bands(job, bands, output.encoding.dtype)
     inner = scene.without_margin()
-    detailed = detail_share(inner, job.scaling)
+    detailed = detail_share(inner, job.method)
     return Result(
         output=job.output,
         method=job.request.method,
@@ -210,7 +210,7 @@ def _result(
         seconds=job.stopwatch.seconds(),
         bands=bands,
         components=_component_results(components, bundle)
-        if components and job.by_components
+        if components and job.method.mixes_components
         else [],
         guide_bands=scene.guide.count,
         guide_gamma=scene.geometry.guide_gamma,

@@ -23,7 +23,7 @@ from rhopnn_runtime.errors import require
 from rhopnn_runtime.fusion.components.images import Components
 from rhopnn_runtime.network.architecture import Weights
 from rhopnn_runtime.network.bundle import BandRecord, Bundle, weight_sources
-from rhopnn_runtime.network.matching import match_bands, matched_weights
+from rhopnn_runtime.network.matching import match_bands
 from rhopnn_runtime.network.shipped import shipped_weights
 from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.settings import learned_settings
@@ -37,7 +37,7 @@ class Tuning:
     def __init__(self, job: Job, resources: ExitStack) -> None:
         self._job, self._warm_start = job, None
         if init := job.request.init:
-            self._warm_start = matched_weights(init, match_bands(init, job.scene))
+            self._warm_start = job.weights_of(init, match_bands(init, job.scene))
         self._importing = _import_meanwhile(job, resources)
         if not self._importing:
             _ = self.device
@@ -73,7 +73,7 @@ class Tuning:
         job, images = self._job, _images(self._job, scene, components)
         if images is None:
             return untuned_bundle(job, scene, components)
-        regions = Regions(images, job.scaling, components, bool(job.settings.reduced_scale))
+        regions = Regions(images, job.method, components, bool(job.settings.reduced_scale))
         tuner = Tuner(regions, job.settings, device, precision, self._warm_start)
         checkpoints = Checkpoints(workspace)
         if state := checkpoints.recover():
@@ -104,14 +104,13 @@ def untuned_bundle(job: Job, scene: Scene, components: Components | None) -> Bun
 
 
 def network_precision(job: Job) -> str:
-    """The paper's inputs are raw counts, whose detail 16 bits would round away."""
-    wanted = job.request.precision
-    return "float32" if wanted == "auto" and job.settings.follows_paper else wanted
+    wanted, training = job.request.precision, job.method.training
+    return training.precision if training and wanted == "auto" else wanted
 
 
 def _images(job: Job, scene: Scene, components: Components | None) -> Scene | None:
     """The scene whose bands the network sees. None if no band of the cube varies."""
-    return components.scene if components and job.by_components else scene
+    return components.scene if components and job.method.mixes_components else scene
 
 
 def _blank_records(scene: Scene) -> list[BandRecord]:
@@ -127,7 +126,7 @@ def _bundle(
     weights: Callable[[int], Weights],
 ) -> Bundle:
     bands = list(records)
-    if components and job.by_components:
+    if components and job.method.mixes_components:
         bands = _blank_records(scene)
         for position, blank in enumerate(bands):
             if (rank := components.strongest(position)) is not None:
@@ -135,12 +134,12 @@ def _bundle(
                 bands[position] = replace(records[rank], component=rank + 1, **names)  # type: ignore[arg-type]
     return Bundle(
         settings=learned_settings(job.settings),
-        scaling=job.scaling,
+        scaling=job.method.scaling,
         ratio=scene.stated_ratio,
         mtf_gain=scene.geometry.mtf_gain,
         shift=scene.geometry.shift,
         source_bands=scene.hs.count,
         bands=bands,
         software=f"rhopnn {VERSION}",
-        **weight_sources(weights, bands, records if job.by_components else ()),
+        **weight_sources(weights, bands, records if job.method.mixes_components else ()),
     )

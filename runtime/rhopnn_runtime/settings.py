@@ -63,6 +63,7 @@ class Settings:
     components: int | str = _number("auto", 1, 5000, "auto", "all")
     reduced_scale: float = _number(4.0, 0, 1e6)
     least_gain: float = _number(0.02, 0, 1)
+    band_scale: str = _choice("own", "fixed")
 
     def __post_init__(self) -> None:
         for item in fields(self):
@@ -86,17 +87,13 @@ class Settings:
             raise InputError(f"{item.name} must be {' or '.join(allowed)}, not {value!r}")
         if self.lower_threshold >= self.gamma:
             raise InputError(f"gamma_low ({self.gamma_low}) must be below gamma ({self.gamma})")
-        if self.follows_paper and isinstance(self.components, int):
+        if self.preset == "paper" and isinstance(self.components, int):
             raise InputError("the paper preset works band by band; drop --components")
 
     @property
     def lower_threshold(self) -> float:
         """γ_low, which by default keeps the paper's proportion to γ_high."""
         return self.gamma * 0.59 / 0.65 if isinstance(self.gamma_low, str) else self.gamma_low
-
-    @property
-    def follows_paper(self) -> bool:
-        return self.preset == "paper"
 
 
 # Table II of the paper, and the facts of its authors' experiments that it leaves open.
@@ -147,7 +144,7 @@ def make_settings(values: Mapping[str, Any]) -> Settings:
             close = difflib.get_close_matches(name, known, 1)
             hint = f"did you mean {close[0]}?" if close else f"known are {', '.join(known)}"
             raise InputError(f"unknown setting {name!r}; {hint}")
-    paper = Settings(preset=values.get("preset", "fast")).follows_paper
+    paper = Settings(preset=values.get("preset", "fast")).preset == "paper"
     # Whoever sets the number of steps gets them all, unless they set `least_gain` too.
     exact = {"least_gain": 0.0} if {"spatial_steps", "base_steps"} & set(values) else {}
     return Settings(**{**(_PAPER if paper else {}), **exact, **values})

@@ -141,6 +141,7 @@ def _from_description(
     )
     # Version 1 lacks the later settings, and was tuned as if they had these values.
     settings = (FIRST_FAST if version == 1 else {}) | description["settings"]
+    settings.setdefault("band_scale", "fixed" if scaling.rule == "full-scale" else "own")
     return Bundle(
         settings=make_settings(settings),
         scaling=scaling,

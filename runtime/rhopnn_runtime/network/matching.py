@@ -71,14 +71,17 @@ def match_bands(bundle: Bundle, scene: Scene) -> list[int]:
     return distances.argmin(axis=1).tolist()
 
 
-def matched_weights(bundle: Bundle, positions: list[int]) -> Callable[[int], Weights | None]:
+def matched_weights(
+    bundle: Bundle, positions: list[int], rolled: bool
+) -> Callable[[int], Weights | None]:
     """Gives the weights for a component of the scene, or else for a band, by its position.
 
     Components are matched by their rank, and any beyond the bundle's take its last weights.
+    `rolled` says whether tuning passed each band's weights on to the next.
     """
     if bundle.components:
         return lambda rank: bundle.image_weights(min(rank, len(bundle.components) - 1))
-    if bundle.scaling.uses_components:  # a band that was not tuned holds the shipped weights
+    if not rolled:  # a band that was not tuned holds the shipped weights
         return lambda index: bundle.weights(positions[index])
     # A band that was skipped holds the weights of the band before it, and the first bands none.
     first = next((i for i, record in enumerate(bundle.bands) if record.tuned), len(bundle.bands))

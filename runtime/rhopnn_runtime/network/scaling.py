@@ -8,7 +8,8 @@ from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.scene.scene import Scene
 
-BUNDLE_RULES = ("pan-residual", "local-gain", "full-scale")  # docs/bundle.md explains each
+# docs/bundle.md explains each.
+BUNDLE_RULES = "pan-residual", "band-scale", "full-scale", "local-gain"
 _OTHER_UNITS = 8
 
 
@@ -17,28 +18,19 @@ class Scaling:
     rule: str  # one of BUNDLE_RULES, or a baseline: "exp" or "glp-fs"
     hs_scale: float = 1.0
     pan_scale: float = 1.0
-    # The largest values that "full-scale" was tuned on. Version 1 bundles lack them, and have 0.
+    # The largest values that the paper's rules were tuned on, or 0 in a version 1 bundle.
     hs_peak: float = 0.0
     pan_peak: float = 0.0
     # How "pan-residual" makes one sharp image of a guide's several bands: by a "curved" function
     # of them, or by one "linear" mix, as the bundles of release 370bdab were tuned.
     guide_mix: str = "curved"
 
-    @classmethod
-    def for_preset(cls, preset: str, scene: Scene) -> "Scaling":
-        if preset == "fast":
-            return cls("pan-residual")
-        hs, guide = _peak(scene.hs), _peak(scene.guide_mean)
-        return cls("full-scale", _full_scale(hs), _full_scale(guide), hs, guide)
-
     def check_units(self, scene: Scene, name: object) -> None:
         """The paper's network has biases, so its weights fit only values of the size they saw."""
-        if self.rule != "full-scale":
-            return
-        for raster, scale, tuned in (
-            (scene.hs, self.hs_scale, self.hs_peak),
-            (scene.guide_mean, self.pan_scale, self.pan_peak),
-        ):
+        hs = scene.hs, self.hs_scale, self.hs_peak
+        guide = scene.guide_mean, self.pan_scale, self.pan_peak
+        scaled = {"full-scale": (hs, guide), "band-scale": (guide,)}
+        for raster, scale, tuned in scaled.get(self.rule, ()):
             peak = _peak(raster)
             factor = peak / tuned if tuned else _full_scale(peak) / scale
             if peak and not 1 / _OTHER_UNITS < factor < _OTHER_UNITS:
@@ -48,14 +40,10 @@ class Scaling:
                     "on it"
                 )
 
-    @classmethod
-    def for_baseline(cls, method: str) -> "Scaling":
-        return cls("pan-residual" if method == "local-gain" else method)
 
-    @property
-    def uses_components(self) -> bool:
-        """Whether the method needs the cube's components, if only to guide the local gain."""
-        return self.rule == "pan-residual"
+def at_full_scale(scaling: Scaling, scene: Scene) -> Scaling:
+    hs, guide = _peak(scene.hs), _peak(scene.guide_mean)
+    return Scaling(scaling.rule, _full_scale(hs), _full_scale(guide), hs, guide)
 
 
 def _peak(raster: Raster) -> float:

@@ -6,24 +6,24 @@ from functools import cache
 import numpy as np
 
 from rhopnn_runtime.fusion.methods.guide_share import GuideShare
+from rhopnn_runtime.fusion.methods.method import Method
 from rhopnn_runtime.image.raster import Band, Raster
 from rhopnn_runtime.image.windows import tiles, whole
-from rhopnn_runtime.network.scaling import Scaling
 from rhopnn_runtime.scene.scene import Scene, Trouble
 
 NO_OUTPUT = 255
 _TILE, _PROBED_BANDS = 1024, 4
 
 
-def detail_map(scene: Scene, scaling: Scaling) -> Raster:
+def detail_map(scene: Scene, method: Method) -> Raster:
     """On the output's grid, in per cent: 0 where the cube was only interpolated."""
 
     @cache
     def pixels() -> np.ndarray:
-        share, shape = GuideShare(scene, scaling.uses_components), scene.guide.shape
+        share, shape = GuideShare(scene, method.avoids_trouble), scene.guide.shape
         found, in_cube = np.empty(shape, np.uint8), np.zeros(scene.sampling.hs_shape, bool)
         for tile in tiles(shape, _TILE):
-            found[tile] = np.rint(100 * share.at(tile)) * (scaling.rule != "exp")
+            found[tile] = np.rint(100 * share.at(tile)) * method.adds_detail
         if scene.guide_mask:
             found[scene.guide_mask.read([0])[0][0] != 0] = 0
         for _, valid in scene.read_bands():
@@ -55,9 +55,9 @@ def excluded_share(scene: Scene, least: Trouble = Trouble.DOUBTFUL) -> float:
     return round(float(hidden[present].mean()), 4) if present.any() else 0.0
 
 
-def detail_share(scene: Scene, scaling: Scaling) -> float:
+def detail_share(scene: Scene, method: Method) -> float:
     """The share of the cube's ground that gets the guide's detail."""
-    if scaling.rule == "exp":
+    if not method.adds_detail:
         return 0.0
-    scene = scene if scaling.uses_components else replace(scene, trouble=None, hs_mask=None)
+    scene = scene if method.avoids_trouble else replace(scene, trouble=None, hs_mask=None)
     return round(1 - excluded_share(scene, Trouble.WRONG), 4)

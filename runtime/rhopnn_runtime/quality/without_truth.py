@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rhopnn_runtime.fusion.arrays.host import HostArrays
+from rhopnn_runtime.fusion.methods.baselines import INTERPOLATION
 from rhopnn_runtime.fusion.methods.model import Model, PreparedBand, Standardised
 from rhopnn_runtime.image.correlation import correlation_on
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.image.windows import Window, tiles, whole
-from rhopnn_runtime.network.scaling import Scaling
 from rhopnn_runtime.quality.published_mtf import PublishedReduction
 from rhopnn_runtime.quality.q2n import q2n, tile_side
 from rhopnn_runtime.scene.scene import Scene
@@ -36,7 +36,7 @@ class BandScorer:
         self._fused, self._scene = fused, scene
         self._pool, self._models = (
             pool,
-            Model.for_spectrometers(scene, Scaling("exp"), HostArrays(pool)),
+            Model.for_spectrometers(scene, INTERPOLATION, HostArrays(pool)),
         )
         self._reductions = [PublishedReduction(model.sampling) for model in self._models]
         self._scratch = tempfile.TemporaryFile()  # noqa: SIM115 (closed by `close`)

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from rhopnn_runtime.image.filters import AxisFilter, Filter, blur, padding
-from rhopnn_runtime.image.gaps import fill_gaps
 from rhopnn_runtime.image.regression import inlier_weights
 from rhopnn_runtime.image.statistics import equalising_weights, standardise
 from rhopnn_runtime.scene.regions import representative_regions
@@ -63,8 +62,7 @@ def _prepare(region: Scene, equalised: bool) -> Region:
     weights = sample.inside(3 if min(sample.weights.shape) >= 16 else 1, "shift")
     usable, samples = weights > 0, float(weights.sum())
     details = np.array([sample.detail(band.astype(float)) for band in sample.images])
-    guide = standardise(guide, guide_valid)[0]
-    guide = guide if region.for_paper else fill_gaps(guide, guide_valid)
+    guide = region.sample_rule.without_gaps(standardise(guide, guide_valid)[0], guide_valid)
     if equalised and usable.any():
         reduced = sample.detail(region.sampling.down(guide))
         weights = weights * equalising_weights([details, reduced[None]], usable)

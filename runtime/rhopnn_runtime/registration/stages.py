@@ -1,10 +1,10 @@
-"""The steps of registration, in order."""
+"""The stages of registration. A method names those that it runs, in order."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from rhopnn_runtime.errors import warn
-from rhopnn_runtime.image.windows import Patch
 from rhopnn_runtime.registration.comparison import BlurredGuide, Comparison
 from rhopnn_runtime.registration.field import with_field
 from rhopnn_runtime.registration.guide_bands import GuideBands
@@ -29,153 +29,194 @@ from rhopnn_runtime.settings import NOMINAL_MTF_GAIN, Settings
 _MISLEADING_SHARE = 0.002  # of the ground: less trouble than this is not worth registering again
 _LEAST_CLEAR = 0.25  # if less of the ground is clear, what agrees does so by chance
 _MOST_ROUNDS, _SETTLED = 3, 0.1  # the second is a change of shift, in HS pixels
-_ALIKE_GAINS = 0.2  # amplitudes cannot tell gains apart that differ by less than this share
-_BLURRED_PLACE = 0.5  # guide pixels
 _MENDED = 0.7  # trouble that a displacement field cuts to this share was mostly displacement
+_ALIKE_GAINS = 0.2  # amplitudes cannot tell gains apart that differ by less than this share
+_SMALLEST_ROUGH_FIELD = 0.5  # guide pixels
 
 
-def register(scene: Scene, settings: Settings, in_full: bool = False) -> Scene:
-    """The scene with the geometry that the settings give, or that they let the pixels decide, and
-    with the places where its two images disagree. Only the default method has a use for what
-    `in_full` adds."""
-    scene = without_repeats(scene) if in_full and settings.register == "auto" else scene
-    placed, searched = _with_shifts(scene, settings)
-    comparison = _compare(placed)
-    trouble = find_trouble(comparison)
-    misleading = troubled_share(trouble, comparison) > _MISLEADING_SHARE
-    if misleading:
-        placed, trouble = _around_trouble(placed, trouble, settings)
-        comparison = _compare(replace(placed, trouble=trouble))
-    if settings.register == "auto" and (displaced := with_field(placed, comparison)):
-        placed = replace(displaced, trouble=trouble)
-        placed = _with_gain_again(placed) if settings.mtf_gain == "auto" else placed
-        comparison = _compare(replace(placed, trouble=None))
-        trouble = trouble and find_trouble(comparison)
-    placed, guide = replace(placed, trouble=trouble), comparison.guide
-    comparison = _on_clear_ground(placed, guide) if trouble else comparison
-    if in_full and _follows_noise(placed, comparison):
-        placed = placed.with_geometry(field=None)
-        comparison = _on_clear_ground(placed, BlurredGuide(placed))
-    if in_full:
-        placed, comparison = _in_full(placed, comparison, settings.register == "auto")
-    _warn_of_what_was_skipped(placed, settings, comparison.samples, searched)
-    others = (Comparison(one, comparison.guide) for one in placed.by_spectrometer[1:])
-    fit = guide_fit([comparison, *others])
-    if in_full and fit is not None and fit < POOR_FIT:
-        placed = placed.with_geometry(
-            shift=(0.0, 0.0), field=None, scatter=None, guide_shifts=(), guide_gamma=1.0
-        )
-    if not (in_full and settings.mtf_gain == "auto"):
-        placed = placed.with_geometry(gain_is_rough=False)
-    elif placed.geometry.gain_is_rough:
-        placed = _with_matched_gain(placed, (fit or 0) >= POOR_FIT)
-    return replace(placed, guide_fit=fit)
+class Registration:
+    """What the stages share. Each replaces `scene` by one that holds what it has measured."""
+
+    def __init__(self, scene: Scene, settings: Settings) -> None:
+        self.scene, self.settings = scene, settings
+        self.moves, self.fits_gain = settings.register == "auto", settings.mtf_gain == "auto"
+        self.skipped: list[str] = []  # what there was too little ground to look for
+        self._guide: tuple[object, BlurredGuide] | None = None
+        self._compared: tuple[Scene, Comparison] | None = None
+
+    def compare(self, scene: Scene) -> Comparison:
+        """Blurring the guide is slow, and has to be done again only if its blur has changed."""
+        geometry = scene.geometry
+        key = geometry.mtf_gain, geometry.guide_gamma, geometry.guide_shifts, scene.axes
+        if self._guide is None or self._guide[0] != key:
+            self._guide = key, BlurredGuide(scene)
+        return Comparison(scene.by_spectrometer[0], self._guide[1])
+
+    @property
+    def comparison(self) -> Comparison:
+        """Of the clear ground, or of all ground if too little of it is clear."""
+        scene, before = self.scene, self._compared and self._compared[0]
+        if not (self._compared and before and _lies_alike(scene, before)):
+            found = self.compare(scene)
+            everywhere = self.compare(replace(scene, trouble=None)) if scene.trouble else found
+            is_rare = found.samples < _LEAST_CLEAR * everywhere.samples
+            self._compared = scene, everywhere if is_rare else found
+        return self._compared[1]
+
+    def change(self, **measured: object) -> None:
+        self.scene = self.scene.with_geometry(**measured)
 
 
-def _follows_noise(scene: Scene, comparison: Comparison) -> bool:
-    """A guide that fits badly cannot place the cube to a fraction of its own pixels."""
-    field = describe_field(scene)
-    return bool(field and field["rms"] < _BLURRED_PLACE and scene.geometry.misfit > TRUSTED_MISFIT)
+def _lies_alike(a: Scene, b: Scene) -> bool:
+    names = "shift", "mtf_gain", "field", "spectrometers", "guide_shifts", "guide_gamma", "repeats"
+    return a.trouble is b.trouble and all(
+        getattr(a.geometry, name) == getattr(b.geometry, name) for name in names
+    )
 
 
-def _in_full(scene: Scene, comparison: Comparison, moves: bool) -> tuple[Scene, Comparison]:
-    """Adds the shifts and the errors of a guide's several bands, and the cube's scatter."""
-    if scene.trouble and not comparison.scene.trouble:  # the guide shows other ground
-        return scene, comparison
-    if scene.guide.count > 1 and comparison.samples >= FEWEST_SAMPLES:
-        bands = GuideBands(comparison)
-        if moves and (lined_up := bands.lined_up(scene)):
-            scene, comparison = lined_up, _compare(lined_up)
-            bands = GuideBands(comparison)
-        scene = replace(scene, guide_errors=bands.errors())
-    return scene.with_geometry(scatter=measure_scatter(comparison) if moves else None), comparison
+Stage = Callable[[Registration], None]
 
 
-def _around_trouble(
-    scene: Scene, trouble: Patch | None, settings: Settings
-) -> tuple[Scene, Patch | None]:
+def repeats(work: Registration) -> None:
+    if work.moves:
+        work.scene = without_repeats(work.scene)
+
+
+def shifts(work: Registration) -> None:
+    """The shift of each spectrometer, the guide's gamma and the MTF gain, all from scratch."""
+    gain = NOMINAL_MTF_GAIN if work.fits_gain else float(work.settings.mtf_gain)
+    stated = Geometry(mtf_gain=gain, repeats=work.scene.geometry.repeats)
+    work.scene = replace(work.scene, geometry=stated)
+    spectrometers = find_spectrometers(work.scene) if work.moves else ()
+    work.skipped += ["shifts between spectrometers"] * (spectrometers is None)
+    work.change(spectrometers=spectrometers or ())
+    work.change(guide_gamma=measure_gamma(work.scene.by_spectrometer[0]))
+    if spectrometers:
+        work.scene = place_spectrometers(work.scene, work.fits_gain)
+    elif work.moves or work.fits_gain:
+        found = measure_shift(work.scene, work.fits_gain)
+        work.change(shift=found.shift if work.moves else (0.0, 0.0), **found.of_the_gain)
+
+
+def trouble(work: Registration) -> None:
     """Trouble misleads the shift, and a wrong geometry looks like trouble. So each is measured
     again in turn."""
-    for _ in range(_MOST_ROUNDS):
-        before = scene.geometry.shift
-        scene = replace(_with_shifts(replace(scene, trouble=trouble), settings)[0], trouble=None)
-        comparison = _compare(scene)
-        trouble = find_trouble(comparison)
-        if math.dist(before, scene.geometry.shift) < _SETTLED * scene.ratio:
-            break
-    if settings.register == "auto" and (displaced := with_field(scene, comparison)):
-        other = _compare(displaced, comparison.guide)
-        left = find_trouble(other)
-        if troubled_share(left, other) < _MENDED * troubled_share(trouble, comparison):
-            return scene, left
-    return scene, trouble
+    everywhere = work.comparison
+    work.skipped += ["clouds and changed ground"] * (everywhere.samples < FEWEST_SAMPLES)
+    found = find_trouble(everywhere)
+    if troubled_share(found, everywhere) > _MISLEADING_SHARE:
+        for _ in range(_MOST_ROUNDS):
+            before, work.scene = work.scene.geometry.shift, replace(work.scene, trouble=found)
+            shifts(work)
+            work.scene = replace(work.scene, trouble=None)
+            found = find_trouble(everywhere := work.comparison)
+            if math.dist(before, work.scene.geometry.shift) < _SETTLED * work.scene.ratio:
+                break
+        if work.moves and (displaced := with_field(work.scene, everywhere)):
+            left = find_trouble(other := work.compare(displaced))
+            if troubled_share(left, other) < _MENDED * troubled_share(found, everywhere):
+                found = left
+    work.scene = replace(work.scene, trouble=found)
 
 
-def _compare(scene: Scene, guide: BlurredGuide | None = None) -> Comparison:
-    return Comparison(scene.by_spectrometer[0], guide or BlurredGuide(scene))
+def field(work: Registration) -> None:
+    if not (work.moves and (displaced := with_field(work.scene, work.comparison))):
+        return
+    work.scene = displaced
+    if work.fits_gain:  # a displacement that is not modelled looks like blur
+        nominal = displaced.by_spectrometer[0].with_geometry(mtf_gain=NOMINAL_MTF_GAIN)
+        work.change(**measure_shift(nominal, fit_gain=True).of_the_gain)
+    if displaced.trouble:
+        work.scene = replace(work.scene, trouble=None)
+        work.scene = replace(work.scene, trouble=find_trouble(work.comparison))
 
 
-def _on_clear_ground(scene: Scene, guide: BlurredGuide) -> Comparison:
-    """Or on all ground, if too little of it is clear."""
-    clear = _compare(scene, guide)
-    everywhere = _compare(replace(scene, trouble=None), guide) if scene.trouble else clear
-    return everywhere if clear.samples < _LEAST_CLEAR * everywhere.samples else clear
+def field_of_noise(work: Registration) -> None:
+    """A guide that fits badly cannot place the cube to a fraction of its own pixels."""
+    found = describe_field(work.scene)
+    if (
+        found
+        and found["rms"] < _SMALLEST_ROUGH_FIELD
+        and work.scene.geometry.misfit > TRUSTED_MISFIT
+    ):
+        work.change(field=None)
 
 
-def _with_shifts(scene: Scene, settings: Settings) -> tuple[Scene, bool]:
-    """Also says whether there was ground enough to search for spectrometers."""
-    fit_gain, moves = isinstance(settings.mtf_gain, str), settings.register == "auto"
-    gain = NOMINAL_MTF_GAIN if fit_gain else float(settings.mtf_gain)
-    scene = replace(scene, geometry=Geometry(mtf_gain=gain, repeats=scene.geometry.repeats))
-    spectrometers = find_spectrometers(scene) if moves else ()
-    scene = scene.with_geometry(spectrometers=spectrometers or ())
-    scene = scene.with_geometry(guide_gamma=measure_gamma(scene.by_spectrometer[0]))
-    if spectrometers:
-        scene = place_spectrometers(scene, fit_gain)
-    elif moves or fit_gain:
-        found = measure_shift(scene, fit_gain)
-        shift = found.shift if moves else (0.0, 0.0)
-        scene = scene.with_geometry(shift=shift, **found.of_the_gain)
-    return scene, spectrometers is not None
+def _has_clear_ground(work: Registration) -> bool:
+    return not work.scene.trouble or bool(work.comparison.scene.trouble)
 
 
-def _with_gain_again(scene: Scene) -> Scene:
-    """A displacement that is not modelled looks like blur, so the first gain was too low."""
-    nominal = scene.by_spectrometer[0].with_geometry(mtf_gain=NOMINAL_MTF_GAIN)
-    return scene.with_geometry(**measure_shift(nominal, fit_gain=True).of_the_gain)
+def guide_bands(work: Registration) -> None:
+    """The shifts and the errors of a guide's several bands."""
+    if work.scene.guide.count == 1 or work.comparison.samples < FEWEST_SAMPLES:
+        return
+    if _has_clear_ground(work):
+        bands = GuideBands(work.comparison)
+        if work.moves and (lined_up := bands.lined_up(work.scene)):
+            work.scene = lined_up
+            bands = GuideBands(work.comparison)
+        work.scene = replace(work.scene, guide_errors=bands.errors())
 
 
-def _with_matched_gain(scene: Scene, fits: bool) -> Scene:
-    """Amplitudes replace a rough gain, or confirm it if the guide `fits` at all."""
-    geometry, gain = scene.geometry, matched_gain(scene.by_spectrometer[0], fits)
-    if gain is None:
-        return scene
-    if abs(gain / geometry.mtf_gain - 1) < _ALIKE_GAINS:
-        return scene.with_geometry(gain_is_rough=not fits or bool(geometry.scatter))
-    scene = scene.with_geometry(mtf_gain=gain)
-    return with_scatter_again(scene) if geometry.scatter else scene
+def scatter(work: Registration) -> None:
+    if work.moves and _has_clear_ground(work):
+        work.change(scatter=measure_scatter(work.comparison))
 
 
-def _warn_of_what_was_skipped(
-    scene: Scene, settings: Settings, samples: float, searched: bool
-) -> None:
-    moves, few = settings.register == "auto", samples < FEWEST_SAMPLES
-    skipped = {
-        "its shift": moves and samples < FEWEST_FOR_A_SHIFT,
-        "shifts between spectrometers": not searched,
-        "a local displacement": moves and few,
-        "clouds and changed ground": few and not scene.for_paper,
-    }
-    if names := [name for name, is_skipped in skipped.items() if is_skipped]:
+def fit(work: Registration) -> None:
+    """Also warns of what there was too little ground to look for."""
+    samples, others = work.comparison.samples, map(work.compare, work.scene.by_spectrometer[1:])
+    work.scene = replace(work.scene, guide_fit=guide_fit([work.comparison, *others]))
+    if work.moves:
+        work.skipped[:0] = ["its shift"] * (samples < FEWEST_FOR_A_SHIFT)
+        work.skipped += ["a local displacement"] * (samples < FEWEST_SAMPLES)
+    if work.skipped:
         warn(
-            f"{scene.hs.name} has only {samples:.0f} clear pixels under the guide, which is too "
-            f"few "
-            f"to look for {', or '.join(names)}; a larger area would allow it"
+            f"{work.scene.hs.name} has only {samples:.0f} clear pixels under the guide, which is "
+            f"too few to look for {', or '.join(dict.fromkeys(work.skipped))}; a larger area would "
+            "allow it"
         )
+
+
+def useless_guide(work: Registration) -> None:
+    """Whatever was fitted to a guide that says nothing was fitted to chance."""
+    if work.scene.guide_fit is not None and work.scene.guide_fit < POOR_FIT:
+        work.change(shift=(0.0, 0.0), field=None, scatter=None, guide_shifts=(), guide_gamma=1.0)
+
+
+def sharpness(work: Registration) -> None:
+    """Amplitudes replace a rough gain, or confirm it if the guide fits at all."""
+    geometry, fits = work.scene.geometry, (work.scene.guide_fit or 0) >= POOR_FIT
+    if not (work.fits_gain and geometry.gain_is_rough):
+        work.change(gain_is_rough=False)
+    elif (gain := matched_gain(work.scene.by_spectrometer[0], fits)) is None:
+        return
+    elif abs(gain / geometry.mtf_gain - 1) < _ALIKE_GAINS:
+        work.change(gain_is_rough=not fits or bool(geometry.scatter))
+    else:
+        work.change(mtf_gain=gain)
+        if geometry.scatter:
+            work.change(scatter=measure_scatter(work.comparison, is_certain=True))
+
+
+PLACING = shifts, field, fit
+AROUND_TROUBLE = shifts, trouble, field, fit
+IN_FULL = (
+    repeats, shifts, trouble, field, field_of_noise, guide_bands, scatter, fit, useless_guide,
+    sharpness,
+)  # fmt: skip
+
+
+def register(scene: Scene, settings: Settings, stages: Sequence[Stage] = AROUND_TROUBLE) -> Scene:
+    """The scene with the geometry that the settings give, or that they let the pixels decide."""
+    work = Registration(scene, settings)
+    for stage in stages:
+        stage(work)
+    return work.scene if sharpness in stages else work.scene.with_geometry(gain_is_rough=False)
 
 
 def with_scatter_again(scene: Scene) -> Scene:
     """For a scene whose output records that it has scatter. That is too large to be stored, but
     follows from the inputs and from the rest of the geometry."""
-    comparison = _on_clear_ground(scene, BlurredGuide(scene))
+    comparison = Registration(scene, Settings()).comparison
     return scene.with_geometry(scatter=measure_scatter(comparison, is_certain=True))

@@ -42,7 +42,7 @@ _AROUND = np.ones((3, 3))
 
 def find_trouble(comparison: Comparison) -> Patch | None:
     """None if there is none, or too little ground to tell."""
-    if comparison.scene.for_paper or comparison.samples < FEWEST_SAMPLES:
+    if comparison.samples < FEWEST_SAMPLES:
         return None
     soften = blur(comparison.usable.shape, _SOFTENING)
     cube = np.array([*map(soften, comparison.details)])

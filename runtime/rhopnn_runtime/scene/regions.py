@@ -50,7 +50,7 @@ def _describe(region: Scene, probe: tuple[int, ...]) -> tuple[float, float]:
     if not pairs.any():
         return 0, 0
     hs_valid = region.hs.read(probe, region.hs_window)[1].any(axis=0) & ~region.excluded()
-    if region.placement and not region.for_paper:  # a flight line may only graze the region
-        hs_valid = region.coverage.under(hs_valid)
     steps = guide[:, 1:][pairs].astype(float) - guide[:, :-1][pairs]
-    return min(valid.mean(), hs_valid.mean()), abs(steps).mean()
+    return min(valid.mean(), region.sample_rule.filled_share(hs_valid, region.coverage)), abs(
+        steps
+    ).mean()

@@ -1,29 +1,20 @@
-"""The one weighted sample of a pair, which decides what every fit may use.
-
-A pixel's weight falls with the share of its bands, and of the guide under it, that is missing. It
-is 0 where the pixel is masked or in trouble. A pixel without weight takes none from its neighbours,
-because local means are taken with the same weights in both images.
-"""
+"""The one weighted sample of a pair, which every fit uses. Its weights come from the scene's
+`SampleRule`, and are 0 where a pixel is masked or in trouble."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
-import scipy
 
 from rhopnn_runtime.image.filters import Filter, blur
 from rhopnn_runtime.image.gaps import fill_gaps
-from rhopnn_runtime.image.regression import moments, presence
-from rhopnn_runtime.image.statistics import standardise
+from rhopnn_runtime.image.regression import moments
 from rhopnn_runtime.image.windows import Window
+from rhopnn_runtime.scene.sample_rule import Purpose, SampleRule
 from rhopnn_runtime.scene.scene import Scene
 
-Purpose = Literal["shift", "field", "spectrometers"]
-
 FEWEST_SAMPLES = 150  # the total weight under which only one shift can be measured
-_FULL_ENOUGH, _FULL_ENOUGH_FOR_PAPER = 0.55, 0.9  # a band's valid pixels, over the fullest band's
 _IMPUTING_ROUNDS = 4
 
 
@@ -36,12 +27,12 @@ class Sample:
     means: np.ndarray
     deviations: np.ndarray
     weights: np.ndarray
-    for_paper: bool
+    rule: SampleRule
 
     @cached_property
     def _known(self) -> np.ndarray | None:
         """The weights, where local means need them."""
-        return None if self.for_paper or self.weights.min() == 1 else self.weights
+        return self.weights if self.rule.is_graded and self.weights.min() < 1 else None
 
     @cached_property
     def centres(self) -> np.ndarray:
@@ -71,29 +62,8 @@ class Sample:
         """The weights, with none for the outer `frame` pixels, where a blur is one-sided."""
         weights = np.zeros_like(self.weights)
         inner = np.s_[frame:-frame, frame:-frame]
-        weights[inner] = (_as_released(self.weights, purpose) if self.for_paper else self.weights)[
-            inner
-        ]
+        weights[inner] = self.rule.for_fitting(self.weights, purpose)[inner]
         return weights
-
-
-def _as_released(weights: np.ndarray, purpose: Purpose) -> np.ndarray:
-    """The paper preset leaves out the ground near each gap, so that its pixels never change."""
-    if weights.all():
-        return weights
-    if purpose == "spectrometers":
-        return blur(weights.shape, 2.0)(weights) > 0.97
-    return scipy.ndimage.minimum_filter(weights, 11 if purpose == "shift" else 5)
-
-
-def pixel_weights(
-    scene: Scene, band_share: np.ndarray, guide_share: np.ndarray | None = None
-) -> np.ndarray:
-    """From the share of the cube's data, and of the guide's, that each HS pixel has."""
-    guide_share = np.ones_like(band_share) if guide_share is None else guide_share
-    if scene.for_paper:
-        return ((band_share > 0.999) & (guide_share > 0.99)).astype(np.float32)
-    return presence(band_share) * presence(guide_share)
 
 
 def take_sample(
@@ -116,26 +86,22 @@ def take_samples(
     """A sample of each region, all with the same bands."""
     cubes = [region.hs.read(indexes, at) for region, at in zip(regions, windows, strict=True)]
     filled = np.sum([np.count_nonzero(valid, axis=(1, 2)) for _, valid in cubes], axis=0)
-    enough = _FULL_ENOUGH_FOR_PAPER if regions[0].for_paper else _FULL_ENOUGH
-    kept, samples = np.flatnonzero(filled >= enough * filled.max()), []
+    rule = regions[0].sample_rule
+    kept, samples = np.flatnonzero(filled >= rule.full_enough * filled.max()), []
     for region, window, guide_share in zip(regions, windows, guide_shares, strict=True):
         values, valid = (
             stack if len(stack) == len(kept) else stack[kept] for stack in cubes.pop(0)
         )
-        band_share = valid.sum(axis=0, dtype=np.float32) / len(valid)
-        if not region.for_paper and band_share.any():  # gaps that every pixel has single out none
-            band_share /= np.percentile(band_share[band_share > 0], 90)
-        weights = pixel_weights(region, band_share, guide_share) * ~region.excluded(window)
-        counted = band_share > 0.999 if region.for_paper else weights > 0
+        band_share = rule.band_share(valid)
+        weights = rule.weights(band_share, np.ones(1) if guide_share is None else guide_share)
+        weights *= ~region.excluded(window)
         images, sizes = np.empty(values.shape, np.float32), np.empty((2, len(kept)))
         for row, (band, present) in enumerate(zip(values, valid, strict=True)):
-            images[row], *sizes[:, row] = standardise(
-                band, present & counted, None if region.for_paper else present
-            )
+            images[row], *sizes[:, row] = rule.standardised(band, present, band_share, weights)
         if not valid[:, weights > 0].all():
             _impute(images, valid, weights)
         chosen = tuple(indexes[row] for row in kept.tolist())
-        samples.append(Sample(chosen, images, sizes[0], sizes[1], weights, region.for_paper))
+        samples.append(Sample(chosen, images, sizes[0], sizes[1], weights, rule))
     return samples
 
 

@@ -14,6 +14,7 @@ from rhopnn_runtime.scene.coverage import Coverage, shifted_axes, window_on_guid
 from rhopnn_runtime.scene.geometry import Geometry
 from rhopnn_runtime.scene.guides import decoded, mean_band, shifted, without_masked
 from rhopnn_runtime.scene.pair import Pair
+from rhopnn_runtime.scene.sample_rule import SampleRule
 from rhopnn_runtime.scene.sampling import Axis, Sampling
 from rhopnn_runtime.scene.scatter import Sensor
 from rhopnn_runtime.scene.warping import Placement, WarpedSampling
@@ -38,9 +39,7 @@ class Scene(Pair):
     trouble: Patch | None = None  # a `Trouble` for each HS pixel
     guide_fit: float | None = None  # the share of the HS's detail that the guide explains
     guide_errors: GuideErrors | None = None  # only for a guide of several bands
-    # A bundle of the paper preset keeps its very pixels, so its fits leave out the ground near gaps
-    # as they always have, and look for no trouble.
-    for_paper: bool = False
+    sample_rule: SampleRule = field(default_factory=SampleRule)
 
     def with_geometry(self, **measured: Any) -> "Scene":
         return replace(self, geometry=replace(self.geometry, **measured))

@@ -54,5 +54,5 @@ def straightened(warped: Scene) -> Scene:
         ),
         trouble=scene.trouble,
         guide_errors=scene.guide_errors,
-        for_paper=scene.for_paper,
+        sample_rule=scene.sample_rule,
     )

@@ -4,8 +4,9 @@ import torch
 
 import rhopnn
 import simulation
+from rhopnn_runtime.fusion.methods.catalogue import resolve
+from rhopnn_runtime.fusion.methods.paper import PAPER
 from rhopnn_runtime.network.bundle import read_bundle
-from rhopnn_runtime.network.scaling import Scaling
 from rhopnn_runtime.network.shipped import shipped_weights
 from rhopnn_runtime.scene.opening import open_scene
 from rhopnn_runtime.scene.regions import representative_regions
@@ -27,13 +28,13 @@ def same(a, b):
 
 def tuner_of(scene, **values):
     settings, opened = make_settings(values), open_scene(scene)
-    regions = Regions(opened, Scaling.for_preset(settings.preset, opened))
+    regions = Regions(opened, resolve("rho-pnn", settings).scaled_for(opened))
     return Tuner(regions, settings, torch.device("cpu"), "float32")
 
 
-def whole_batch(scene, preset="fast"):
-    opened = open_scene(scene)
-    patches, _ = next(Regions(opened, Scaling.for_preset(preset, opened)).bands(0))
+def whole_batch(scene, preset="fast", **values):
+    opened, settings = open_scene(scene), make_settings({"preset": preset, **values})
+    patches, _ = next(Regions(opened, resolve("rho-pnn", settings).scaled_for(opened)).bands(0))
     return patches.draw(np.random.default_rng(0), 1, 999, 0)
 
 
@@ -45,7 +46,7 @@ def test_the_paper_preset_is_the_papers_table():
 
 
 def test_lines_6_and_7_make_plain_interpolation_the_unit_of_error(scene, pair):
-    batch = whole_batch(scene, "paper")
+    batch = whole_batch(scene, "paper", band_scale="fixed")
     loss, error = losses.spectral_loss(batch.base, batch)
     assert error.item() == pytest.approx(1, abs=1e-3)
     interpolated = batch.base[0].numpy() * 65536
@@ -56,7 +57,7 @@ def test_lines_6_and_7_make_plain_interpolation_the_unit_of_error(scene, pair):
 
 def test_line_12_adds_the_spatial_loss_only_when_on(scene):
     batch, settings = whole_batch(scene, "paper"), make_settings({"preset": "paper"})
-    objective = losses.Objective(settings, 6, torch_correlation)
+    objective = losses.Objective(settings, PAPER.training, 6, torch_correlation)
     off, on = (objective(batch.base * 0, batch, switch, 0.25) for switch in (False, True))
     assert off.objective.item() == losses.spectral_loss(batch.base, batch)[0].item()
     assert on.objective.item() == pytest.approx(off.objective.item() + 0.25 * on.spatial)

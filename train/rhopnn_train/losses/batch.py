@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 
@@ -17,3 +18,11 @@ class Batch(NamedTuple):
     low: Tensor  # (N, h, w), as are the next two
     weights: Tensor
     exp_error: Tensor
+
+    def to(self, device: torch.device) -> "Batch":
+        """Every copy to a GPU waits for it, so all parts go in one."""
+        if self.inputs.device.type == device.type:
+            return self
+        pieces = torch.cat([part.ravel() for part in self]).to(device)
+        sizes = [part.numel() for part in self]
+        return Batch(*map(Tensor.view, pieces.split(sizes), (part.shape for part in self)))

@@ -1,20 +1,19 @@
 """The spectral and the spatial terms of the loss."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from rhopnn_runtime.fusion.methods.method import Training
 from rhopnn_runtime.image.correlation import Floors
 from rhopnn_runtime.settings import Settings
 from rhopnn_train.losses.batch import Batch
 from rhopnn_train.losses.correlation import box_sum, centred
 
 Correlation = Callable[[Tensor, Tensor, Tensor, int, Floors], Tensor]
-
-# In `fast`, detail under this variance is not worth correlating: ρ ignores scale, so the flattest
-# ground would otherwise give the steepest gradients.
-_QUIET_VARIANCE = 1e-3
 
 
 def _mean(values: Tensor, weights: Tensor) -> Tensor:
@@ -48,7 +47,7 @@ def incoherence(fused: Tensor, batch: Batch, window: int) -> Tensor:
     detail, guide, start = (
         centred(x, batch.valid, window) for x in (fused, batch.guide, batch.base)
     )
-    energy = box_sum(start * start, window) + _QUIET_VARIANCE * window**2
+    energy = box_sum(start * start, window) + Training.quiet_variance * window**2
     return _mean(box_sum((detail - batch.gain * guide) ** 2, window) / energy, batch.valid) / 2
 
 
@@ -56,19 +55,21 @@ class Losses(NamedTuple):
     objective: Tensor
     error: float  # L_λ/E
     spatial: float  # L_S
+    is_finite: bool
 
 
 class Objective:
-    def __init__(self, settings: Settings, window: int, correlation: Correlation) -> None:
+    def __init__(
+        self, settings: Settings, training: Training, window: int, correlation: Correlation
+    ) -> None:
         self._settings, self._window, self._correlation = settings, window, correlation
-        quiet = 1e-14 if settings.follows_paper else _QUIET_VARIANCE
-        self._floors = quiet * window**2, 1e-10 * window**2
+        self._squares = training.squares_the_error
+        self._floors = training.quiet_variance * window**2, 1e-10 * window**2
 
     def __call__(self, correction: Tensor, batch: Batch, on: bool, beta: float) -> Losses:
         settings, fused = self._settings, batch.base + correction
         loss, error = spectral_loss(fused, batch)
-        # `fast` starts near e = 0, where the kink of the plain norm would pin the network.
-        objective = loss if settings.follows_paper else error**2
+        objective = error**2 if self._squares else loss
         if settings.anchor:
             objective = objective + settings.anchor * _mean(correction**2, batch.valid)
         rho = self._correlation(
@@ -79,4 +80,6 @@ class Objective:
             objective = objective + beta * spatial
             if settings.coherence:
                 objective = objective + settings.coherence * incoherence(fused, batch, self._window)
-        return Losses(objective, error.item(), spatial.item())
+        # Reading a value waits for a GPU, so all are read at once.
+        total, *values = torch.stack([objective + spatial, error, spatial]).detach().tolist()
+        return Losses(objective, values[0], values[1], math.isfinite(total))

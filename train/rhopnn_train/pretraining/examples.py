@@ -10,11 +10,10 @@ from torch import Tensor
 
 from rhopnn_runtime.fusion.arrays.host import HostArrays
 from rhopnn_runtime.fusion.components.images import describe_spectra
-from rhopnn_runtime.fusion.methods.local_gain import LocalGain
+from rhopnn_runtime.fusion.methods.local_gain import DEFAULT, LocalGain
 from rhopnn_runtime.fusion.methods.model import Model, Standardised
 from rhopnn_runtime.image.raster import from_array
 from rhopnn_runtime.image.windows import whole
-from rhopnn_runtime.network.scaling import Scaling
 from rhopnn_runtime.registration.shift import measure_shift
 from rhopnn_runtime.registration.stages import with_scatter_again
 from rhopnn_runtime.scene.sampling import Axis, Sampling
@@ -68,7 +67,7 @@ def draw_examples(random: Generator, ratio: float) -> list[Example]:
         scene = with_scatter_again(scene.with_geometry(mtf_gain=measure_shift(scene, True).gain))
     valid, sampling = np.ones(sampling.hs_shape, bool), scene.sampling
     context = [describe_spectra(low, valid) for low in lows]
-    model = Model(scene, Scaling("pan-residual"), HostArrays(), context)
+    model = Model(scene, DEFAULT, HostArrays(), context)
     seen = tuple(
         torch.tensor((up.matrix @ inverse.matrix @ down.matrix).toarray(), dtype=torch.float32)
         for up, inverse, down in zip(sampling.up, sampling.inverse, sampling.down, strict=True)

@@ -1,13 +1,12 @@
 """The network with its optimiser: the state that rolls from band to band."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
 from torch.func import functional_call
 from torch.optim.adam import adam
 
+from rhopnn_runtime.fusion.methods.method import Training
 from rhopnn_runtime.network.architecture import Weights
 from rhopnn_runtime.settings import Settings
 from rhopnn_train.losses.objective import Losses, Objective, reduced_scale_loss
@@ -15,7 +14,6 @@ from rhopnn_train.network.pnn import Pnn
 from rhopnn_train.tuning.patches import Batch
 
 State = dict[str, Tensor]
-_OUTER_LAYER_RATE = 3  # in `fast`, the first and last layers learn this much faster
 
 
 class DivergedError(ArithmeticError):
@@ -24,13 +22,19 @@ class DivergedError(ArithmeticError):
 
 class Learner:
     def __init__(
-        self, settings: Settings, objective: Objective, device: torch.device, precision: str
+        self,
+        settings: Settings,
+        training: Training,
+        objective: Objective,
+        device: torch.device,
+        precision: str,
     ) -> None:
         self._settings, self._objective, self._device = settings, objective, device
+        self._training = training
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(settings.seed)
             self._network = Pnn(precision)
-            if not settings.follows_paper:
+            if not training.has_biases:
                 self._network.start_without_biases()
         self._network.to(device)
         self._weights = dict(self._network.named_parameters())
@@ -42,20 +46,20 @@ class Learner:
         }
 
     def measure(self, batch: Batch, on: bool, beta: float) -> Losses:
-        batch = Batch(*(part.to(self._device) for part in batch))
+        batch = batch.to(self._device)
         losses = self._objective(self._network(batch.inputs), batch, on, beta)
-        if not math.isfinite(losses.objective.item() + losses.spatial):
+        if not losses.is_finite:
             raise DivergedError
         return losses
 
     @torch.no_grad()
     def descend(self, losses: Losses, reduced: Batch | None = None) -> None:
         """One step on `losses`, and on the patches of the reduced pair if there are any."""
-        settings, paper = self._settings, self._settings.follows_paper
+        settings, training = self._settings, self._training
         learned = {name: value for name, value in self._weights.items() if value.requires_grad}
         gradients = torch.autograd.grad(losses.objective, list(learned.values()))
         if reduced:  # a pass of its own, since the FFT layer keeps only the last one
-            batch = Batch(*(part.to(self._device) for part in reduced))
+            batch = reduced.to(self._device)
             with torch.enable_grad():
                 loss = settings.reduced_scale * reduced_scale_loss(
                     self._network(batch.inputs), batch
@@ -64,7 +68,7 @@ class Learner:
             gradients = tuple(map(torch.add, gradients, more))
         for (name, value), gradient in zip(learned.items(), gradients, strict=True):
             mean, square, step = self._moments[name]
-            boost = 1 if paper or name.startswith("conv2") else _OUTER_LAYER_RATE
+            boost = 1 if name.startswith("conv2") else training.outer_layer_rate
             adam(
                 params=[value],
                 grads=[gradient.contiguous()],
@@ -75,7 +79,7 @@ class Learner:
                 fused=True,
                 amsgrad=False,
                 beta1=0.9,
-                beta2=0.999 if paper else 0.99,
+                beta2=training.adam_decay,
                 lr=settings.learning_rate * boost,
                 weight_decay=0,
                 eps=1e-8,
@@ -86,13 +90,18 @@ class Learner:
     @torch.no_grad()
     def error_on(self, reduced: Batch) -> float:
         """The loss at the reduced scale, of the weights that `weights` would give."""
-        batch = Batch(*(part.to(self._device) for part in reduced))
+        batch = reduced.to(self._device)
         correction = functional_call(self._network, self._average, (batch.inputs,))
         return reduced_scale_loss(correction, batch).item()
 
-    def weights(self) -> Weights:
-        """The moving average, which is the latest iterate when `average` is 0."""
-        weights = {name: value.cpu().numpy().copy() for name, value in self._average.items()}
+    def iterate(self) -> State:
+        """A copy of the moving average, which is the latest iterate when `average` is 0. It stays
+        on the device."""
+        return {name: value.clone() for name, value in self._average.items()}
+
+    def weights(self, iterate: State | None = None) -> Weights:
+        """Those of an earlier `iterate`, or else of the present one."""
+        weights = {name: value.cpu().numpy() for name, value in (iterate or self.iterate()).items()}
         if not all(np.isfinite(value).all() for value in weights.values()):
             raise DivergedError
         return weights

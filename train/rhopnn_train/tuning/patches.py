@@ -11,12 +11,12 @@ from rhopnn_runtime.fusion.arrays.host import HostArrays
 from rhopnn_runtime.fusion.components.images import Components
 from rhopnn_runtime.fusion.methods.gains import LocalRegression
 from rhopnn_runtime.fusion.methods.local_gain import GainTerms
+from rhopnn_runtime.fusion.methods.method import Method
 from rhopnn_runtime.fusion.methods.model import Model, PreparedBand, Standardised
 from rhopnn_runtime.fusion.methods.recipes import NetworkRecipe, Terms
 from rhopnn_runtime.fusion.methods.sensed_guide import finest_detail
 from rhopnn_runtime.image.filters import AxisFilter, Filter
 from rhopnn_runtime.image.windows import Shape, Window
-from rhopnn_runtime.network.scaling import Scaling
 from rhopnn_runtime.scene.regions import representative_regions
 from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.scene.straightening import straightened
@@ -53,15 +53,15 @@ class Regions:
     def __init__(
         self,
         scene: Scene,
-        scaling: Scaling,
+        method: Method,
         components: Components | None = None,
         reduce: bool = False,
     ) -> None:
-        self.scene, self.scaling = scene, scaling
+        self.scene, self.method = scene, method
         crops = representative_regions(scene)
         # For each spectrometer, its regions.
         self._regions = [
-            [_region(straightened(crop), scaling, components, reduce) for crop in its_crops]
+            [_region(straightened(crop), method, components, reduce) for crop in its_crops]
             for its_crops in zip(*(crop.by_spectrometer for crop in crops), strict=True)
         ]
         self.kind = "component" if components and scene is components.scene else "band"
@@ -93,11 +93,11 @@ class Regions:
         )
 
 
-def _region(scene: Scene, scaling: Scaling, components: Components | None, reduce: bool) -> _Region:
+def _region(scene: Scene, method: Method, components: Components | None, reduce: bool) -> _Region:
     context, arrays = components.context(scene) if components else [], HostArrays()
-    model = Model(scene, scaling, arrays, context)
+    model = Model(scene, method, arrays, context)
     if reduce and (reduced := reduce_once_more(scene, context)):
-        return _Region(model, Model(reduced.scene, scaling, arrays, reduced.context), reduced.down)
+        return _Region(model, Model(reduced.scene, method, arrays, reduced.context), reduced.down)
     return _Region(model, None, None)
 
 

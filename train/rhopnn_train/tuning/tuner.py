@@ -16,7 +16,7 @@ from rhopnn_runtime.settings import Settings
 from rhopnn_train.devices import exact_float32
 from rhopnn_train.losses.cuda_correlation import correlation_for
 from rhopnn_train.losses.objective import Objective
-from rhopnn_train.tuning.learner import DivergedError, Learner
+from rhopnn_train.tuning.learner import DivergedError, Learner, State
 from rhopnn_train.tuning.patches import BandPatches, Batch, Regions
 from rhopnn_train.tuning.schedule import (
     Hysteresis,
@@ -53,13 +53,13 @@ class Tuner:
         """`warm_start` gives the weights, if any, that the band at a position starts from."""
         self._regions, self._settings, self._warm_start = regions, settings, warm_start
         self._scene = scene = regions.scene
-        # Each image starts from the shipped weights if they fit its inputs. Otherwise the weights
-        # roll on from the image before.
-        self._shipped = (
-            shipped_weights(scene.sampling.ratio) if regions.scaling.uses_components else None
-        )
-        objective = Objective(settings, scene.sampling.correlation_window, correlation_for(device))
-        self._learner = Learner(settings, objective, device, precision)
+        assert regions.method.training
+        self._training = training = regions.method.training
+        self._device = device
+        self._shipped = shipped_weights(scene.sampling.ratio) if training.starts_shipped else None
+        window = scene.sampling.correlation_window
+        objective = Objective(settings, training, window, correlation_for(device))
+        self._learner = Learner(settings, training, objective, device, precision)
         self._on = self._started = False
 
     def state(self) -> dict[str, np.ndarray]:
@@ -120,8 +120,8 @@ class Tuner:
 
         size = settings.batch_size, settings.patch_size, settings.border
         draw: Callable[[], Batch] = partial(patches.draw, random, *size)
-        if settings.follows_paper:  # the same patches at every step of every band
-            fixed = patches.draw(np.random.default_rng(settings.seed), *size)
+        if self._training.fixed_patches:
+            fixed = patches.draw(np.random.default_rng(settings.seed), *size).to(self._device)
             draw = lambda: fixed  # noqa: E731
         draw_reduced = partial(reduced.draw, random, *size) if reduced else lambda: None
         schedule = Hysteresis(
@@ -129,13 +129,13 @@ class Tuner:
             settings.gamma,
             record.budget,
             settings.spatial_steps,
-            on=self._on and not settings.follows_paper,  # `fast` carries the switch over
+            on=self._on and self._training.keeps_the_switch,
         )
         payoff = None
         if settings.least_gain and reduced:
             probe = reduced.draw(
                 np.random.default_rng([settings.seed, position, 1]), _PROBES, *size[1:]
-            )
+            ).to(self._device)
             payoff = Payoff(partial(self._learner.error_on, probe), settings.least_gain)
         beta, kept_step, kept = self._follow(
             schedule, draw, settings.beta, trace, True, draw_reduced, payoff
@@ -175,7 +175,7 @@ class Tuner:
     ) -> tuple[float, int | None, Weights]:
         """Steps while the schedule runs and pays. Returns β, the kept step and its weights."""
         settings, learner = self._settings, self._learner
-        best: tuple[tuple[bool, float], int, Weights] | None = None
+        best: tuple[tuple[bool, float], int, State] | None = None
         while schedule.running:
             batch = draw()
             if schedule.on and warm_up:
@@ -186,7 +186,7 @@ class Tuner:
             if not settings.average:
                 rank = iterate_rank(losses.error, losses.spatial, settings.gamma)
                 if best is None or rank < best[0]:
-                    best = rank, len(trace.on), learner.weights()
+                    best = rank, len(trace.on), learner.iterate()
             learner.descend(losses, draw_reduced())
             trace.e.append(round(losses.error, 5))
             trace.spatial_loss.append(round(losses.spatial, 5))
@@ -195,7 +195,7 @@ class Tuner:
             if payoff and schedule.running and payoff.has_ended(schedule.steps):
                 break
         self._on, latest = schedule.on, learner.weights()
-        return (beta, best[1], best[2]) if best else (beta, None, latest)
+        return (beta, best[1], learner.weights(best[2])) if best else (beta, None, latest)
 
     def _trial_growth(self, batch: Batch, beta: float) -> float:
         """By what share a few steps with this β raise the spectral loss. They are then undone."""

@@ -8,7 +8,6 @@ import numpy as np
 from rhopnn_runtime.fusion.arrays.operations import Arrays, Image, sensed, through
 from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.image.windows import Shape, Window, corner_of, tiles
-from rhopnn_runtime.scene.sample import pixel_weights
 from rhopnn_runtime.scene.scene import Scene, Trouble
 
 # An HS pixel is measured if this share of the ground that it saw has output. A band so small or so
@@ -70,13 +69,13 @@ class Footprint:
         scene, known = self._scene, self._known_share
         whole_pair = known is None and self.hs_valid.all() and not scene.wanted
         excluded = scene.excluded(least=least)
-        if not excluded.any() and (scene.for_paper or whole_pair):
+        if not excluded.any() and (whole_pair or not scene.sample_rule.is_graded):
             return self.measured, self.samples
         # The finest detail of a pixel depends on its neighbours, which may be filled or in trouble.
         clear = self.hs_valid & ~excluded
         nearby = blur(clear.shape, FINEST)(clear.astype(np.float32))
         guide_share = (np.ones_like(nearby) if known is None else known) * scene.sampling.on_guide
-        weights = pixel_weights(scene, nearby * clear, guide_share)
+        weights = scene.sample_rule.weights(nearby * clear, guide_share)
         if (total := float(weights.sum(dtype=float))) < 1:
             return self.measured, self.samples
         return self._arrays.upload(weights), total

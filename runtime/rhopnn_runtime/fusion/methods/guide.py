@@ -17,16 +17,21 @@ _NEAR, _FAR_WEIGHT = 0.55, 1e-3  # the reach, in guide pixels, of what fills a s
 
 class Guide:
     """`bands` are those that detail is taken from, and `mean_band` is their mean. All are
-    standardised, and continued smoothly where they have gaps or are masked. If `wary`, the bands
-    are also replaced by such a continuation where the scene is in trouble.
+    standardised, and continued smoothly where they have gaps or are masked. If `avoids_trouble`,
+    the bands are also replaced by such a continuation where the scene is in trouble.
 
     `valid` says which pixels get output, and `known_share` how much of the guide under each HS
     pixel a fit may use. `present` marks the HS pixels under which `bands` are mostly real.
     """
 
-    def __init__(self, scene: Scene, arrays: Arrays, wary: bool = False) -> None:
-        self._sampling, self._wary, self.share = scene.sampling, wary, GuideShare(scene, wary)
+    def __init__(self, scene: Scene, arrays: Arrays, avoids_trouble: bool = False) -> None:
+        self._sampling, self._avoids_trouble, self.share = (
+            scene.sampling,
+            avoids_trouble,
+            GuideShare(scene, avoids_trouble),
+        )
         (values,), (self.known,) = scene.guide_mean.read([0])
+        self.is_denoised = False
         self.valid = _with_output(scene, self.known)
         self.known_share = None if self.known.all() else self._sampling.reduce(self.known)
         counted, clear = self.known, self.share.clear
@@ -69,7 +74,7 @@ class Guide:
     def _filled(self, image: np.ndarray, smooth: np.ndarray, tile: Window) -> np.ndarray:
         """A small gap takes the pixels around it, so that it adds no detail of its own."""
         far, around = self._sampling.up(smooth, tile), grown(tile, 3, image.shape)
-        if not (self._wary and self.known[around].any()):
+        if not (self._avoids_trouble and self.known[around].any()):
             return far
         known, inner = self.known[around].astype(np.float32), moved(tile, around, -1)
         near = blur(known.shape, _NEAR)

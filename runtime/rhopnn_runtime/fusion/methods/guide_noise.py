@@ -22,6 +22,7 @@ _QUIET, _ABOVE_QUIET = 30, 1.5  # a percentile of the blocks, and how far noise 
 def damp_noise(sensed: SensedGuide, arrays: Arrays) -> None:
     """Changes the detail that the HS sensor cannot resolve, in place, by a Wiener filter."""
     bands, sampling = sensed.bands, sensed.sampling
+    sensed.prepared.is_denoised = True  # all spectrometers share it
     smooth = [band.smooth() for band in bands]
 
     def finer(tile: Window) -> list[Image]:

@@ -13,12 +13,12 @@ _NONE, _ALL = 0.5, 0.9  # the softened map's values at which the share is 0, and
 
 
 class GuideShare:
-    """A method that is not `wary` takes the guide's detail wherever it has any."""
+    """Unless it `avoids_trouble`, a method takes the guide's detail wherever it has any."""
 
-    def __init__(self, scene: Scene, wary: bool) -> None:
+    def __init__(self, scene: Scene, avoids_trouble: bool) -> None:
         self._sampling, self.clear = (
             scene.sampling,
-            ~scene.excluded(least=Trouble.WRONG) | (not wary),
+            ~scene.excluded(least=Trouble.WRONG) | (not avoids_trouble),
         )
         self._on_lattice = None
         if not self.clear.all():

@@ -7,12 +7,17 @@ from rhopnn_runtime.fusion.arrays.operations import Arrays, Image
 from rhopnn_runtime.fusion.methods import taming
 from rhopnn_runtime.fusion.methods.footprint import Footprint
 from rhopnn_runtime.fusion.methods.gains import LocalRegression
+from rhopnn_runtime.fusion.methods.guide_noise import damp_noise
 from rhopnn_runtime.fusion.methods.mending import scatter_error
+from rhopnn_runtime.fusion.methods.method import Method, Training
 from rhopnn_runtime.fusion.methods.own_guide import OwnGuides
 from rhopnn_runtime.fusion.methods.recipes import INSIDE_HALO, Fused, NetworkRecipe, Terms
 from rhopnn_runtime.fusion.methods.sensed_guide import SensedGuide, finest_detail
 from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.image.windows import Window, tiles
+from rhopnn_runtime.network.scaling import Scaling
+from rhopnn_runtime.registration.stages import IN_FULL
+from rhopnn_runtime.settings import Settings
 
 _CONTEXT_REACH = 2.0  # HS pixels: the network sees what is finer than a blur of this deviation
 _DENOISING = 0.6  # about twice the share of white noise's variance that the finest detail holds
@@ -39,13 +44,15 @@ class LocalGain(NetworkRecipe):
     """
 
     def __init__(
-        self, sensed: SensedGuide, arrays: Arrays, context: Sequence[Image], guide_mix: str
+        self, sensed: SensedGuide, arrays: Arrays, scaling: Scaling, context: Sequence[Image]
     ) -> None:
-        super().__init__(sensed, arrays)
-        self._is_curved = guide_mix == "curved" and len(sensed.bands) > 1
+        super().__init__(sensed, arrays, scaling, context)
+        self._is_curved = scaling.guide_mix == "curved" and len(sensed.bands) > 1
+        if self._is_curved and not sensed.prepared.is_denoised:
+            damp_noise(sensed, arrays)
         self._own_guides = OwnGuides(sensed, arrays, context) if self._is_curved else self._mix
         self._unsure = taming.unsure_share(arrays, sensed.scene)
-        self._context, self._blur = context, blur(sensed.sampling.hs_shape, _CONTEXT_REACH)
+        self._blur = blur(sensed.sampling.hs_shape, _CONTEXT_REACH)
 
     def terms(self, low: Image, footprint: Footprint, noise: float = 0) -> GainTerms:
         arrays, inverse = self._arrays, self._sampling.inverse
@@ -116,3 +123,16 @@ class LocalGain(NetworkRecipe):
         smooth = arrays.filter(sampling.inverse, terms.low - reduced_detail)
         reached = arrays.filter(sampling.round_trip, smooth) + reduced_detail
         return Fused(smooth, reached + terms.set_aside)
+
+
+DEFAULT = Method(
+    LocalGain,
+    Scaling("pan-residual"),
+    stages=IN_FULL,
+    bound=Settings.gamma,
+    training=Training(starts_shipped=True),
+    avoids_trouble=True,
+    has_floor=True,
+    finds_components=True,
+    mixes_components=True,
+)

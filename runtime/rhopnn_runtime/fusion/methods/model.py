@@ -9,13 +9,10 @@ import numpy as np
 from rhopnn_runtime.fusion.arrays.operations import Arrays, Image
 from rhopnn_runtime.fusion.methods.footprint import Footprint
 from rhopnn_runtime.fusion.methods.guide import Guide
-from rhopnn_runtime.fusion.methods.guide_noise import damp_noise
-from rhopnn_runtime.fusion.methods.local_gain import LocalGain
-from rhopnn_runtime.fusion.methods.recipes import FirstFast, Glp, Interpolation, Paper
+from rhopnn_runtime.fusion.methods.method import Method
 from rhopnn_runtime.fusion.methods.sensed_guide import SensedGuide
 from rhopnn_runtime.image.correlation import Floors
 from rhopnn_runtime.image.statistics import standardise
-from rhopnn_runtime.network.scaling import Scaling
 from rhopnn_runtime.scene.scene import Scene
 
 SMALLEST_EXP_ERROR = 1e-5  # of the band's deviation: below this, float32 measures its own noise
@@ -56,36 +53,26 @@ class Model:
     def __init__(
         self,
         scene: Scene,
-        scaling: Scaling,
+        method: Method,
         arrays: Arrays,
         context: Sequence[np.ndarray] = (),
         guide: Guide | None = None,
     ) -> None:
         self.scene, self.arrays, self.sampling = scene, arrays, scene.sampling
-        self.guide = guide or Guide(scene, arrays, wary=scaling.uses_components)
+        self.guide = guide or Guide(scene, arrays, method.avoids_trouble)
         self._sensed = SensedGuide(self.guide, scene, arrays)
-        curved = scaling.uses_components and scaling.guide_mix == "curved"
-        if curved and guide is None and len(self.guide.bands) > 1:
-            damp_noise(self._sensed, arrays)
-        self.recipe = self._recipe(scaling, context)
+        self.recipe = method.recipe(
+            self._sensed, arrays, method.scaling, [*map(arrays.upload, context)]
+        )
         self._footprint: Footprint | None = None
 
     @classmethod
     def for_spectrometers(
-        cls, scene: Scene, scaling: Scaling, arrays: Arrays, context: Sequence[np.ndarray] = ()
+        cls, scene: Scene, method: Method, arrays: Arrays, context: Sequence[np.ndarray] = ()
     ) -> list["Model"]:
         first, *others = scene.by_spectrometer
-        model = cls(first, scaling, arrays, context)
-        return [model, *(cls(one, scaling, arrays, context, model.guide) for one in others)]
-
-    def _recipe(self, scaling: Scaling, context: Sequence[np.ndarray]) -> Interpolation:
-        shared = self._sensed, self.arrays
-        if scaling.rule == "pan-residual":
-            return LocalGain(*shared, [*map(self.arrays.upload, context)], scaling.guide_mix)
-        if scaling.rule == "full-scale":
-            return Paper(*shared, scaling.hs_scale, scaling.pan_scale)
-        others = {"local-gain": FirstFast, "glp-fs": Glp, "exp": Interpolation}
-        return others[scaling.rule](*shared)
+        model = cls(first, method, arrays, context)
+        return [model, *(cls(one, method, arrays, context, model.guide) for one in others)]
 
     def prepare(
         self, band: Standardised, good: bool = True, shown: np.ndarray | None = None
@@ -103,7 +90,7 @@ class Model:
         low = self.arrays.upload(self._sensed.fill(band.image, band.valid))
         (exp_error,) = footprint.means(abs(self.arrays.filter(self.sampling.round_trip, low) - low))
         exp_error = max(exp_error, SMALLEST_EXP_ERROR) * band.deviation
-        level, scale = self.recipe.units(band.mean, exp_error)
+        level, scale = self.recipe.units(band.mean, band.deviation, exp_error)
         low = low * (band.deviation / scale) + (band.mean - level) / scale
         sizes = band.deviation / scale, exp_error / scale
         return PreparedBand(low, level, scale, *sizes, footprint, None if good else "bad")
