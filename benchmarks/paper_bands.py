@@ -1,7 +1,7 @@
 """Tests the paper's claim that e_b is uniform across the spectrum, and draws the manual's plots.
 
     python benchmarks/paper_bands.py full SCENE.mat BANDS FOLDER    its full schedule: an hour or so
-    python benchmarks/paper_bands.py weak PINES.mat                 ten bands, of which three are weak
+    python benchmarks/paper_bands.py weak PINES.mat                 ten bands, three of them weak
 
 The first keeps its outputs in FOLDER, so that it can be stopped and run again.
 """

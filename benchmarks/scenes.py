@@ -98,6 +98,13 @@ def poorly_guided(scene: dict, fault: str, gain: float) -> dict:
     }
 
 
+def with_bands_apart(scene: dict) -> dict:
+    """The last band of the guide lies 0.6 of its pixels from the others."""
+    guide = scene["I_PAN"].astype("f4")
+    guide[..., -1] = ndimage.shift(guide[..., -1], (0.6, 0), mode="nearest")
+    return scene | {"I_PAN": guide}
+
+
 def as_photo(scene: dict) -> dict:
     """The guide is an 8-bit colour picture with a gamma of 2.2."""
     light = with_guide(scene)["I_PAN"][..., 2::-1]

@@ -60,8 +60,13 @@ def test_the_examples_run(cli, page, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
+            anchors = {re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings}
+            assert anchor in anchors, f"{file}#{anchor}"
 
 
 def leaves(group):

@@ -26,8 +26,9 @@ class _Group(click.Group):
 def cli() -> None:
     """Sharpens a hyperspectral cube with a panchromatic image, by rho-PNN.
 
-    HS is a PRISMA .he5 or its .zip, a toolbox .mat, a .npy, an ENVI file, any raster that GDAL
-    opens, or several one-band rasters in band order.
+    HS is a sensor's product as it was delivered (PRISMA, EnMAP, EMIT, DESIS, Tanager, PACE,
+    Hyperion, AVIRIS, NEON and others), an ENVI, netCDF, Zarr, .mat or .npy file, any raster that
+    GDAL opens, or several one-band rasters in band order.
     """
 
 

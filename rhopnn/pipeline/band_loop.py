@@ -14,8 +14,8 @@ from rhopnn.pipeline.output import ArrayOutput, FileOutput
 from rhopnn.pipeline.progress import track
 from rhopnn_runtime.backends.base import Backend
 from rhopnn_runtime.fusion.arrays.host import HostArrays
+from rhopnn_runtime.fusion.arrays.quantising import takes_16_bits
 from rhopnn_runtime.fusion.arrays.shelf import Shelf
-from rhopnn_runtime.fusion.arrays.stowing import takes_16_bits
 from rhopnn_runtime.fusion.components.images import Components
 from rhopnn_runtime.fusion.methods.model import Model, Standardised
 from rhopnn_runtime.fusion.rendering.band_by_band import BandByBand

@@ -21,7 +21,7 @@ from rhopnn.pipeline.output import (
 )
 from rhopnn.pipeline.workspace import PROGRESS
 from rhopnn_runtime.errors import InputError
-from rhopnn_runtime.fusion.arrays.stowing import takes_16_bits
+from rhopnn_runtime.fusion.arrays.quantising import takes_16_bits
 from rhopnn_runtime.fusion.methods.method import Method
 from rhopnn_runtime.fusion.methods.recipes import NetworkRecipe
 from rhopnn_runtime.fusion.rendering.compact import CompactBand

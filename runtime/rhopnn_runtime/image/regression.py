@@ -10,19 +10,12 @@ from rhopnn_runtime.image.windows import spans
 _MOST_FITTED = 200_000  # pixels that a regression looks at
 _PIXELS_AT_ONCE = 4096
 _USELESS_SHARE = 0.6  # a pixel that has no more than this share of its data has no weight
-_ROBUST_ROUNDS = 5
-_OUTLIER = 6.0  # a squared residual this many times the median one halves a pixel's weight
 
 
 def presence(share: np.ndarray) -> np.ndarray:
     """The weight of a pixel that has only this share of its bands, or of the guide under it."""
     weights = ((share - _USELESS_SHARE) / (0.999 - _USELESS_SHARE)).clip(0, 1)
     return (weights * weights).astype(np.float32)
-
-
-def inlier_weights(squares: np.ndarray, usual: float) -> np.ndarray:
-    """Cauchy's weights, for squared residuals and their usual size."""
-    return 1 / (1 + squares / (_OUTLIER * usual + 1e-30))
 
 
 def _flat(images: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -80,28 +73,14 @@ def solve(
 
 
 def regress(
-    columns: np.ndarray,
-    targets: np.ndarray,
-    weights: np.ndarray,
-    ridge: float = 0.0,
-    robust: bool = False,
+    columns: np.ndarray, targets: np.ndarray, weights: np.ndarray, ridge: float = 0.0
 ) -> np.ndarray:
-    """The (targets, columns) matrix that mixes `columns` into `targets` best.
-
-    `ridge` damps each column by that share of its energy. If `robust`, pixels that fit badly lose
-    their weight, round after round (iteratively reweighted least squares).
-    """
+    """The (targets, columns) matrix that mixes `columns` into `targets` best. `ridge` damps each
+    column by that share of its energy."""
     both = np.concatenate([_flat(columns, weights), _flat(targets, weights)])
-    given = weights = _flat(weights, weights)
-    count = len(columns)
-    for rounds_left in reversed(range(_ROBUST_ROUNDS if robust and given.any() else 1)):
-        products = moments(both, weights)
-        gram = products[:count, :count]
-        mix = solve(gram, products[:count, count:], ridge * np.diag(gram)).T
-        if rounds_left:
-            left = np.square(both[count:] - mix.astype(both.dtype) @ both[:count]).sum(axis=0)
-            weights = given * inlier_weights(left, np.median(left[given > 0]))
-    return mix
+    products, count = moments(both, _flat(weights, weights)), len(columns)
+    gram = products[:count, :count]
+    return solve(gram, products[:count, count:], ridge * np.diag(gram)).T
 
 
 def unexplained(gram: np.ndarray, floor: float) -> np.ndarray:
@@ -109,23 +88,9 @@ def unexplained(gram: np.ndarray, floor: float) -> np.ndarray:
     return 1 / np.diag(np.linalg.inv(gram + floor * np.eye(len(gram))))
 
 
-def canonical_pairs(
-    first: np.ndarray, second: np.ndarray, weights: np.ndarray, most: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mixes of two stacks that correlate best, each of energy 1, and their correlations."""
-    count = len(first)
-    gram = moments(
-        np.concatenate([_flat(first, weights), _flat(second, weights)]), _flat(weights, weights)
-    )
-    left, right = whitening(gram[:count, :count]), whitening(gram[count:, count:])
-    axes, correlations, others = np.linalg.svd(left @ gram[:count, count:] @ right.T, False)
-    mixes = (axes.T @ left)[:most].astype(np.float32), (others @ right)[:most].astype(np.float32)
-    return *mixes, correlations[:most]
-
-
 def whitening(gram: np.ndarray, floor: float = 1e-3) -> np.ndarray:
     """Mixes images into uncorrelated ones of energy 1, the strongest first. A direction with under
     the share `floor` of the strongest one's energy stays weaker, since it is mostly noise."""
     sizes = np.sqrt(np.diag(gram)) + 1e-12
-    energies, axes = np.linalg.eigh(gram / np.outer(sizes, sizes))
-    return (axes / np.sqrt(energies.clip(0) + floor * energies[-1] + 1e-12)).T[::-1] / sizes
+    energies, axes = principal_axes(gram / np.outer(sizes, sizes))
+    return axes / np.sqrt(energies.clip(0) + floor * energies[0] + 1e-12)[:, None] / sizes

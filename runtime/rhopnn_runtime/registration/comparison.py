@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from rhopnn_runtime.image.filters import blur
-from rhopnn_runtime.image.regression import moments, regress
+from rhopnn_runtime.image.regression import mixed, moments, principal_axes, regress
 from rhopnn_runtime.image.statistics import equalising_weights, standardise
 from rhopnn_runtime.registration.misfit import probe_bands
 from rhopnn_runtime.scene.sample import FEWEST_SAMPLES, take_sample
@@ -14,6 +14,7 @@ from rhopnn_runtime.scene.scene import Scene
 
 _DIRECTIONS = 10  # the principal components of the bands' detail that are kept
 _SAMPLES_PER_DIRECTION = 25
+_SOFTENING = 0.6  # HS pixels
 
 
 class BlurredGuide:
@@ -52,15 +53,21 @@ class Comparison:
         self.details, self.levels = np.array([*map(self.detail, sample.images)]), sample.images
         if self.samples >= FEWEST_SAMPLES:
             axes = self._leading(self.details)
-            self.details, self.levels = (
-                np.tensordot(axes, x, 1) for x in (self.details, self.levels)
-            )
+            self.details, self.levels = mixed(axes, self.details), mixed(axes, self.levels)
         self._sample = replace(sample, images=self.levels)  # frees the bands
 
     @cached_property
     def guide_bands(self) -> np.ndarray:
         """The guide's bands as the HS pixels would see them."""
         return np.array([*map(self.guide.sampling.sensing(self.centres), self.guide.bands)])
+
+    @cached_property
+    def softened(self) -> tuple[np.ndarray, np.ndarray]:
+        """The detail of the cube and that of the guide's bands, without the scatter that a
+        resampled cube has."""
+        soften = blur(self.usable.shape, _SOFTENING)
+        guide = [soften(self.detail(band)) for band in self.guide_bands]
+        return np.array([*map(soften, self.details)]), np.array(guide)
 
     def sensed(self, blurred: np.ndarray, displacement: np.ndarray | float = 0.0) -> np.ndarray:
         """A blurred guide image at the HS pixels, which may be displaced by some guide pixels."""
@@ -81,7 +88,7 @@ class Comparison:
         window = self.window
         for _ in range(2):
             (mix,) = regress(details, guide[None], weights)
-            imitation = np.tensordot(mix.astype(np.float32), details, 1)
+            imitation = mixed(mix, details)
             scale = np.sqrt(window(imitation * imitation) * window(guide * guide)) + 1e-30
             correlation = window(imitation * guide) / scale
             weights = weights * correlation.clip(0.03, 1) ** 2
@@ -92,5 +99,5 @@ class Comparison:
         gram = moments(details, self.weights)
         sizes = np.sqrt(np.diag(gram))[:, None] + 1e-30
         count = min(_DIRECTIONS, int(self.samples) // _SAMPLES_PER_DIRECTION)
-        axes = np.linalg.eigh(gram / sizes / sizes.T)[1][:, ::-1][:, :count]
-        return np.where(sizes > 1e-20, axes / sizes, 0).T.astype(np.float32)
+        axes = principal_axes(gram / sizes / sizes.T)[1][:count].T
+        return np.where(sizes > 1e-20, axes / sizes, 0).T

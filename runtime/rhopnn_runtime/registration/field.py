@@ -22,7 +22,6 @@ _WINDOWS = (24.0, 12.0, 7.0, 4.0, 2.5, 1.5)  # standard deviations, in HS pixels
 _MOST_NODES = 256  # a side
 _SMOOTHING = (1.5, 0.0, 0.0, 0.0)  # of each round; blurred images find a larger displacement
 _REACH = 2.5  # HS pixels
-_DOUBT = 0.3  # more evidence is needed among trouble, some of which is always missed
 _EVIDENCE = 0.05  # the share of the held-out misfit that a field must remove
 _SMALLEST_HS, _SMALLEST_PAN = 0.03, 0.15  # the size of a field worth having, in each one's pixels
 
@@ -41,7 +40,6 @@ def with_field(scene: Scene, comparison: Comparison) -> Scene | None:
         return None
     displacement, found = np.zeros_like(comparison.centres), None
     needed, reach = _EVIDENCE + 2 / comparison.samples**0.5, _REACH * scene.ratio
-    needed += _DOUBT * comparison.scene.excluded().mean()
     for smoothing in _SMOOTHING:
         equations = _linearised(comparison, displacement, smoothing, scene.ratio)
         nodes, gain = _best_nodes(equations)

@@ -1,4 +1,7 @@
-"""Least squares over a few parameters. Importing SciPy's takes longer than a whole registration."""
+"""Least squares over a few parameters.
+
+SciPy's would stop at slightly other values, and so change the pixels of stored paper bundles.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rhopnn_runtime.image.filters import blur
-from rhopnn_runtime.image.regression import regress
+from rhopnn_runtime.image.regression import mixed, regress
 from rhopnn_runtime.registration.comparison import Comparison
 from rhopnn_runtime.scene.sample import FEWEST_SAMPLES
 
@@ -26,14 +26,10 @@ def guide_fit(comparisons: Sequence[Comparison]) -> float | None:
 
 def _explained(comparison: Comparison) -> float:
     """The share of the HS's detail that a local gain on the best mix of guide bands explains."""
-    soften, window = (blur(comparison.usable.shape, sigma) for sigma in (0.6, _REACH))
-    guide = np.array([soften(comparison.detail(band)) for band in comparison.guide_bands])
-    details = np.array([*map(soften, comparison.details[:_DIRECTIONS])])
-    explained, total = 0.0, 1e-30
+    (details, guide), window = comparison.softened, blur(comparison.usable.shape, _REACH)
+    details, explained, total = details[:_DIRECTIONS], 0.0, 1e-30
     for detail, mix in zip(details, regress(guide, details, comparison.weights, 1e-5), strict=True):
-        mixed = np.tensordot((mix / (abs(mix).max() or 1)).astype(np.float32), guide, 1)
-        explained += (window(mixed * detail) ** 2 / (window(mixed * mixed) + 1e-12)).sum(
-            dtype=float
-        )
+        best = mixed(mix / (abs(mix).max() or 1), guide)
+        explained += (window(best * detail) ** 2 / (window(best * best) + 1e-12)).sum(dtype=float)
         total += window(detail * detail).sum(dtype=float)
     return max(explained / total - _CHANCE, 0) / (1 - _CHANCE)

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from rhopnn_runtime.image.filters import AxisFilter, Filter, blur, padding
-from rhopnn_runtime.image.regression import inlier_weights
 from rhopnn_runtime.image.statistics import equalising_weights, standardise
 from rhopnn_runtime.scene.regions import representative_regions
 from rhopnn_runtime.scene.sample import Sample, take_sample
@@ -19,6 +18,7 @@ from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.scene.straightening import straightened
 
 _REACH = 2.5  # HS pixels searched each way
+_OUTLIER = 6.0  # a squared residual this many times a low one halves a pixel's weight
 _PROBE_BANDS, _FAR_DIRECTIONS = 32, 4
 
 
@@ -108,7 +108,7 @@ class Misfit:
             energy, near = np.zeros(region.usable.shape), blur(region.usable.shape, 1.0)
             energy[region.usable] = (left / region.weights) ** 2
             energy = (near(energy) / (near(region.usable * 1.0) + 1e-30))[region.usable]
-            roots = inlier_weights(energy, np.percentile(energy, 25))
+            roots = 1 / (1 + energy / (_OUTLIER * np.percentile(energy, 25) + 1e-30))  # Cauchy's
             weighted = region.band_details * roots[:, None]
             regions.append(region._replace(band_details=weighted, weights=region.weights * roots))
         return Misfit(regions)

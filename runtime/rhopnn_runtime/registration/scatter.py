@@ -9,8 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from rhopnn_runtime.image.filters import blur
-from rhopnn_runtime.image.regression import moments, regress
+from rhopnn_runtime.image.regression import mixed, moments, principal_axes, regress
 from rhopnn_runtime.image.windows import Patch, corner_of
 from rhopnn_runtime.registration.comparison import Comparison
 from rhopnn_runtime.registration.scatter_model import UNKNOWNS, Equations, Spread
@@ -23,15 +22,14 @@ _FINEST, _FINE = 0.5, 1.5  # HS pixels: scatter shows in what is finer than thes
 _COARSE = 0.8, 3.0  # and it spares the detail between these two
 _MOST_DIRECTIONS = 4  # of the guide's colour
 _MOST_LEARNED = 4000  # pixels
-_FOREIGN = 0.5  # how far a misfit of coarse detail is taken to continue into the fine detail
-_STAGES, _WAVES_A_STAGE = 4, 5
+_MOST_WAVES = 12
 _A_WAVE = 36.0  # a strength that chance reaches in about one scene of ten
 # Evidence is a misfit that is much finer than the guide's own detail, or else a plain wave.
 _EXCESS, _A_PATTERN = 2.6, 120.0
 _TROUBLED = 0.15  # of the ground
 _SLOWEST = 0.08  # cycles a pixel: a slower wave may be the ground's own
 _SMALLEST_SHARE = 0.02  # a smaller misfit is not worth looking into
-# The least error that is mended. Noise can feign the second, so the first needs a wave as well.
+# The least error that is corrected. Noise can feign the second, so the first needs a wave as well.
 _WITH_A_WAVE, _WITHOUT, _A_LIKELY_WAVE = 0.003, 0.02, 48.0
 # The guide was resampled too. Moves of under this many of its pixels may be its own, if they make
 # up this share of the error.
@@ -53,12 +51,12 @@ def measure_scatter(comparison: Comparison, is_certain: bool = False) -> Scatter
     equations, counted = misfit.equations(), misfit.counted
     values = np.ascontiguousarray(known.reshape(UNKNOWNS, -1).T)
     geometry = comparison.scene.geometry
-    # Under a guide that fits badly, scatter could explain any misfit. So it needs a wave, unless a
-    # field has shown that the pixels really are displaced.
+    # Under a guide that fits badly, scatter could explain any misfit. So it needs some wave, unless
+    # a field has shown that the pixels really are displaced.
     is_credible = geometry.misfit <= TRUSTED_MISFIT or geometry.field
-    needed = 0 if is_credible and misfit.excess > _EXCESS else _A_PATTERN
+    needed = _A_PATTERN if misfit.excess <= _EXCESS else 0 if is_credible else _A_LIKELY_WAVE
     if comparison.scene.excluded().mean() > _TROUBLED:  # specks of missed trouble look like scatter
-        needed = max(needed, _A_LIKELY_WAVE * 1.5)
+        needed = _A_PATTERN
     if (fitted := _with_waves(equations, values, misfit, 0 if is_certain else needed)) is None:
         return None
     spread, strength = fitted
@@ -83,23 +81,21 @@ def measure_scatter(comparison: Comparison, is_certain: bool = False) -> Scatter
 def _with_waves(
     equations: Equations, values: np.ndarray, misfit: "_Misfit", needed: float
 ) -> tuple[Spread, float] | None:
-    """Adds the regular pattern to `values`, in stages that each bring weaker waves to light.
-    Returns the spread of what is left and the strength of the plainest wave, unless that is under
-    `needed`."""
-    counted, spread, strength = misfit.counted, None, 0.0
-    for _ in range(_STAGES):
-        spread = Spread.learned(equations.at(counted).less(values[counted]), spread)
-        waves, count = Waves(misfit.shape, *spread.whitened(equations.less(values))), 0
-        waves.add(np.zeros(2))
-        while count < _WAVES_A_STAGE and (found := waves.strongest())[1] > _A_WAVE:
-            strength = max(strength, found[1] * (np.hypot(*found[0]) > _SLOWEST))
-            waves.add(found[0])
-            count += 1
-        if strength < needed:
-            return None
-        values += waves.pattern
-        if not count:
+    """Adds the regular pattern to `values`. Returns the spread of what is left and the strength of
+    the plainest wave, unless that is under `needed`."""
+    counted, strength = misfit.counted, 0.0
+    spread = Spread.learned(equations.at(counted).less(values[counted]))
+    waves = Waves(misfit.shape, *spread.whitened(equations.less(values)))
+    waves.add(np.zeros(2))
+    for _ in range(_MOST_WAVES):
+        frequency, found = waves.strongest()
+        if found <= _A_WAVE:
             break
+        strength = max(strength, found * (np.hypot(*frequency) > _SLOWEST))
+        waves.add(frequency)
+    if strength < needed:
+        return None
+    values += waves.pattern
     return Spread.learned(equations.at(counted).less(values[counted]), spread), strength
 
 
@@ -110,26 +106,22 @@ class _Misfit:
         self._comparison, weights = comparison, comparison.weights
         self.shape = weights.shape[0], weights.shape[1]
         coarse = self._between(comparison.guide_bands, *_COARSE)
-        axes = np.linalg.eigh(moments(coarse, weights))[1].T[::-1][:_MOST_DIRECTIONS]
-        self._axes = axes.astype(np.float32)
-        self._guide, coarse = (
-            np.tensordot(self._axes, x, 1) for x in (comparison.guide_bands, coarse)
-        )
+        self._axes = principal_axes(moments(coarse, weights))[1][:_MOST_DIRECTIONS]
+        self._guide, coarse = mixed(self._axes, comparison.guide_bands), mixed(self._axes, coarse)
         mix = regress(self._between(comparison.levels, *_COARSE), coarse, weights)
-        left = np.tensordot(mix.astype(np.float32), comparison.levels, 1) - self._guide
-        self._fine, self._coarse = self._between(left, 0, _FINE), self._between(left, *_COARSE)
+        left = mixed(mix, comparison.levels) - self._guide
+        self._fine = self._between(left, 0, _FINE)
 
         def energy(images: np.ndarray) -> float:
             return float(np.trace(moments(images, weights))) + 1e-30
 
         self.detail_energy = energy(self._between(self._guide, 0, _FINE))
-        self._natural = self.detail_energy / energy(coarse)
         # The share of the guide's finest detail that is misfit, and how much more that is than for
         # its coarse detail. A guide that is merely no mix of the bands has the same share in both.
         self.share = energy(self._between(left, 0, _FINEST)) / energy(
             self._between(self._guide, 0, _FINEST)
         )
-        self.excess = self.share * energy(coarse) / energy(self._coarse)
+        self.excess = self.share * energy(coarse) / energy(self._between(left, *_COARSE))
         clear = np.flatnonzero(weights >= weights.max() / 2)
         self.counted = clear[:: len(clear) // _MOST_LEARNED | 1]
 
@@ -139,7 +131,7 @@ class _Misfit:
 
     def equations(self) -> Equations:
         comparison, (count, *shape) = self._comparison, self._guide.shape
-        blurred = np.tensordot(self._axes, np.array(comparison.guide.bands), 1)
+        blurred = mixed(self._axes, np.array(comparison.guide.bands))
         present = comparison.present.astype(np.float32)
         slopes = np.empty((comparison.weights.size, count, UNKNOWNS), np.float32)
         for unknown, unit in enumerate(np.eye(UNKNOWNS, dtype=np.float32)):
@@ -149,9 +141,4 @@ class _Misfit:
             slopes[..., unknown] = (
                 ((np.array([*map(moved, blurred)]) - self._guide) * present).reshape(count, -1).T
             )
-        near = blur(present.shape, _FINE)
-        foreign = np.array([[near(a * b * present) for a in self._coarse] for b in self._coarse])
-        foreign *= _FOREIGN * self._natural
-        return Equations(
-            slopes, (self._fine * present).reshape(count, -1).T, foreign.reshape(count, count, -1).T
-        )
+        return Equations(slopes, (self._fine * present).reshape(count, -1).T)

@@ -19,15 +19,12 @@ _ROUNDS, _PIXELS_AT_ONCE = 12, 1 << 15
 class Equations(NamedTuple):
     slopes: np.ndarray  # (pixels, directions of the guide, unknowns)
     misfit: np.ndarray  # (pixels, directions)
-    foreign: (
-        np.ndarray
-    )  # (pixels, directions, directions): the variance of what no scatter explains
 
     def at(self, pixels: np.ndarray | slice) -> "Equations":
         return Equations(*(array[pixels] for array in self))
 
     def less(self, known: np.ndarray) -> "Equations":
-        """What is left once these (pixels, unknowns) are accounted for."""
+        """What is left by these (pixels, unknowns)."""
         return self._replace(misfit=self.misfit - np.einsum("pdu,pu->pd", self.slopes, known))
 
 
@@ -61,9 +58,7 @@ class Spread:
     def _inverse_roots(self, equations: Equations) -> np.ndarray:
         """For each pixel, the matrix that turns its misfit into white noise of variance 1."""
         slopes = equations.slopes
-        total = (
-            (slopes * self.variances) @ slopes.transpose(0, 2, 1) + self.noise + equations.foreign
-        )
+        total = (slopes * self.variances) @ slopes.transpose(0, 2, 1) + self.noise
         total += (1e-6 * np.einsum("pdd->p", total)[:, None, None] + 1e-30) * np.eye(
             len(self.noise)
         )

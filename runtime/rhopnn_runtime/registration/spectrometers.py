@@ -12,7 +12,7 @@ import numpy as np
 
 from rhopnn_runtime.image.filters import Filter, blur, lanczos
 from rhopnn_runtime.image.gaps import fill_gaps
-from rhopnn_runtime.image.regression import regress
+from rhopnn_runtime.image.regression import mixed, principal_axes, regress
 from rhopnn_runtime.image.statistics import standardise
 from rhopnn_runtime.registration.shift import measure_shift
 from rhopnn_runtime.scene.geometry import Spectrometer
@@ -175,7 +175,7 @@ def _imitation(tiles: np.ndarray, members: list[int], row: int, usable: np.ndarr
         return last
     images = _leading(tiles[members[:: -(-len(members) // _MOST_MIXED)]], usable)
     mix = regress(images, tiles[row][None], usable)[0]
-    imitation = np.tensordot(mix, images, 1)
+    imitation = mixed(mix, images)
     return imitation / (imitation[usable].std() or 1)
 
 
@@ -219,6 +219,5 @@ def _refined(
 def _leading(tiles: np.ndarray, usable: np.ndarray) -> np.ndarray:
     """The first principal components of some bands."""
     flat = tiles[:, usable].astype(float)
-    variances, axes = np.linalg.eigh(flat @ flat.T)
-    strong = axes[:, variances > 1e-6 * variances[-1]][:, -_DIRECTIONS:]
-    return np.tensordot(strong.T.astype(np.float32), tiles, 1)
+    variances, axes = principal_axes(flat @ flat.T)
+    return mixed(axes[variances > 1e-6 * variances[0]][:_DIRECTIONS], tiles)

@@ -1,6 +1,5 @@
 """The stages of registration. A method names those that it runs, in order."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -28,8 +27,7 @@ from rhopnn_runtime.settings import NOMINAL_MTF_GAIN, Settings
 
 _MISLEADING_SHARE = 0.002  # of the ground: less trouble than this is not worth registering again
 _LEAST_CLEAR = 0.25  # if less of the ground is clear, what agrees does so by chance
-_MOST_ROUNDS, _SETTLED = 3, 0.1  # the second is a change of shift, in HS pixels
-_MENDED = 0.7  # trouble that a displacement field cuts to this share was mostly displacement
+_EXPLAINED = 0.7  # trouble that a displacement field cuts to this share was mostly displacement
 _ALIKE_GAINS = 0.2  # amplitudes cannot tell gains apart that differ by less than this share
 _SMALLEST_ROUGH_FIELD = 0.5  # guide pixels
 
@@ -99,22 +97,19 @@ def shifts(work: Registration) -> None:
 
 
 def trouble(work: Registration) -> None:
-    """Trouble misleads the shift, and a wrong geometry looks like trouble. So each is measured
-    again in turn."""
+    """Trouble misleads the shift, and a wrong geometry looks like trouble. So the shift is
+    measured again on clear ground, and trouble that a displacement field explains is dropped."""
     everywhere = work.comparison
     work.skipped += ["clouds and changed ground"] * (everywhere.samples < FEWEST_SAMPLES)
     found = find_trouble(everywhere)
     if troubled_share(found, everywhere) > _MISLEADING_SHARE:
-        for _ in range(_MOST_ROUNDS):
-            before, work.scene = work.scene.geometry.shift, replace(work.scene, trouble=found)
-            shifts(work)
-            work.scene = replace(work.scene, trouble=None)
-            found = find_trouble(everywhere := work.comparison)
-            if math.dist(before, work.scene.geometry.shift) < _SETTLED * work.scene.ratio:
-                break
+        work.scene = replace(work.scene, trouble=found)
+        shifts(work)
+        work.scene = replace(work.scene, trouble=None)
+        found = find_trouble(everywhere := work.comparison)
         if work.moves and (displaced := with_field(work.scene, everywhere)):
             left = find_trouble(other := work.compare(displaced))
-            if troubled_share(left, other) < _MENDED * troubled_share(found, everywhere):
+            if troubled_share(left, other) < _EXPLAINED * troubled_share(found, everywhere):
                 found = left
     work.scene = replace(work.scene, trouble=found)
 
@@ -126,9 +121,6 @@ def field(work: Registration) -> None:
     if work.fits_gain:  # a displacement that is not modelled looks like blur
         nominal = displaced.by_spectrometer[0].with_geometry(mtf_gain=NOMINAL_MTF_GAIN)
         work.change(**measure_shift(nominal, fit_gain=True).of_the_gain)
-    if displaced.trouble:
-        work.scene = replace(work.scene, trouble=None)
-        work.scene = replace(work.scene, trouble=find_trouble(work.comparison))
 
 
 def field_of_noise(work: Registration) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from rhopnn_runtime.image.filters import Filter, blur, lanczos
 from rhopnn_runtime.image.gaps import fill_gaps
 from rhopnn_runtime.image.raster import Band, Raster, computed, stacked
-from rhopnn_runtime.image.regression import presence, regress
+from rhopnn_runtime.image.regression import mixed, presence, regress
 from rhopnn_runtime.image.statistics import standardise
 from rhopnn_runtime.image.windows import Window, grown, moved, shape_of, tiles, whole
 from rhopnn_runtime.scene.sampling import Axis, Sampling
@@ -161,7 +161,7 @@ def _refined(raster: Raster, axes: tuple[Axis, Axis], fine: Raster | None) -> Ra
         lows, levels, shared = reduced()
         details = np.array([x - smooth(x) for x in (*lows, low)])
         (weights,) = regress(details[:-1], details[-1:], shared * valid, _RIDGE)
-        left = low - np.tensordot(weights.astype(np.float32), lows, 1) - float(weights @ levels)
+        left = low - mixed(weights, lows) - float(weights @ levels)
         return left, valid, weights
 
     def window_of(index: int, window: Window) -> np.ndarray:

@@ -160,7 +160,7 @@ class Sampling:
         return Filter(*(axis.expansion() for axis in self.lattice))
 
     @cached_property
-    def tame(self) -> tuple[Steps, Filter]:
+    def by_spline(self) -> tuple[Steps, Filter]:
         """An interpolation that blurs, but cannot ring: steps to the lattice, and on from there."""
         return (), Filter(*(spline(axis.positions(), axis.hs_size) for axis in self.axes))
 

@@ -123,7 +123,7 @@ class WarpedSampling(Sampling):
         return resampling(self.hs_shape, self.lattice_on_hs())
 
     @cached_property
-    def tame(self) -> tuple[Steps, Filter]:
+    def by_spline(self) -> tuple[Steps, Filter]:
         return (Gather(self.lattice_on_hs()),), self.up
 
     @cached_property

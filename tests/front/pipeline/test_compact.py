@@ -14,6 +14,7 @@ from scipy import ndimage
 import rhopnn
 import simulation
 from rhopnn.pipeline.compact_output import CompactOutput
+from rhopnn.pipeline.output import FileOutput
 from rhopnn_runtime.io.compact.parsing import parts_folder
 from rhopnn_runtime.io.inputs import open_raster
 from samples import files_here, grid, in_a_process, noise, read, rmse, write_tif, write_tifs
@@ -250,6 +251,22 @@ def test_an_interrupted_run_shows_nothing_and_resumes_where_it_stopped(cube, mon
         whole.bands,
         True,
     )
+
+
+def test_a_formula_whose_band_was_never_stored_is_dropped_on_resuming(cube, monkeypatch):
+    def add(output, *band, add=FileOutput.add):
+        added.append(1)
+        if len(added) == 4:  # after its formula was written
+            raise KeyboardInterrupt
+        add(output, *band)
+
+    added = []
+    monkeypatch.setattr(FileOutput, "add", add)
+    with pytest.raises(KeyboardInterrupt):
+        rhopnn.sharpen(cube.hs, cube.pan, output="out.vrt", **LOCAL)
+    rhopnn.sharpen(cube.hs, cube.pan, output="out.vrt", resume=True, **LOCAL)
+    rhopnn.sharpen(cube.hs, cube.pan, output="whole.vrt", **LOCAL)
+    assert np.array_equal(read("out.vrt"), read("whole.vrt"))
 
 
 def test_batch_writes_skips_and_remakes_compact_outputs(scene):

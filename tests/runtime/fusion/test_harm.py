@@ -73,7 +73,7 @@ def test_a_hot_pixel_on_dark_ground_keeps_the_mean_and_gives_no_negative_value(o
     result = rhopnn.sharpen(hs, pair.pan, output=output, no_tune=True)
     assert all(band.e <= min(band.e_network, 1) for band in result.bands)
     assert read(output).min() >= 0
-    assert read(output).mean((1, 2)) == pytest.approx(hs.mean((1, 2)), abs=0.02 * hs.std())
+    assert read(output).mean((1, 2)) == pytest.approx(hs.mean((1, 2)), abs=0.02 * hs.std().item())
     assert rhopnn.evaluate(output, hs, pair.pan).e_max == pytest.approx(result.e_max, abs=0.01)
     assert {band.flag for band in result.bands} <= {"floor", "interpolated"}
 

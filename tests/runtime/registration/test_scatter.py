@@ -1,15 +1,19 @@
 """Cubes that were resampled onto a map, and detail that must not ring."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 import rasterio
+from scipy import ndimage
 
 import products
 import rhopnn
 import simulation
+from rhopnn_runtime.image.raster import from_array
+from rhopnn_runtime.registration.stages import with_scatter_again
 from rhopnn_runtime.scene.opening import open_scene
 from samples import QUICK, grid, in_a_process, noise, read, rmse, write_tif
 
@@ -34,7 +38,7 @@ def error(fused, ground):
     ("order", "degrees", "bend", "positions"),
     [(0, 17, 0, (0.23, 0.33)), (0, -38, 1, (0.2, 0.33)), (1, 9, 0, (0, 0.1)), (3, 25, 0, (0, 0.1))],
 )
-def test_a_resampled_cube_is_recognised_and_mended(ground, order, degrees, bend, positions):
+def test_a_resampled_cube_is_recognised_and_corrected(ground, order, degrees, bend, positions):
     hs = delivered(ground, order, degrees, bend=bend)
     result = rhopnn.sharpen(hs, ground.pan, output="out.tif", no_tune=True)
     assert positions[0] < result.scatter["position"] < positions[1]
@@ -157,3 +161,14 @@ def test_evaluate_finds_the_same_scatter_when_a_later_spectrometer_leads(ground)
     assert (len(made.spectrometers), bool(made.scatter)) == (2, True)
     again = rhopnn.evaluate("out.tif", hs, guide)
     assert [band.e for band in again.bands] == pytest.approx([b.e for b in made.bands], abs=5e-3)
+
+
+def test_the_places_that_a_product_states_are_taken_with_their_sign(ground):
+    looked = np.random.default_rng(0).uniform(-0.4, 0.4, (2, *ground.hs.shape[1:])).astype("f4")
+    places = 1.5 + 4 * (np.indices(looked.shape[1:]) + looked)
+    blurred = ndimage.gaussian_filter(ground.truth, (0, 1.98, 1.98), mode="nearest")
+    hs = np.array([ndimage.map_coordinates(band, places, mode="nearest") for band in blurred])
+    scene = open_scene(hs, ground.pan)
+    scene = replace(scene, hs=replace(scene.hs, looked=from_array(looked, "places")))
+    found = with_scatter_again(scene).geometry.scatter.values.values[:2]
+    assert rmse(found, looked) < 0.3 * looked.std()

@@ -13,6 +13,7 @@ import simulation
 import troubles
 from rhopnn_runtime.registration.stages import register
 from rhopnn_runtime.scene.opening import open_scene
+from rhopnn_runtime.scene.scene import Trouble
 from rhopnn_runtime.settings import Settings
 from samples import grid, in_a_process, noise, read, rmse, write_tif
 from troubles import SHIFT, Troubled, error
@@ -156,3 +157,13 @@ def test_a_gap_in_one_band_lets_no_cloud_of_the_guide_through(clean):
     hs[0, 20:34:4, 20:34:4] = np.nan
     rhopnn.sharpen(hs, guide, output="o.tif", quality="q.tif", **LOCAL)
     assert read("q.tif")[0, 60:100, 60:100].max() == 0
+
+
+def test_clear_ground_beside_a_cloud_gets_the_guide_back(airport):
+    """A cloud spoils the detail all around it, but the brightness only where it lies."""
+    pair = troubles.cloudy_guide(airport)
+    scene = register(open_scene(pair.hs(), pair.guide), Settings())
+    wrong = scene.excluded(np.s_[0:33, 0:33], Trouble.WRONG)
+    far = ndimage.distance_transform_edt(~pair.in_guide)[1::3, 1::3] > 5
+    assert wrong[pair.in_guide[1::3, 1::3]].mean() > 0.7
+    assert wrong[far].mean() < 0.042

@@ -70,3 +70,12 @@ def test_a_tile_in_the_next_utm_zone_is_resampled_into_place(pair):
     assert rmse(values[inner], pair.pan[inner]) < 0.4 * rmse(
         np.roll(pair.pan, 1, 1)[inner], pair.pan[inner]
     )
+
+
+@pytest.mark.parametrize("units", [{"scales": [2.0]}, {"offsets": [-1000.0]}])
+def test_tiles_in_other_units_are_refused(pair, units):
+    files = [tile(f"{n}.tif", pair.pan, slice(None), at) for n, at in enumerate(np.s_[:50, 50:])]
+    with rasterio.open(files[1], "r+") as file:
+        setattr(file, *units.popitem())
+    with pytest.raises(rhopnn.InputError, match=r"1\.tif and .*differ in scale or offset"):
+        guide_of(pair, files)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 
 import rhopnn
 import simulation
@@ -14,7 +15,7 @@ from rhopnn_runtime.settings import make_settings
 from rhopnn_train.losses import objective as losses
 from rhopnn_train.losses.correlation import torch_correlation
 from rhopnn_train.tuning.learner import Learner
-from rhopnn_train.tuning.patches import Regions
+from rhopnn_train.tuning.patches import Batch, Regions
 from rhopnn_train.tuning.reduced import reduce_once_more
 from rhopnn_train.tuning.tuner import Tuner
 from samples import QUICK, reprojection_error, rmse
@@ -210,3 +211,56 @@ def test_tuning_that_gains_nothing_stops_early_unless_its_steps_are_given():
         return tuned.components[0].steps
 
     assert (steps(), steps(spatial_steps=12, base_steps=12)) == (10, 12)
+
+
+def test_the_paper_preset_gives_a_weak_band_the_inputs_of_a_strong_one(pair):
+    def inputs(hs, **values):
+        opened, settings = open_scene(hs, pair.pan), make_settings({"preset": "paper", **values})
+        patches, _ = next(Regions(opened, resolve("rho-pnn", settings).scaled_for(opened)).bands(0))
+        return patches.draw(np.random.default_rng(0), 1, 999, 0).inputs[0].numpy()
+
+    strong, weak = pair.hs[:1].astype("f4"), pair.hs[:1] / np.float32(50) + 4000
+    np.testing.assert_allclose(inputs(weak), inputs(strong), atol=1e-5)
+    band, pan = inputs(weak)[:, 8:-8, 8:-8]
+    assert (band.mean(), band.std()) == pytest.approx((pan.mean(), pan.std()), rel=0.05)
+    assert inputs(weak, band_scale="fixed")[0].mean() == pytest.approx(weak.mean() / 65536, 1e-3)
+
+
+@pytest.mark.parametrize(("scale", "rule"), [("own", "band-scale"), ("fixed", "full-scale")])
+def test_a_paper_bundle_keeps_its_scale(scene, scale, rule):
+    rhopnn.tune(scene, output="b", bands=[1], config=SHORT_PAPER | {"band_scale": scale})
+    assert rhopnn.info("b")["scaling"]["rule"] == rule
+    other = {"band_scale": "own" if scale == "fixed" else "fixed"}
+    with pytest.raises(rhopnn.InputError, match=f"was tuned with band_scale = {scale}"):
+        rhopnn.apply("b", scene, config=other)
+
+
+def test_a_step_of_the_paper_preset_reads_the_device_once_and_uploads_nothing(scene, monkeypatch):
+    """On a GPU, each of these calls would wait for it."""
+
+    class Waits(TorchFunctionMode):
+        def __torch_function__(self, function, types, arguments=(), keywords=None):
+            waits.extend({function.__name__} & {"item", "tolist", "cpu", "__float__", "__bool__"})
+            return function(*arguments, **keywords or {})
+
+    def upload(batch, device):
+        waits.extend(["upload"] * (id(batch) not in on_the_device))
+        on_the_device[id(batch)] = batch
+        return batch
+
+    monkeypatch.setattr(Batch, "to", upload)
+    counts = []
+    for steps in (3, 8):
+        waits, on_the_device = [], {}
+        tuner = tuner_of(scene, **SHORT_PAPER | {"base_steps": steps, "first_band_epochs": 0})
+        with Waits():
+            assert next(tuner.run())[0].steps == steps
+        counts.append(len(waits))
+    assert counts[1] - counts[0] == 5
+
+
+def test_a_batch_goes_to_another_device_in_one_piece(scene):
+    batch = whole_batch(scene)
+    moved = batch.to(torch.device("meta"))
+    assert [(part.shape, part.is_meta) for part in moved] == [(part.shape, True) for part in batch]
+    assert len({id(part._base) for part in moved}) == 1

@@ -133,7 +133,10 @@ def _reduced_source(region: _Region, position: int, own: _Source) -> _Source | N
     source = _source(region.reduced, *region.reduced.scene.read_band(position), 0)
     if source is None:
         return None
-    band, low = source.band, own.terms.mended if isinstance(own.terms, GainTerms) else own.band.low
+    band, low = (
+        source.band,
+        own.terms.without_scatter if isinstance(own.terms, GainTerms) else own.band.low,
+    )
     weights = own.weights * (region.down(band.footprint.valid) > _SEEN_SHARE)
     low = low * (own.band.scale / band.scale) + (own.band.level - band.level) / band.scale
     return source._replace(down=region.down, low=low, weights=weights, exp_error=weights)

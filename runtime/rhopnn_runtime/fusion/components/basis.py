@@ -102,21 +102,12 @@ def find_basis(scene: Scene, count: int | None = None) -> Basis:
 
 
 def _sampled(scene: Scene, indexes: tuple[int, ...]) -> tuple[list[Scene], list[Sample]]:
-    """Trouble may be the guide's alone, or a rare material. So that ground still counts here, but
-    no more than ordinary ground does, however strong its detail."""
-    regions, samples = representative_regions(replace(scene, indexes=indexes)), []
-    plain, windows = [replace(r, trouble=None) for r in regions], [r.hs_window for r in regions]
-    for region, sample in zip(
-        regions, take_samples(plain, indexes, [None] * len(plain), windows), strict=True
-    ):
-        doubtful, weights = region.excluded(), sample.weights
-        if (clear := (weights > 0) & ~doubtful).any() and (weights * doubtful).any():
-            details = np.array([sample.detail(image, DETAIL_REACH) for image in sample.images])
-            energy = np.square(details).sum(axis=0)
-            limit = (energy[clear].mean() / (energy + 1e-30)).clip(0, 1)
-            weights = np.where(doubtful, weights * limit, weights)
-        samples.append(replace(sample, weights=weights))
-    return regions, samples
+    """Of the clear ground, or of all ground if none of it is clear."""
+    regions = representative_regions(replace(scene, indexes=indexes))
+    if all(region.excluded().all() for region in regions):
+        regions = [replace(region, trouble=None) for region in regions]
+    windows = [region.hs_window for region in regions]
+    return regions, take_samples(regions, indexes, [None] * len(regions), windows)
 
 
 def _pooled(samples: list[Sample], total: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from rhopnn_runtime.image.curves import Curve
-from rhopnn_runtime.image.regression import halves, moments, products, solve, whitening
+from rhopnn_runtime.image.regression import halves, mixed, moments, products, solve, whitening
 
 _STEPS, _STEEPNESS = 32, 0.5
 _COLOUR_FLOOR = 0.01  # weaker directions of colour are not stretched further
@@ -73,4 +73,4 @@ class ColourFit:
         stiffness = max(_STIFFER * best, self._least)
         mix = self._solved(np.mean(self._grams, axis=0), np.mean(sums, axis=0), stiffness)
         curve = replace(self._steps, linear=mix[self._linear], heights=mix[~self._linear])
-        return curve, wanted - np.tensordot(mix.astype(np.float32), self._details, 1)
+        return curve, wanted - mixed(mix, self._details)

@@ -4,15 +4,13 @@ import numpy as np
 
 from rhopnn_runtime.fusion.arrays.operations import Arrays, Image
 from rhopnn_runtime.fusion.methods.guide_share import GuideShare
-from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.image.gaps import fill_gaps
 from rhopnn_runtime.image.statistics import standardise
-from rhopnn_runtime.image.windows import Window, grown, moved, tiles
+from rhopnn_runtime.image.windows import tiles
 from rhopnn_runtime.scene.sampling import run_steps
 from rhopnn_runtime.scene.scene import Scene
 
 _TILE = 256
-_NEAR, _FAR_WEIGHT = 0.55, 1e-3  # the reach, in guide pixels, of what fills a small gap
 
 
 class Guide:
@@ -25,11 +23,7 @@ class Guide:
     """
 
     def __init__(self, scene: Scene, arrays: Arrays, avoids_trouble: bool = False) -> None:
-        self._sampling, self._avoids_trouble, self.share = (
-            scene.sampling,
-            avoids_trouble,
-            GuideShare(scene, avoids_trouble),
-        )
+        self._sampling, self.share = scene.sampling, GuideShare(scene, avoids_trouble)
         (values,), (self.known,) = scene.guide_mean.read([0])
         self.is_denoised = False
         self.valid = _with_output(scene, self.known)
@@ -65,21 +59,11 @@ class Guide:
         if self.known_share is not None:
             for tile in tiles(sampling.guide_shape, _TILE):
                 if not (kept := self.known[tile]).all():
-                    image[tile] = np.where(kept, image[tile], self._filled(image, smooth, tile))
+                    image[tile] = np.where(kept, image[tile], sampling.up(smooth, tile))
         for tile in tiles(sampling.guide_shape, _TILE) if share else ():
             if share and (kept := share.at(tile)).min() < 1:
                 image[tile] = kept * image[tile] + (1 - kept) * sampling.up(smooth, tile)
         return image
-
-    def _filled(self, image: np.ndarray, smooth: np.ndarray, tile: Window) -> np.ndarray:
-        """A small gap takes the pixels around it, so that it adds no detail of its own."""
-        far, around = self._sampling.up(smooth, tile), grown(tile, 3, image.shape)
-        if not (self._avoids_trouble and self.known[around].any()):
-            return far
-        known, inner = self.known[around].astype(np.float32), moved(tile, around, -1)
-        near = blur(known.shape, _NEAR)
-        total, weight = near(image[around] * known)[inner], near(known)[inner]
-        return (total + _FAR_WEIGHT * far) / (weight + _FAR_WEIGHT)
 
 
 def _with_output(scene: Scene, known: np.ndarray) -> np.ndarray:

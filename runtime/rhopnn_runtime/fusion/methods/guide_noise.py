@@ -9,7 +9,7 @@ in that the cube does not show it.
 
 import numpy as np
 
-from rhopnn_runtime.fusion.arrays.operations import Arrays, Image
+from rhopnn_runtime.fusion.arrays.operations import Arrays
 from rhopnn_runtime.fusion.methods.sensed_guide import SensedGuide
 from rhopnn_runtime.image.regression import moments, solve, unexplained
 from rhopnn_runtime.image.windows import Window, spread_out, tiles
@@ -21,14 +21,9 @@ _QUIET, _ABOVE_QUIET = 30, 1.5  # a percentile of the blocks, and how far noise 
 
 def damp_noise(sensed: SensedGuide, arrays: Arrays) -> None:
     """Changes the detail that the HS sensor cannot resolve, in place, by a Wiener filter."""
-    bands, sampling = sensed.bands, sensed.sampling
+    bands = sensed.bands
     sensed.prepared.is_denoised = True  # all spectrometers share it
-    smooth = [band.smooth() for band in bands]
-
-    def finer(tile: Window) -> list[Image]:
-        pairs = zip(bands, smooth, strict=True)
-        return [band.image[tile] - arrays.filter(sampling.up, seen, tile) for band, seen in pairs]
-
+    finer = sensed.unresolved()
     known, blocks = sensed.prepared.known, []
     for tile in spread_out(
         [t for t in tiles(known.shape, _PROBED_SIDE) if known[t].any()], _MOST_PROBED
@@ -43,7 +38,7 @@ def damp_noise(sensed: SensedGuide, arrays: Arrays) -> None:
     # limits on noise holds for such a guide.
     is_shifted = bool(sensed.scene.geometry.guide_shifts)
     most = np.inf if is_shifted else _most_noise(np.array(blocks), sensed)
-    removed = _noise_share(np.mean(blocks, axis=0), moments(coarse, np.ones_like(coarse[0])), most)
+    removed = noise_share(np.mean(blocks, axis=0), moments(coarse, np.ones_like(coarse[0])), most)
 
     def damp(tile: Window) -> None:
         details = finer(tile)
@@ -77,8 +72,11 @@ def _most_noise(blocks: np.ndarray, sensed: SensedGuide) -> np.ndarray:
     return np.minimum(_ABOVE_QUIET * np.percentile(in_blocks, _QUIET, axis=0), unshown)
 
 
-def _noise_share(fine: np.ndarray, coarse: np.ndarray, most: np.ndarray | float) -> np.ndarray:
-    """The matrix that turns the bands' fine detail into their likeliest noise."""
+def noise_share(
+    fine: np.ndarray, coarse: np.ndarray, most: np.ndarray | float = np.inf
+) -> np.ndarray:
+    """The Wiener filter that turns the bands' fine detail into their likeliest noise. `fine` and
+    `coarse` are the moments of their detail beyond the HS grid and within it."""
     floor, signal = _floor(fine), coarse * np.trace(fine) / (np.trace(coarse) + 1e-30)
     beyond = unexplained(fine, floor) - _NATURAL_EXCESS * unexplained(signal, floor)
     noise = beyond.clip(0, most)

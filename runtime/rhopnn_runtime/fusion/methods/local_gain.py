@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rhopnn_runtime.fusion.arrays.operations import Arrays, Image
-from rhopnn_runtime.fusion.methods import taming
+from rhopnn_runtime.fusion.methods import ringing
 from rhopnn_runtime.fusion.methods.footprint import Footprint
 from rhopnn_runtime.fusion.methods.gains import LocalRegression
 from rhopnn_runtime.fusion.methods.guide_noise import damp_noise
-from rhopnn_runtime.fusion.methods.mending import scatter_error
 from rhopnn_runtime.fusion.methods.method import Method, Training
 from rhopnn_runtime.fusion.methods.own_guide import OwnGuides
 from rhopnn_runtime.fusion.methods.recipes import INSIDE_HALO, Fused, NetworkRecipe, Terms
+from rhopnn_runtime.fusion.methods.scatter_error import scatter_error
 from rhopnn_runtime.fusion.methods.sensed_guide import SensedGuide, finest_detail
 from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.image.windows import Window, tiles
@@ -26,9 +26,9 @@ _DENOISING = 0.6  # about twice the share of white noise's variance that the fin
 @dataclass(frozen=True, kw_only=True)
 class GainTerms(Terms):
     low: Image  # what the result must give back when it is reduced
-    mended: Image  # the image without the error of the cube's scatter
-    set_aside: Image  # what was taken out of `low`, because undoing its blur would do harm
-    tamed: Image  # the part of that which goes back in as it is
+    without_scatter: Image  # the given image, less the error of the cube's scatter
+    set_aside: Image  # the given image less `low`: the part whose blur is not undone
+    outlying: Image  # the detail in `set_aside` that is interpolated by a spline instead
     guide_blurred: Image  # on the lattice
     overall_gain: float
     amplitude: float  # scales the guide's detail to the size of the network's first input
@@ -51,7 +51,7 @@ class LocalGain(NetworkRecipe):
         if self._is_curved and not sensed.prepared.is_denoised:
             damp_noise(sensed, arrays)
         self._own_guides = OwnGuides(sensed, arrays, context) if self._is_curved else self._mix
-        self._unsure = taming.unsure_share(arrays, sensed.scene)
+        self._unsure = ringing.unsure_share(arrays, sensed.scene)
         self._blur = blur(sensed.sampling.hs_shape, _CONTEXT_REACH)
 
     def terms(self, low: Image, footprint: Footprint, noise: float = 0) -> GainTerms:
@@ -67,13 +67,11 @@ class LocalGain(NetworkRecipe):
         if scene.geometry.scatter:
             low = low - scatter_error(arrays, scene, low, guide, gain)
             guide_detail = guide_detail + finest_detail(arrays, guide.low - guide.stored)
-        mended, foreign = (
-            low,
-            taming.foreign_detail(arrays, low, guide.low, gain, footprint, scene.geometry.scatter),
-        )
-        low = low - foreign
+        without_scatter, scatter = low, scene.geometry.scatter
+        outlying = ringing.outlying_detail(arrays, low, guide.low, gain, footprint, scatter)
+        low = low - outlying
         if not isinstance(self._unsure, float) or self._unsure:
-            unsure = taming.unsure_detail(arrays, self._sampling, low, guide.low, gain)
+            unsure = ringing.unsure_detail(arrays, self._sampling, low, guide.low, gain)
             low = low - unsure * self._unsure
         set_aside = given - low
         if noise:  # undoing the blur would amplify it, so a Wiener filter takes it out first
@@ -95,8 +93,8 @@ class LocalGain(NetworkRecipe):
             guide.smooth(),
             low=low,
             set_aside=set_aside,
-            mended=mended,
-            tamed=taming.tamed(arrays, self._sampling, foreign),
+            without_scatter=without_scatter,
+            outlying=ringing.for_the_spline(arrays, self._sampling, outlying),
             guide_blurred=self._on_lattice(guide_blurred),
             overall_gain=overall,
             amplitude=(own_energy / (guide_energy + 1e-10)) ** 0.5,
@@ -116,10 +114,10 @@ class LocalGain(NetworkRecipe):
         assert isinstance(terms, GainTerms)
         arrays, sampling = self._arrays, self._sampling
 
-        def add_tamed(tile: Window) -> None:
-            detail[tile] = detail[tile] + arrays.filter(sampling.tame[1], terms.tamed, tile)
+        def add_outlying(tile: Window) -> None:
+            detail[tile] = detail[tile] + arrays.filter(sampling.by_spline[1], terms.outlying, tile)
 
-        arrays.each(add_tamed, tiles(sampling.guide_shape, arrays.tile_shape))
+        arrays.each(add_outlying, tiles(sampling.guide_shape, arrays.tile_shape))
         smooth = arrays.filter(sampling.inverse, terms.low - reduced_detail)
         reached = arrays.filter(sampling.round_trip, smooth) + reduced_detail
         return Fused(smooth, reached + terms.set_aside)

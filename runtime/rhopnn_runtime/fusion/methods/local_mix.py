@@ -3,12 +3,11 @@
 import numpy as np
 
 from rhopnn_runtime.image.filters import Filter, gaussian, spline
-from rhopnn_runtime.image.regression import halves, moments, products, solve, whitening
+from rhopnn_runtime.image.regression import halves, mixed, moments, products, solve, whitening
 
 _REACH, _STEP = 1.5, 2  # HS pixels: the window's deviation, and the distance between two fits
 _DAMPING = 0.3  # of each gain, as a share of an average window's weight
 _MOST_DIRECTIONS = 6  # of the guide's colour; a window holds too few pixels for more
-_FLOOR = 1e-3
 _BY_SPECTRUM = 2  # directions of colour whose gains also follow the cube's spectrum
 _SPECTRAL_RIDGE, _RIDGE_SAMPLES = 0.05, 60
 
@@ -41,10 +40,8 @@ class LocalMix:
         local_weights: np.ndarray,
         context: np.ndarray,
     ) -> None:
-        self._axes = whitening(moments(details, weights), _FLOOR)[:_MOST_DIRECTIONS].astype(
-            np.float32
-        )
-        self._details, self._halves = np.tensordot(self._axes, details, 1), halves(weights)
+        self._axes = whitening(moments(details, weights))[:_MOST_DIRECTIONS]
+        self._details, self._halves = mixed(self._axes, details), halves(weights)
         self._context, strongest = context, self._details[:_BY_SPECTRUM]
         self._columns = (strongest[:, None] * context).reshape(-1, *weights.shape)
         self._grams = [moments(self._columns, half) for half in self._halves]
@@ -61,21 +58,16 @@ class LocalMix:
             wanted = wanted - (gains * self._details).sum(axis=0)
         predictions = [(one.gains(wanted) * self._details).sum(axis=0) for one in self._on_halves]
         gains += self._earned(predictions, wanted) * self._all.gains(wanted)
-        return np.tensordot(self._axes.T, gains, 1)
+        return mixed(self._axes.T, gains)
 
     def _by_spectrum(self, wanted: np.ndarray) -> np.ndarray:
         """Ground of one kind has one gain wherever it lies, and the cube may tell kinds apart that
         have one colour in the guide."""
         sums = [products(self._columns, wanted, half) for half in self._halves]
-        mixes = [
-            solve(*half, self._damping).astype(np.float32)
-            for half in zip(self._grams, sums, strict=True)
-        ]
-        share = self._earned([np.tensordot(mix, self._columns, 1) for mix in mixes], wanted)
+        mixes = [solve(*half, self._damping) for half in zip(self._grams, sums, strict=True)]
+        share = self._earned([mixed(mix, self._columns) for mix in mixes], wanted)
         mix = solve(np.mean(self._grams, axis=0), np.mean(sums, axis=0), self._damping) * share
-        return np.tensordot(
-            mix.reshape(-1, len(self._context)).astype(np.float32), self._context, 1
-        )
+        return mixed(mix.reshape(-1, len(self._context)), self._context)
 
     def _earned(self, predictions: list[np.ndarray], wanted: np.ndarray) -> float:
         """The share of a fit to keep: that under which a fit on each half predicts the other

@@ -43,8 +43,6 @@ class OwnGuides:
 
     def best_for(self, low: Image, footprint: Footprint) -> GuideImage:
         arrays, bands = self._arrays, self._sensed.bands
-        if len(bands) == 1:
-            return bands[0]
         steps, details = self._features
         if self._fits is None or self._fits[0] is not footprint:
             weights, local_weights = map(

@@ -37,7 +37,8 @@ class Fused(NamedTuple):
     """What goes with the detail of a sharpened image. Both are on the HS grid."""
 
     smooth: Image
-    accounted: Image | None = None  # as much of the input as the method has dealt with
+    # The part of the input that the sharp image stands for. The rest was taken for noise.
+    represented: Image | None = None
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The guide as the HS sensor would see it."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +10,7 @@ from rhopnn_runtime.fusion.methods.footprint import FINEST
 from rhopnn_runtime.fusion.methods.guide import Guide
 from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.image.gaps import fill_gaps
+from rhopnn_runtime.image.windows import Window
 from rhopnn_runtime.scene.sampling import Sampling
 from rhopnn_runtime.scene.scene import Scene
 
@@ -46,15 +48,9 @@ class SensedGuide:
     """The guide's bands as one spectrometer sees them."""
 
     def __init__(self, guide: Guide, scene: Scene, arrays: Arrays) -> None:
-        self.prepared, self.scene, self.sampling, self._arrays = (
-            guide,
-            scene,
-            scene.sampling,
-            arrays,
-        )
-        self.bands: list[GuideImage] = []
-        for image in guide.bands:
-            self.bands.append(self.sense(image))
+        self.prepared, self.scene, self._arrays = guide, scene, arrays
+        self.sampling = scene.sampling
+        self.bands = [*map(self.sense, guide.bands)]
 
     def sense(self, image: Image) -> GuideImage:
         arrays, sensor = self._arrays, self.scene.sensor
@@ -62,6 +58,11 @@ class SensedGuide:
         if sensor.has_scatter:
             stored = through(arrays, (sensor.down, *sensor.as_stored), image)
         return GuideImage(image, low, stored, finest_detail(arrays, stored), self.sampling, arrays)
+
+    def unresolved(self) -> Callable[[Window], list[Image]]:
+        """Gives, for a tile, the detail of each band that the HS sensor cannot resolve."""
+        pairs, up = [(band.image, band.smooth()) for band in self.bands], self.sampling.up
+        return lambda at: [image[at] - self._arrays.filter(up, low, at) for image, low in pairs]
 
     def fill(self, band: np.ndarray, valid: np.ndarray) -> np.ndarray:
         """Continues a band into its gaps, following the guide as the band does on average."""

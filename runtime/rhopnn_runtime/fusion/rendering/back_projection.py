@@ -50,7 +50,7 @@ def above_the_floor(model: Model, band: PreparedBand, floor: float, aim: float) 
     (Richardson 1972, Lucy 1974), until its mean error is `aim`.
     """
     arrays, sampling = model.arrays, model.sampling
-    to_lattice, spline = sampling.tame
+    to_lattice, spline = sampling.by_spline
     wanted, tiny = _positive(band.low - floor), 1e-4 * band.exp_error
     image, factors = (
         arrays.lasting(sampling.guide_shape),

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from rhopnn_runtime.fusion.arrays.operations import Image, Rendered, Rendering
-from rhopnn_runtime.fusion.arrays.stowing import in_steps, steps_for, takes_16_bits
+from rhopnn_runtime.fusion.arrays.quantising import in_steps, steps_for, takes_16_bits
 from rhopnn_runtime.fusion.methods.model import Model, PreparedBand
 from rhopnn_runtime.fusion.rendering.remainder_grid import RemainderGrid
 from rhopnn_runtime.fusion.rendering.sharpener import Sharpener

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rhopnn_runtime.fusion.arrays.operations import Image, Network, on_lattice, through
-from rhopnn_runtime.fusion.arrays.stowing import Stowed, stow
+from rhopnn_runtime.fusion.arrays.quantising import Quantised, quantised_copy
 from rhopnn_runtime.fusion.components.images import Components
 from rhopnn_runtime.fusion.components.stripes import Stripes, line_filters
 from rhopnn_runtime.fusion.methods.footprint import Footprint
@@ -14,7 +14,7 @@ from rhopnn_runtime.fusion.methods.model import (
     Standardised,
 )
 from rhopnn_runtime.fusion.methods.recipes import SharpImage
-from rhopnn_runtime.fusion.methods.taming import standing_out
+from rhopnn_runtime.fusion.methods.ringing import standing_out
 from rhopnn_runtime.fusion.rendering.back_projection import MARGIN, STEPS, back_projection, step_for
 from rhopnn_runtime.fusion.rendering.band_by_band import fuse_image
 from rhopnn_runtime.fusion.rendering.guard import sampled
@@ -42,15 +42,14 @@ class Mixer:
     ) -> None:
         self._model, self._arrays, self._components = model, model.arrays, components
         self._bound, self._in_16_bits, self._stopwatch = bound, in_16_bits, stopwatch
-        self._sharp: list[Stowed] = []
-        # On the HS grid: as much of each component as its sharpening has dealt with, and the part
-        # of that which was left out on purpose, and so counts towards the spectral error.
-        self._accounted: list[Image] = []
+        self._sharp: list[Quantised] = []
+        # On the HS grid: the part of each component that its sharp image stands for, and how far
+        # that image, when reduced, falls short of it. The second counts towards the spectral error.
+        self._represented: list[Image] = []
         self._unfitted: list[Image] = []
         self._sampled: list[Image] = []  # each sharp component, for the guard
         self._scales = np.zeros(components.basis.count)  # 0 for a component that is left out
         self._flag: str | None = None
-        self._excludes = bool(model.scene.excluded().any())
         self._means: tuple[Footprint, np.ndarray] | None = None
         self._noise_lost, self._noise_regained = _noise_in_round_trip(model)
 
@@ -81,9 +80,9 @@ class Mixer:
 
             arrays.each(add_smooth, tiles(model.sampling.guide_shape, arrays.tile_shape))
             self._sampled.append(sampled(model, detail))
-            self._sharp.append(stow(arrays, detail, self._in_16_bits))
-        self._accounted.append(fused.accounted)
-        self._unfitted.append(fused.accounted - seen)
+            self._sharp.append(quantised_copy(arrays, detail, self._in_16_bits))
+        self._represented.append(fused.represented)
+        self._unfitted.append(fused.represented - seen)
         self._scales[number], self._flag = band.scale, self._flag or flag
 
     def draft(self, position: int, given: Standardised) -> Draft:
@@ -100,7 +99,7 @@ class Mixer:
         mixing = self._components.mixing[position] * self._scales / given.deviation
         weights = mixing[self._scales > 0]
         level = float(weights @ self._component_means(footprint))
-        explained = arrays.mix(weights.tolist(), self._accounted) - level
+        explained = arrays.mix(weights.tolist(), self._represented) - level
         # In the band's gaps the remainder is 0, so the components fill them.
         remainder = (arrays.upload(given.image) - explained) * footprint.present
         low = explained + remainder
@@ -109,7 +108,7 @@ class Mixer:
         lost = remainder - arrays.filter(round_trip, remainder)
         regained = arrays.filter(round_trip, lost)
         left = arrays.mix([*weights, 1], [*self._unfitted, lost])
-        exp_error, *misfits, clear_error = footprint.means(
+        exp_error, *misfits, lost_size = footprint.means(
             low - arrays.filter(round_trip, low),
             *(arrays.mix([1, -boost], [left, regained]) if boost else left for boost in STEPS),
             lost,
@@ -117,10 +116,7 @@ class Mixer:
         )
         exp_error = max(exp_error, SMALLEST_EXP_ERROR)
         noise = float(self._components.noise[position]) / given.deviation
-        # A cloud's remainder would pass for signal, and have the noise of clear ground boosted.
-        if self._excludes:
-            (clear_error,) = footprint.fit_means(lost, sizes=True)
-        signal = max(1 - (noise * self._noise_lost / max(clear_error, 1e-30)) ** 2, 0)
+        signal = max(1 - (noise * self._noise_lost / max(lost_size, 1e-30)) ** 2, 0)
         signal *= not self._model.scene.geometry.gain_is_rough
         boost, first_error = self._boost(np.array(misfits) / exp_error, signal)
         more, error = [], float(np.interp(boost, STEPS, misfits)) / exp_error
@@ -163,7 +159,7 @@ class Mixer:
 
     def _component_means(self, footprint: Footprint) -> np.ndarray:
         if self._means is None or self._means[0] is not footprint:
-            totals = self._arrays.totals(*self._accounted, times=footprint.present)
+            totals = self._arrays.totals(*self._represented, times=footprint.present)
             self._means = footprint, np.array(totals) / np.count_nonzero(footprint.hs_valid)
         return self._means[1]
 

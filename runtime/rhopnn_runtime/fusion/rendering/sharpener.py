@@ -9,7 +9,7 @@ import numpy as np
 
 from rhopnn_runtime.errors import RhopnnError
 from rhopnn_runtime.fusion.arrays.operations import Image, Rendered, Rendering, on_lattice
-from rhopnn_runtime.fusion.arrays.stowing import stow, takes_16_bits
+from rhopnn_runtime.fusion.arrays.quantising import quantised_copy, takes_16_bits
 from rhopnn_runtime.fusion.methods.model import Model, PreparedBand
 from rhopnn_runtime.fusion.methods.recipes import SharpImage
 from rhopnn_runtime.fusion.rendering.back_projection import MARGIN, above_the_floor, back_projection
@@ -219,7 +219,9 @@ class Sharpener(ABC, Generic[Made]):
     def _never_negative(self, band: PreparedBand, bound: float) -> SharpImage:
         floor = self._floor_of(band)
         image = above_the_floor(self._model, band, floor, MARGIN * bound * band.exp_error)
-        pixels, step, centre = stow(self._arrays, image, takes_16_bits(self._encoding.dtype))
+        pixels, step, centre = quantised_copy(
+            self._arrays, image, takes_16_bits(self._encoding.dtype)
+        )
         return SharpImage(band.low * 0 + (floor + centre), [pixels], [step])
 
     def _floor_of(self, band: PreparedBand) -> float:

@@ -1,4 +1,4 @@
-"""Puts a finished sharp image away until the bands are mixed from it."""
+"""Keeps a finished sharp image, in 16 bits if that will do, until bands are mixed from it."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from rhopnn_runtime.image.windows import Window, tiles
 _LARGEST = np.iinfo(np.int16).max
 
 
-class Stowed(NamedTuple):
+class Quantised(NamedTuple):
     """The image is `centre + step * pixels`."""
 
     pixels: Image
@@ -34,7 +34,7 @@ def in_steps(values: np.ndarray, step: float, centre: float) -> np.ndarray:
     return np.rint(scaled, out=scaled).clip(-_LARGEST, _LARGEST, out=scaled)
 
 
-def stow(arrays: Arrays, image: Image, in_16_bits: bool) -> Stowed:
+def quantised_copy(arrays: Arrays, image: Image, in_16_bits: bool) -> Quantised:
     """Makes a copy, so `image` can be used again."""
     strips = tiles(image.shape, arrays.tile_shape)
     pixels = np.empty(image.shape, np.int16 if in_16_bits else np.float32)
@@ -52,4 +52,4 @@ def stow(arrays: Arrays, image: Image, in_16_bits: bool) -> Stowed:
         arrays.each(measure, strips)
         step, centre = steps_for(min(ends), max(ends))
     arrays.each(copy, strips)
-    return Stowed(arrays.shelve(pixels), step, centre)
+    return Quantised(arrays.shelve(pixels), step, centre)

@@ -16,11 +16,13 @@ from rhopnn_runtime.scene.scatter import Scatter
 from rhopnn_runtime.scene.scene import Scene, Trouble
 
 _REACH = 1.0  # HS pixels: only what is finer than this blur can ring
-_AROUND = 1.8  # HS pixels: an object is tamed together with this much of its surroundings
+_AROUND = 1.8  # HS pixels: an object is set aside together with this much of its surroundings
 _SURROUNDINGS = 3.0  # HS pixels
 _STANDS_OUT, _BESIDE_THE_GUIDE = 2.0, 4.0  # times the sizes that it is compared with
 _FLAT = 0.2  # even flat surroundings count as having this share of the usual unexplained detail
-_WARINESS = 2.5  # times the size of the scatter's error: the share that is tamed everywhere
+_SHARE_PER_SCATTER = (
+    2.5  # times the size of the scatter's error: the share that is set aside everywhere
+)
 _CRISP = 0.55  # the blur whose loss is added back, to make up for the spline's own
 _BOOST = 1.5
 
@@ -34,7 +36,7 @@ def standing_out(image: Image) -> Image:
     return above / (above + below * below)
 
 
-def foreign_detail(
+def outlying_detail(
     arrays: Arrays,
     low: Image,
     guide_low: Image,
@@ -46,8 +48,8 @@ def foreign_detail(
     coarser = blur(low.shape, _REACH)
     explained = (guide_low - arrays.filter(coarser, guide_low)) * gain
     unexplained = low - arrays.filter(coarser, low) - explained
-    share = _foreign_share(arrays, unexplained, explained, footprint)
-    everywhere = min(_WARINESS * scatter.error**0.5, 1) if scatter else 0
+    share = _outlying_share(arrays, unexplained, explained, footprint)
+    everywhere = min(_SHARE_PER_SCATTER * scatter.error**0.5, 1) if scatter else 0
     return unexplained * (share * (1 - everywhere) + everywhere)
 
 
@@ -77,7 +79,7 @@ def unsure_detail(
     return lost_twice(low) - lost_twice(guide_low) * gain
 
 
-def _foreign_share(
+def _outlying_share(
     arrays: Arrays, unexplained: Image, explained: Image, footprint: Footprint
 ) -> Image:
     """How far each pixel's `unexplained` detail stands out, both from that of the ground around it
@@ -95,7 +97,7 @@ def _foreign_share(
     return standing_out(excess * excess)
 
 
-def tamed(arrays: Arrays, sampling: Sampling, detail: Image) -> Image:
-    """Detail on the HS grid, made ready for the filter of `sampling.tame`."""
+def for_the_spline(arrays: Arrays, sampling: Sampling, detail: Image) -> Image:
+    """Detail on the HS grid, made ready for the filter of `sampling.by_spline`."""
     crisp = detail + (detail - arrays.filter(blur(detail.shape, _CRISP), detail)) * _BOOST
-    return through(arrays, sampling.tame[0], crisp)
+    return through(arrays, sampling.by_spline[0], crisp)
