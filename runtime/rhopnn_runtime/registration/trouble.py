@@ -17,7 +17,8 @@ from rhopnn_runtime.registration.comparison import Comparison
 from rhopnn_runtime.scene.sample import FEWEST_SAMPLES
 from rhopnn_runtime.scene.scene import Trouble
 
-_ROUNDS, _TRIMMING_ROUNDS, _MOST_DIRECTIONS = 3, 10, 4
+_ROUNDS, _ROBUST_ROUNDS, _TRIMMING_ROUNDS, _MOST_DIRECTIONS = 3, 5, 10, 4
+_OUTLIER = 6.0  # a squared error of this many times the median one halves a pixel's weight
 _NEAR = 1.0  # HS pixels: the window in which the two images are compared
 _FAINT = 0.3  # detail with under this share of the usual energy gives little ground for doubt
 _ALONE = 8.0  # how much stronger the cube's detail must be than the guide's to mismatch by a half
@@ -83,8 +84,8 @@ def _wrong_and_doubtful(
     related = _relation(*comparison.softened, weights)
     if not (certain := certain & (related < _UNRELATED)).any():
         return certain, certain
-    better_half = comparison.weights * (mismatch <= np.median(mismatch[usable]))
-    off = _brightness_error(comparison, better_half, mismatch)
+    better_half = usable & (mismatch <= np.median(mismatch[usable]))
+    off = _over_the_usual(comparison, _robust_error(comparison, weights), better_half, mismatch)
     suspect = mismatch > max(_SUSPECT, 2 * np.percentile(mismatch[usable], 25))
     # Strong trouble spoils the detail far around it, but the brightness only where it really lies.
     suspect = (certain | suspect) & dilated(off > _OFF) | (off > _FAR_OFF)
@@ -114,21 +115,40 @@ def _brightness_error(
     """The squared distance of the guide from the best mix of the cube's bands, over what clear
     ground would have. A plain fit bends to hide faint clouds and shadows, so it is made again and
     again on the half of the ground that it suits best (Rousseeuw and Van Driessen 2006)."""
-    if weights.sum() < FEWEST_SAMPLES / 2:
+    if weights.sum() < FEWEST_SAMPLES:
         return np.where(weights > 0, 0, np.inf)
-    bands, guide = comparison.levels, comparison.guide_bands
-    bands = np.concatenate([bands, np.ones_like(bands[:1])])
     clear, kept, near = weights > 0, weights, blur(weights.shape, _NEAR)
     clear_share = near(clear * np.float32(1)) + 1e-20
     for _ in range(_TRIMMING_ROUNDS):
-        left = np.square(guide - mixed(regress(bands, guide, kept), bands)).sum(axis=0)
+        left = _squared_error(comparison, kept)
         around = near(left * clear) / clear_share
         kept = weights * (around <= np.median(around[clear]))
-    # A glint or a rare material fits the mix less well, so detail that both images show excuses it.
+    return _over_the_usual(comparison, left, clear, mismatch)
+
+
+def _squared_error(comparison: Comparison, weights: np.ndarray) -> np.ndarray:
+    bands, guide = comparison.levels, comparison.guide_bands
+    bands = np.concatenate([bands, np.ones_like(bands[:1])])
+    return np.square(guide - mixed(regress(bands, guide, weights), bands)).sum(axis=0)
+
+
+def _robust_error(comparison: Comparison, weights: np.ndarray) -> np.ndarray:
+    """Pixels that fit badly lose weight, round after round (Cauchy's weights)."""
+    kept = weights
+    for _ in range(_ROBUST_ROUNDS):
+        left = _squared_error(comparison, kept)
+        kept = weights / (1 + left / (_OUTLIER * np.median(left[weights > 0]) + 1e-30))
+    return left
+
+
+def _over_the_usual(
+    comparison: Comparison, error: np.ndarray, clear: np.ndarray, mismatch: np.ndarray
+) -> np.ndarray:
+    """A glint or a rare material fits less well, so detail that both images show excuses it."""
     energy = np.square(comparison.softened[1]).sum(axis=0)
     usual = np.median(energy[clear]) + 1e-30
-    excuse = np.maximum(near(energy) * (mismatch < _SUSPECT) / usual - 1, 1)
-    return left / ((np.median(left[clear]) + _LEAST_ERROR * usual) * excuse)
+    excuse = np.maximum(blur(clear.shape, _NEAR)(energy) * (mismatch < _SUSPECT) / usual - 1, 1)
+    return error / ((np.median(error[clear]) + _LEAST_ERROR * usual) * excuse)
 
 
 def _relation(cube: np.ndarray, guide: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -158,7 +158,7 @@ def test_for_each_band_only_the_band_goes_up_and_its_pixels_come_down(machine, b
     up, down, waits, launches = (traffic("1-3") - traffic("3")) / 2
     assert (up, waits) == (4 * pair.hs[0].size, 2)
     assert pair.pan.nbytes <= down < pair.pan.nbytes + 999
-    assert launches < 45
+    assert launches < 50
 
 
 def test_onnx_runtime_does_not_wait_after_each_tile(machine):
