@@ -19,8 +19,10 @@ if TYPE_CHECKING:
     from rhopnn.api.expand import expand as expand
     from rhopnn.api.export import export_engine as export_engine
     from rhopnn.api.export import export_onnx as export_onnx
+    from rhopnn.api.export import export_pipeline as export_pipeline
     from rhopnn.api.info import info as info
     from rhopnn.api.open import open as open
+    from rhopnn.api.session import Session as Session
     from rhopnn.api.sharpen import sharpen as sharpen
     from rhopnn.api.tune import tune as tune
     from rhopnn.pipeline.result import Result as Result
@@ -41,7 +43,8 @@ _MODULES = {
     "rhopnn_runtime.quality.evaluation": ["Evaluation"],
     "rhopnn.api.expand": ["expand"],
     "rhopnn.api.open": ["open"],
-    "rhopnn.api.export": ["export_engine", "export_onnx"],
+    "rhopnn.api.export": ["export_engine", "export_onnx", "export_pipeline"],
+    "rhopnn.api.session": ["Session"],
     "rhopnn.pipeline.result": ["Result"],
     "rhopnn.api.sharpen": ["sharpen"],
     "rhopnn.api.apply": ["apply"],

@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 from dataclasses import replace
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -101,3 +102,13 @@ def drawn_scene(seed, ratio=6):
     centres = (ratio - 1) / 2 + ratio * np.arange(120 // ratio)
     hs = np.stack([simulation.observe(band, centres, centres, 0.494 * ratio) for band in truth])
     return hs, pan, np.array(truth)
+
+
+def strips(pair, heights, ratio=6):
+    """A pair's lines as a sensor would give them, in strips of these heights in turn."""
+    top = 0
+    for height in cycle(heights):
+        if top >= pair.hs.shape[1]:
+            return
+        yield pair.hs[:, top : top + height], pair.pan[top * ratio : (top + height) * ratio]
+        top += height

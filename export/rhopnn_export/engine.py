@@ -27,18 +27,26 @@ class Build(NamedTuple):
 
 
 def prepare_build(trt: ModuleType, precision: str, tile_size: int) -> Build:
+    graph = build_graph(precision=precision, tile_size=tile_size)
+    return prepare_graph(trt, graph, network_bytes(tile_size, precision))
+
+
+def prepare_graph(trt: ModuleType, graph: bytes, workspace: int | None = None) -> Build:
+    """`workspace` limits the scratch memory, in bytes."""
     logger = logger_for(trt)
     builder = trt.Builder(logger)
-    # The flag's value differs between TensorRT 10 and 11.
-    network = builder.create_network(1 << int(trt.NetworkDefinitionCreationFlag.STRONGLY_TYPED))
+    # From TensorRT 11 on every network is strongly typed, so a later one may drop the flag.
+    flag = getattr(trt.NetworkDefinitionCreationFlag, "STRONGLY_TYPED", None)
+    network = builder.create_network(0 if flag is None else 1 << int(flag))
     parser = trt.OnnxParser(network, logger)
-    if not parser.parse(build_graph(precision=precision, tile_size=tile_size)):
+    if not parser.parse(graph):
         errors = "; ".join(str(parser.get_error(index)) for index in range(parser.num_errors))
         raise UnavailableError(f"TensorRT cannot parse the graph: {errors}")
     config = builder.create_builder_config()
     config.set_flag(trt.BuilderFlag.REFIT)
     config.clear_flag(trt.BuilderFlag.TF32)
-    config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, network_bytes(tile_size, precision))
+    if workspace:
+        config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, workspace)
     return Build(builder, network, config, parser)
 
 
@@ -65,9 +73,7 @@ def cached_plan(
 ) -> Plan:
     """For the first of `sizes` that builds. That is remembered, so that a failed build is not tried
     again on every run, unless the caller does `insist`."""
-    version = load_tensorrt(gpu)[0].__version__
-    key = f"{version}|{gpu.describe()}|{platform.machine()}|{_RECIPE}|".encode()
-    key += build_graph(precision=precision, tile_size=sizes[0])
+    key = _key(gpu, build_graph(precision=precision, tile_size=sizes[0]))
     built = []
 
     def build() -> bytes:
@@ -79,3 +85,25 @@ def cached_plan(
     if not built and _HEAD.unpack_from(body)[1] not in (sizes[:1] if insist else sizes):
         body = cached(name, key, build, rebuild=True)
     return Plan(body[_HEAD.size :], _HEAD.unpack_from(body)[0])
+
+
+def cached_pipeline(blank_graph: bytes, gpu: Gpu, rebuild: bool) -> bytes:
+    """The plan for a pipeline's graph. It holds placeholders, so it serves every bundle."""
+
+    def build() -> bytes:
+        trt = load_tensorrt(gpu)[0]
+        build = prepare_graph(trt, blank_graph)
+        plan = build.builder.build_serialized_network(build.network, build.config)
+        if plan is None:
+            raise UnavailableError(
+                f"TensorRT {trt.__version__} cannot build the pipeline for {gpu.describe()}"
+                f"{its_reason()}; try fewer lines or bands in a tile"
+            )
+        return bytes(plan)
+
+    return cached("pipeline.plan", _key(gpu, blank_graph), build, rebuild)
+
+
+def _key(gpu: Gpu, graph: bytes) -> bytes:
+    version = load_tensorrt(gpu)[0].__version__
+    return f"{version}|{gpu.describe()}|{platform.machine()}|{_RECIPE}|".encode() + graph

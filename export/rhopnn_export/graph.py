@@ -18,7 +18,7 @@ from rhopnn_runtime.network.architecture import (
     random_weights,
 )
 
-_OPSET, _IR_VERSION = 17, 8  # what TensorRT 10.3 reads
+OPSET, IR_VERSION = 17, 8  # what TensorRT 10.3 reads
 
 
 def build_graph(
@@ -70,8 +70,8 @@ def build_graph(
             constants.append(numpy_helper.from_array(weights[name].astype(precision), name))
     model = helper.make_model(
         helper.make_graph(nodes, "pnn", inputs, outputs, constants),
-        opset_imports=[helper.make_opsetid("", _OPSET)],
-        ir_version=_IR_VERSION,
+        opset_imports=[helper.make_opsetid("", OPSET)],
+        ir_version=IR_VERSION,
         producer_name="rhopnn",
     )
     return bytes(model.SerializeToString())

@@ -2,7 +2,6 @@
 
 import resource
 import sys
-import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -14,16 +13,24 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from rhopnn.api.doctor import versions
+from rhopnn.api.latency import latencies
+from rhopnn.api.machine import describe_libraries, describe_machine
 from rhopnn.api.projection import PRISMA_COMPONENTS, PRISMA_PIXELS, seconds_around_the_network
-from rhopnn.pipeline.backends import SelfCheckError, gpu_index, matching, start
-from rhopnn.pipeline.choices import BACKENDS, PRECISIONS, choice, device_name
+from rhopnn.api.timing import ENOUGH, metered, samples, split, summary
+from rhopnn.pipeline.backends import Candidate, SelfCheckError, gpu_index, matching, start
+from rhopnn.pipeline.choices import BACKENDS, PRECISIONS, PathLike, choice, device_name
 from rhopnn.pipeline.progress import Progress, track
+from rhopnn.pipeline.request import Request
 from rhopnn_runtime.backends.base import Backend
 from rhopnn_runtime.backends.gpu import GpuBackend
+from rhopnn_runtime.backends.tensorrt import TensorRtBackend
 from rhopnn_runtime.cuda import correlation
 from rhopnn_runtime.cuda.arrays import DeviceArrays
 from rhopnn_runtime.cuda.failures import explaining_gpu_failures
 from rhopnn_runtime.cuda.gpu import Gpu
+from rhopnn_runtime.cuda.hardware import ask_driver
+from rhopnn_runtime.cuda.power import meter_for
 from rhopnn_runtime.errors import InputError, UnavailableError, require, warn
 from rhopnn_runtime.fusion.arrays.host import HostArrays
 from rhopnn_runtime.fusion.arrays.operations import Arrays
@@ -43,6 +50,7 @@ def bench(
     precision: str | None = None,
     tile_sizes: Sequence[int] = (),
     seconds: float = 0.6,
+    engine: PathLike | None = None,
     progress: Progress = None,
 ) -> dict[str, Any]:
     """Measures how fast the back ends and the local correlation run on this machine.
@@ -54,11 +62,14 @@ def bench(
         tile_sizes: The sides of the tiles to time, in pixels. Default: each back end's own size,
             and a smaller one.
         seconds: How long to time each case. Default: 0.6.
+        engine: A TensorRT plan from `export_engine`, to time in place of building one. Default:
+            none.
         progress: Whether to show progress bars. Default: only on a terminal.
 
     Returns:
-        A dict with a row of timings for each case under "backends". "projection" breaks down
-        the projected time of a whole PRISMA scene.
+        A dict with a row of timings for each case under "backends". "latency" has a cold
+        start, a chip, a tuning step and a stream on the fastest of them, and "machine" says what
+        they ran on. Each timing keeps its raw samples.
 
     Raises:
         InputError: An option is out of range, or no back end fits the options.
@@ -73,6 +84,7 @@ def bench(
     device = device_name(device)
     if not (0 < seconds <= 600 and all(16 <= size <= 4096 for size in tile_sizes)):
         raise InputError("tile sizes must be from 16 to 4096, and seconds from 0 to 600")
+    request = Request({"backend": name, "device": device, "engine": engine})
     cases = [
         (candidate, kind, size)
         for candidate in matching(name, device, precision)
@@ -81,49 +93,82 @@ def bench(
         )
         if kind != "auto" and precision in ("auto", kind)
     ]
+    if request.engine:
+        given = Candidate(
+            "tensorrt", "cuda", (precision,), partial(TensorRtBackend, request.engine)
+        )
+        cases = [(given, precision, size) for size in tile_sizes or (None,)]
     rows, unavailable = [], {}
     with explaining_gpu_failures(), threadpool_limits(1, "blas"):
         for candidate, kind, size in track(cases, "Timing", len(cases), progress):
             try:
-                with start(candidate, device, kind, size)[0] as opened:
-                    rows.append(_time_backend(opened, seconds))
+                opening = partial(start, candidate, device, kind, size)
+                with opening()[0] as opened:
+                    row = _time_backend(opened, seconds)
+                row["latency"]["engine_load"] = summary(
+                    samples(partial(_open_and_close, opening), seconds / 3, warms_up=False)
+                )
+                rows.append(row)
             except UnavailableError as error:
                 unavailable[f"{candidate.name} on {candidate.device}"] = str(error)
                 if isinstance(error, SelfCheckError):
                     warn(str(error))
         if not rows:
             raise UnavailableError("; ".join(f"{case}: {why}" for case, why in unavailable.items()))
+        best = max(rows, key=lambda row: row["megapixel_bands_per_second"])
+        options, latency = _options_of(best, request.engine), dict[str, Any]()
+        for case, found in track(latencies(options, seconds), "Latency", 4, progress):
+            (unavailable if isinstance(found, str) else latency)[case] = found
         return {
             "backends": rows,
-            "projection": _project(rows, seconds),
+            "latency": latency,
+            "machine": _machine(options),
+            "projection": _project(rows, seconds, request.engine),
             "unavailable": unavailable,
             "correlation_shape": _CORRELATION_SHAPE,
             "correlation": list(_time_correlations(device, seconds)),
         }
 
 
-def _project(rows: list[dict[str, Any]], seconds: float) -> dict[str, dict[str, float]]:
+def _open_and_close(opening: Callable[[], tuple[Backend, float]]) -> None:
+    opening()[0].close()
+
+
+def _options_of(row: dict[str, Any], engine: Path | None) -> dict[str, Any]:
+    return {name: row[name] for name in ("backend", "device", "precision")} | {"engine": engine}
+
+
+def _machine(options: dict[str, Any]) -> dict[str, Any]:
+    described, device = describe_machine(), options["device"]
+    gpus = ask_driver()["gpus"][gpu_index(device) :] if device != "cpu" else []
+    return {
+        "backend": options["backend"],
+        "device": device,
+        "device_name": gpus[0]["name"] if gpus else described["system"]["cpu"],
+        "threads": usable_threads(),
+        "power_mode": meter_for(device).mode,
+        "versions": {
+            **versions(),
+            "driver": described["nvidia"]["driver"],
+            "l4t": described["nvidia"]["l4t"],
+            **{name: value for name, value in describe_libraries().items() if name == "tensorrt"},
+        },
+    }
+
+
+def _project(
+    rows: list[dict[str, Any]], seconds: float, engine: Path | None
+) -> dict[str, dict[str, float]]:
     """Adds a whole scene's time to each row, and returns the part of it that is not the network."""
     around = {}
     for row in sorted(rows, key=lambda row: -row["megapixel_bands_per_second"]):
         if row["device"] not in around:
-            options = {name: row[name] for name in ("backend", "device", "precision")}
+            options = _options_of(row, engine)
             speed = row["megapixel_bands_per_second"] * 1e6
             around[row["device"]] = seconds_around_the_network(options, speed, seconds)
         total = row["projected_network_seconds"] + sum(around[row["device"]].values())
         row["projected_prisma_seconds"] = round(total, 1)
     return around
-
-
-def _samples(work: Callable[[], object], seconds: float) -> np.ndarray:
-    """Milliseconds of each call, after one to warm up."""
-    work()
-    times: list[float] = []
-    while sum(times) < seconds or len(times) < 3:
-        before = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - before)
-    return np.array(times) * 1e3
 
 
 def _time_backend(backend: Backend, seconds: float) -> dict[str, Any]:
@@ -146,8 +191,12 @@ def _time_backend(backend: Backend, seconds: float) -> dict[str, Any]:
             arrays.each(lambda _: backend.infer(*inputs), [whole((size, size))] * together)
             backend.synchronize()
 
-        swap_ms, tile_ms = _samples(swap, seconds / 3), _samples(infer, seconds)
-    pixels_per_second = float(together * size**2 / tile_ms.mean() * 1e3)
+        swap_ms = samples(swap, seconds / 3, ENOUGH[99])
+        with metered(meter_for(backend.device)) as power:
+            tile_ms = samples(infer, seconds, ENOUGH[99])
+        parts = split(backend.stages(*noise), seconds / 3)
+    pixels_per_second = together * size**2 / float(np.mean(tile_ms)) * 1e3
+    refit, tile = summary(swap_ms), summary(tile_ms)
     free, total = backend.gpu.driver.mem_get_info() if isinstance(backend, GpuBackend) else (0, 0)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
@@ -161,14 +210,17 @@ def _time_backend(backend: Backend, seconds: float) -> dict[str, Any]:
         "samples": len(tile_ms),
         "build_seconds": backend.build_seconds,
         "swap_ms": float(np.median(swap_ms)),
-        "swap_p99_ms": float(np.percentile(swap_ms, 99)),
-        **{f"p{rank}_ms": float(np.percentile(tile_ms, rank)) for rank in (50, 95, 99)},
+        "swap_p99_ms": refit["p99_ms"],
+        **{f"p{rank}_ms": tile[f"p{rank}_ms"] for rank in ENOUGH},
         "megapixel_bands_per_second": pixels_per_second / 1e6,
         "peak_host_mb": round(peak / 1e6),
         "device_mb": round((total - free) / 1e6) if total else None,
         "projected_network_seconds": round(
-            PRISMA_COMPONENTS * (PRISMA_PIXELS / pixels_per_second + float(swap_ms.mean()) / 1e3), 1
+            PRISMA_COMPONENTS * (PRISMA_PIXELS / pixels_per_second + float(np.mean(swap_ms)) / 1e3),
+            1,
         ),
+        **power,
+        "latency": {"refit": refit, "tile": tile, **parts},
     }
 
 
@@ -176,7 +228,7 @@ def _time_correlations(device: str, seconds: float) -> Iterator[dict[str, Any]]:
     a, b = np.random.default_rng(0).standard_normal((2, *_CORRELATION_SHAPE), np.float32)
 
     def median(work: Callable[[], object]) -> float:
-        return float(np.median(_samples(work, seconds / 3)))
+        return float(np.median(samples(work, seconds / 3)))
 
     def row(version: str, forward_ms: float, both_ms: float | None) -> dict[str, Any]:
         return {"version": version, "forward_ms": forward_ms, "forward_backward_ms": both_ms}

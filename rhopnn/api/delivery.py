@@ -10,12 +10,15 @@ from rhopnn.pipeline.output import ArrayOutput
 from rhopnn.pipeline.progress import track
 from rhopnn.pipeline.result import Result
 from rhopnn.pipeline.run import run
+from rhopnn.pipeline.warm import WarmBackend
 from rhopnn_runtime.io.inputs import Sources
 from rhopnn_runtime.io.readers.xarrays import is_xarray
 
 
-def deliver(job: Job, hs: Sources, pan: Sources | None) -> Result | np.ndarray:
-    outcome, request = run(job), job.request
+def deliver(
+    job: Job, hs: Sources, pan: Sources | None, warm: WarmBackend | None = None
+) -> Result | np.ndarray:
+    outcome, request = run(job, warm), job.request
     assert outcome.output
     assert outcome.result
     if request.report:

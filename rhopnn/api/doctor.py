@@ -28,7 +28,8 @@ def doctor(*, device: str | None = None) -> dict[str, Any]:
     The checks run in other processes, so a library that crashes only fails its own.
 
     Args:
-        device: The GPU to check, as in "cuda:1". Default: the first.
+        device: The GPU to check, as in "cuda:1". A back end must then work on it. Default: the
+            first GPU, if there is one, and the CPU.
 
     Returns:
         A dict of "versions", "checks" and "ok". Each check's "status" is "ok", "unavailable" or
@@ -41,9 +42,8 @@ def doctor(*, device: str | None = None) -> dict[str, Any]:
     Example:
         assert rhopnn.doctor()["ok"]
     """
-    versions = {"rhopnn": VERSION, "python": platform.python_version(), "gdal": None}
     report: dict[str, Any] = {
-        "versions": versions | {name: _version(name) for name in _PACKAGES},
+        "versions": {"gdal": None} | versions(),
         "checks": [],
         **describe_machine(),
     }
@@ -51,7 +51,12 @@ def doctor(*, device: str | None = None) -> dict[str, Any]:
         report["checks"] += found.pop("checks", [])
         for section, items in found.items():
             report[section] |= items
-    statuses = {check["status"] for check in report["checks"] if check["name"] != "kernels"}
+    place = "cuda" if device_name(device).startswith("cuda") else ""
+    statuses = {
+        check["status"]
+        for check in report["checks"]
+        if check["name"] != "kernels" and check["device"].startswith(place)
+    }
     failed = any(check["status"] == "failed" for check in report["checks"])
     return {"ok": "ok" in statuses and not failed, **report}
 
@@ -90,6 +95,11 @@ def _run_checks(device: str, skipped: int) -> tuple[list[dict[str, Any]], str]:
     ]
     last_words = errors.decode(errors="replace").strip().splitlines()[-1:]
     return lines, one_line(": ".join([f"its process {how}", *last_words]))
+
+
+def versions() -> dict[str, str | None]:
+    own: dict[str, str | None] = {"rhopnn": VERSION, "python": platform.python_version()}
+    return own | {name: _version(name) for name in _PACKAGES}
 
 
 def _version(package: str) -> str | None:

@@ -1,18 +1,83 @@
-"""`export onnx` and `export engine`."""
+"""`export pipeline`, `export onnx` and `export engine`."""
 
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+from safetensors.numpy import save
+
 from rhopnn.pipeline.backends import matching, start, tensorrt_backend
 from rhopnn.pipeline.choices import PathLike, choice, device_name, tile_side
+from rhopnn.pipeline.graphs import positions_of
 from rhopnn.pipeline.request import as_bundle
 from rhopnn_export.graph import build_graph
+from rhopnn_export.pipeline.model import Pipeline
 from rhopnn_runtime.backends.tensorrt import TensorRtBackend
-from rhopnn_runtime.errors import InputError
+from rhopnn_runtime.errors import InputError, warn
 from rhopnn_runtime.io.atomic import check_outputs, write_atomically
 from rhopnn_runtime.io.cache import cache_folder
 from rhopnn_runtime.network.bundle import Bundle
 from rhopnn_runtime.text import ranges
+
+
+def export_pipeline(
+    bundle: Bundle | PathLike,
+    output: PathLike,
+    *,
+    tile: Sequence[int] | None = None,
+    margin: int | None = None,
+    bands: str | Sequence[int] | None = None,
+    precision: str | None = None,
+    weights: PathLike | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Writes the whole method as one ONNX graph, from a tile and its guide to the sharp tile.
+
+    Args:
+        bundle: A Bundle, or the path of one.
+        output: The .onnx file to write.
+        tile: The rows and columns of one tile, in HS pixels. Default: 60 by 60.
+        margin: The HS pixels that the inputs have around the tile, or 0 if the tile is the whole
+            image. Default: enough to leave no seam, which is 12 unless the cube is far shifted.
+        bands: The bands to give, counted from 1, as in "1-40,55" or [1, 3]. Default: all.
+        precision: That of the networks: "float32" (default) or "float16".
+        weights: A safetensors file that also gets the graph's weights by name, for a refit. For a
+            bundle that was tuned band by band, it has a set for each band. Default: none.
+        overwrite: Whether to replace existing files. Default: False.
+
+    Returns:
+        The path of the graph.
+
+    Raises:
+        InputError: A file exists already, a size is out of range, or the bundle is too old.
+
+    Example:
+        rhopnn.export_pipeline("scene.safetensors", "pipeline.onnx", tile=(32, 32))
+    """
+    opened, paths = (
+        as_bundle(bundle),
+        [Path(path) for path in (output, weights) if path is not None],
+    )
+    precision, tile = choice("precision", precision, ("float32", "float16")), tile or (60, 60)
+    if np.shape(tile) != (2,) or np.array([*tile, margin or 0]).dtype.kind not in "iu":
+        raise InputError("the tile must be two whole numbers, and the margin one")
+    check_outputs(paths, [opened.path] if opened.path else [], overwrite)
+    margins = None if margin is None else (int(margin), int(margin))
+    pipeline = Pipeline(opened, [*map(int, tile)], margins, precision, positions_of(opened, bands))
+    numbers, metadata = [index + 1 for index in pipeline.indexes], pipeline.metadata()
+    if weights is not None:
+        passes = [*map(pipeline.weights, range(len(pipeline.passes)))]
+        stacks = {name: np.stack([one[name] for one in passes]) for name in passes[0]}
+        write_atomically(Path(weights), save(stacks, {"bands": ranges(numbers)}))
+    elif len(pipeline.passes) > 1:
+        warn(
+            f"{opened.path or 'the bundle'} was tuned band by band, so the graph takes one band "
+            f"and holds the weights of band {numbers[0]}; --weights writes those of all bands, to "
+            "inject in turn"
+        )
+    write_atomically(paths[0], pipeline.graph(pipeline.weights(), metadata))
+    return paths[0]
 
 
 def export_onnx(

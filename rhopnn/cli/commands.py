@@ -155,7 +155,24 @@ def info(file: str, progress: object) -> Outcome:
 
 @cli.group()
 def export() -> None:
-    """Write the network for other runtimes."""
+    """Write the whole pipeline, or only the network, for other runtimes."""
+
+
+@export.command()
+@click.argument("bundle")
+@flags.output("FILE", "The .onnx file.")
+@click.option(
+    "--tile", type=int, nargs=2, metavar="ROWS COLUMNS", help="In HS pixels. By default 60 60."
+)
+@click.option("--margin", type=int, help="HS pixels around the tile; 0 if it is the whole image.")
+@click.option("--bands", metavar="1-40,55", help="Give only these bands, counted from 1.")
+@flags.one_of("--precision", ("float32", "float16"), "The networks' number format.")
+@click.option("--weights", metavar="FILE", help="Also write the weights by name, for a refit.")
+@flags.overwrite
+@command(summaries.written)
+def pipeline(progress: object, **options: Any) -> Outcome:
+    """One ONNX graph from a tile and its guide to the sharp tile."""
+    return {"output": rhopnn.export_pipeline(**options)}
 
 
 @export.command()
@@ -184,6 +201,7 @@ def engine(progress: object, **options: Any) -> Outcome:
 @flags.group(flags.backend, flags.device, flags.precision)
 @click.option("--tile-size", "tile_sizes", type=int, multiple=True, help="May be repeated.")
 @click.option("--seconds", default=0.6, show_default=True, help="How long to time each case.")
+@click.option("--engine", metavar="FILE", help="Time this TensorRT plan, and build none.")
 @command(summaries.bench)
 def bench(**options: Any) -> Outcome:
     """Measure latency on this machine."""

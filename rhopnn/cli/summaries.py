@@ -89,18 +89,31 @@ def doctor(outcome: Outcome) -> None:
 
 
 def bench(outcome: Outcome) -> None:
-    heads = (
-        "back end", "device", "precision", "tile", "at once", "n", "build s", "refit ms",
-        "refit p99", "tile ms", "tile p95", "tile p99", "Mpx/s", "host MB", "GPU MB",
-        "PRISMA s: network", "PRISMA s: all",
-    )  # fmt: skip
-    table([heads, *(row.values() for row in outcome["backends"])])
-    click.echo(
-        "Refit and tile times are medians. The last two columns project `apply` onto a whole"
-    )
-    click.echo("PRISMA scene. Besides the network, that takes these seconds:")
-    table((f"  on {device}", stages) for device, stages in outcome["projection"].items())
-    click.echo()
+    columns = {
+        "back end": "backend", "device": "device", "precision": "precision", "tile": "tile_size",
+        "at once": "tiles_at_once", "n": "samples", "build s": "build_seconds",
+        "load ms": "engine_load", "refit ms": "swap_ms", "copy ms": "copy", "compute ms": "compute",
+        "tile ms": "p50_ms", "p95": "p95_ms", "p99": "p99_ms",
+        "Mpx/s": "megapixel_bands_per_second", "host MB": "peak_host_mb", "GPU MB": "device_mb",
+        "watts": "watts",
+    }  # fmt: skip
+    rows = [
+        row | {name: part["p50_ms"] for name, part in row["latency"].items()}
+        for row in outcome["backends"]
+    ]
+    table([columns, *([row[key] for key in columns.values()] for row in rows)])
+    machine, keys = outcome["machine"], ("samples", "p50_ms", "p95_ms", "p99_ms", "watts")
+    click.echo(f"\nFrom end to end, with {machine['backend']} on {cell(machine['device_name'])}:")
+    cases = ([name.replace("_", " "), *map(x.get, keys)] for name, x in outcome["latency"].items())
+    table([("case", "n", "p50 ms", "p95 ms", "p99 ms", "watts"), *cases])
+    if stream := outcome["latency"].get("stream"):
+        bands, _, width = stream["shape"]
+        click.echo(
+            f"On {stream['backend']}, the stream takes {stream['lines_per_second']:.3g} lines a "
+            f"second of {width} pixels and {bands} bands. PRISMA makes "
+            f"{stream['sensor_lines_per_second']}."
+        )
+    click.echo("A percentile is left out if there are too few samples for it.\n")
     title = "local correlation, {} x {} x {}".format(*outcome["correlation_shape"])
     table(
         [(title, "forward ms", "with backward ms"), *(r.values() for r in outcome["correlation"])]

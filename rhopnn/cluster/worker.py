@@ -1,5 +1,6 @@
 """What a worker runs. It gets paths and options, and returns one line of the summary."""
 
+import atexit
 import threading
 import time
 import warnings
@@ -11,6 +12,7 @@ from rhopnn.pipeline.finished import THIS_RELEASE, finished_by
 from rhopnn.pipeline.job import Job
 from rhopnn.pipeline.request import Request, as_bundle
 from rhopnn.pipeline.run import run
+from rhopnn.pipeline.warm import WarmBackend
 from rhopnn.pipeline.workspace import ResumeError, discard_workspace
 from rhopnn_runtime.cuda.failures import GpuError
 from rhopnn_runtime.cuda.gpu import has_broken_context
@@ -18,6 +20,8 @@ from rhopnn_runtime.errors import RhopnnError, RhopnnWarning, warn
 from rhopnn_runtime.text import one_line
 
 _ONE_AT_A_TIME = threading.Lock()  # holds even on a worker with many threads
+_WARM = WarmBackend()  # as in a Session
+atexit.register(_WARM.close)
 
 
 def summary_line(pair: Pair, output: Path, **outcome: Any) -> dict[str, Any]:
@@ -72,8 +76,8 @@ def _sharpen(
             warn(f"{output} was made by {maker}, and is kept; --overwrite makes it anew")
         return {"status": "skipped", "made_by": maker}
     try:
-        result = run(job).result
+        result = run(job, _WARM).result
     except ResumeError:
         discard_workspace(output)
-        result = run(job).result
+        result = run(job, _WARM).result
     return {"status": "done", "e_max": result and result.e_max, "made_by": THIS_RELEASE}

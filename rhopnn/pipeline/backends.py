@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rhopnn_runtime.backends.base import Backend
+from rhopnn_runtime.backends.gpu import tile_sizes
 from rhopnn_runtime.backends.tensorrt import TensorRtBackend
 from rhopnn_runtime.cuda.failures import explain
 from rhopnn_runtime.cuda.gpu import gpu_count, require_driver
-from rhopnn_runtime.cuda.hardware import has_nvidia_gpu
+from rhopnn_runtime.cuda.hardware import ask_driver, has_nvidia_gpu
 from rhopnn_runtime.errors import MissingError, RhopnnError, UnavailableError, require, warn
 from rhopnn_runtime.system import system_text
 
@@ -134,11 +135,12 @@ def open_backend(
     tuning: bool = False,
     tile_size: int | None = None,
     engine: Path | None = None,
+    largest_tile: int | None = None,
 ) -> Backend:
     """The first candidate that works. One that is named never falls back to another.
 
     If that passes over a broken GPU back end, or leaves an NVIDIA GPU unused, a warning says why.
-    `engine` is a plan for TensorRT.
+    `engine` is a plan for TensorRT. `largest_tile` limits the tile that a GPU would choose.
     """
     candidates = matching(name, device, precision)
     if engine:
@@ -154,7 +156,8 @@ def open_backend(
     reasons = []
     for candidate in candidates:
         try:
-            backend = start(candidate, device, precision, tile_size)[0]
+            size = tile_size or _smaller_tile(candidate, device, largest_tile)
+            backend = start(candidate, device, precision, size)[0]
         except UnavailableError as error:
             if isinstance(error, SelfCheckError):
                 if name != "auto":
@@ -176,6 +179,15 @@ def open_backend(
     raise UnavailableError(
         f"no back end works with --device {device} --precision {precision} ({detail})"
     )
+
+
+def _smaller_tile(candidate: Candidate, device: str, largest: int | None) -> int | None:
+    """None, unless the GPU's usual tile is larger. Only a fixed tile is ever padded."""
+    if not largest or candidate.device == "cpu" or candidate.name == "torch":
+        return None
+    gpus = ask_driver()["gpus"][gpu_index(device) :]
+    usual = tile_sizes(gpus[0]["memory_mb"] * 10**6, gpus[0]["integrated"])[0] if gpus else 0
+    return largest if largest < usual else None
 
 
 def _cpu_has_amx() -> bool:

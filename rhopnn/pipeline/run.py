@@ -2,7 +2,7 @@
 
 import shutil
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from rhopnn.pipeline.progress import announce
 from rhopnn.pipeline.result import BandResult, ComponentResult, Result
 from rhopnn.pipeline.tuning import DISK_BYTES_PER_IMAGE, Tuning, network_precision, untuned_bundle
 from rhopnn.pipeline.verdict import verdict
+from rhopnn.pipeline.warm import WarmBackend
 from rhopnn.pipeline.workspace import saved_bundle, workspace
 from rhopnn_runtime.backends.base import Backend
 from rhopnn_runtime.cuda.failures import explaining_gpu_failures
@@ -26,6 +27,7 @@ from rhopnn_runtime.cuda.hardware import has_nvidia_gpu
 from rhopnn_runtime.errors import warn
 from rhopnn_runtime.fusion.components.basis import most_components
 from rhopnn_runtime.fusion.components.images import Components, find_components
+from rhopnn_runtime.fusion.freezing import freeze
 from rhopnn_runtime.io.atomic import check_free_space, staged
 from rhopnn_runtime.io.writers import is_compact
 from rhopnn_runtime.network.bundle import Bundle, write_bundle
@@ -50,13 +52,14 @@ class Outcome:
     result: Result | None
 
 
-def run(job: Job) -> Outcome:
+def run(job: Job, warm: WarmBackend | None = None) -> Outcome:
+    """Without `warm`, a back end is opened for this run alone."""
     job.check()
     budget = Budget(job)
     announce(job.request.progress, "Reading")
     # Tiles and torch already use every core, so BLAS threads would only compete with them.
     with explaining_gpu_failures(), ExitStack() as resources, threadpool_limits(1, "blas"):
-        tuning, backend = _start_network(job, resources)
+        tuning, backend = _start_network(job, resources, warm)
         budget.check(backend)
         folder = _lock_workspace(job, backend, resources)
         announce(job.request.progress, "Registering")
@@ -77,7 +80,9 @@ def run(job: Job) -> Outcome:
     return Outcome(scene, components, bundle, output, result)
 
 
-def _start_network(job: Job, resources: ExitStack) -> tuple[Tuning | None, Backend | None]:
+def _start_network(
+    job: Job, resources: ExitStack, warm: WarmBackend | None
+) -> tuple[Tuning | None, Backend | None]:
     """Starts torch and the back end first, so that a missing one shows at once."""
     request, tuning, backend = job.request, None, None
     with job.stopwatch("startup"):
@@ -86,8 +91,10 @@ def _start_network(job: Job, resources: ExitStack) -> tuple[Tuning | None, Backe
         if job.method.training and job.sharpens:
             precision = network_precision(job)
             asked = request.backend, request.device, precision, bool(tuning)
-            backend = open_backend(*asked, request.tile_size, request.engine)
-            resources.enter_context(backend)
+            wanted = *asked, request.tile_size, request.engine
+            backend = resources.enter_context(
+                warm.serving(wanted, job.scene.guide.shape) if warm else open_backend(*wanted)
+            )
     # A back end on the CPU has said already that the GPU is unused.
     unsaid = request.device == "auto" and not (backend and backend.device == "cpu")
     if tuning and unsaid and has_nvidia_gpu() and tuning.device.type == "cpu":
@@ -162,6 +169,8 @@ def _weights(
             bundle = tuning.run(scene, components, folder)
         else:
             bundle = untuned_bundle(job, scene, components)
+        if job.request.save_bundle or not job.sharpens:
+            bundle = replace(bundle, fitted=freeze(job.scene, scene, job.method, components))
     if job.request.save_bundle:
         with job.stopwatch("write"):
             _save(bundle, job.request.save_bundle, job.request.bundle_precision, folder)

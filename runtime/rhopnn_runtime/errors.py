@@ -68,7 +68,12 @@ def install_command(extra: str) -> str:
         listed = [line.partition(";") for line in metadata.requires("rhopnn") or ()]
     except metadata.PackageNotFoundError:  # run from a clone that was never installed
         listed = []
-    needed = [name.strip() for name, _, marker in listed if f'extra == "{extra}"' in marker]
+    needed = [
+        name.strip() + (f"; {others}" if others else "")
+        for name, _, marker in listed
+        if f'extra == "{extra}"' in marker
+        for others in [marker.partition("extra ==")[0].strip().removesuffix("and").strip()]
+    ]
     return shlex.join([sys.executable, "-m", "pip", "install", *(needed or [f".[{extra}]"])])
 
 

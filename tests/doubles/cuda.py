@@ -46,6 +46,11 @@ class Machine:
         handles = ctypes.c_size_t(stream), self._callback, ctypes.c_size_t(self._tickets)
         assert self._driver.cuLaunchHostFunc(*handles) == 0
 
+    @property
+    def queued(self):
+        """How much of the doubles' work no stream has waited for."""
+        return len(self._queued)
+
     def _run(self, ticket):
         try:
             self._queued.pop(ticket)()

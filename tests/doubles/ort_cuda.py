@@ -1,5 +1,6 @@
 """onnxruntime-gpu: the real CPU package behind the CUDA provider's interface."""
 
+import os
 from functools import partial
 from types import SimpleNamespace
 
@@ -7,7 +8,7 @@ import numpy as np
 import onnxruntime
 
 from doubles.cuda import module_of
-from doubles.trt import cpu_session, device_array
+from doubles.trt import cpu_session, run_in_place
 
 CUDA = "CUDAExecutionProvider"
 
@@ -36,7 +37,7 @@ def module(machine):
 
         def bind_output(self, name, *place):
             self.result = None
-            if place:
+            if place[2:]:
                 self.bind_input(name, *place)
 
         def copy_outputs_to_cpu(self):
@@ -46,6 +47,9 @@ def module(machine):
         def __init__(self, graph, options, providers, enable_fallback=1):
             if "no cudnn" in machine.faults or "preload_dlls" not in machine.ort_calls:
                 if not enable_fallback:
+                    os.write(
+                        2, b"\x1b[1;31m[E:onnxruntime] libcublasLt.so.12: no such file\x1b[m\n"
+                    )
                     raise RuntimeError("Failed to load library libcudnn.so.9")
                 print("*************** EP Error ***************")
                 machine.faults.add("silent fallback")
@@ -65,12 +69,7 @@ def module(machine):
                 (binding.result,) = self._session.run(None, values)
                 return
 
-            def execute():
-                source, target = (
-                    device_array(machine, *binding.pointers[n]) for n in ("inputs", "correction")
-                )
-                target[...] = self._session.run(None, values | {"inputs": source})[0]
-
+            execute = partial(run_in_place, machine, self._session, dict(binding.pointers), values)
             if "out of memory" in machine.faults:
                 raise RuntimeError("BFCArena::AllocateRawInternal Failed to allocate memory")
             machine.queue(int(self._stream), execute)

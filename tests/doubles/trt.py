@@ -16,7 +16,7 @@ from doubles.cuda import as_array, module_of
 
 
 def module(machine, version):
-    machine.builds = machine.refits = machine.runs = 0
+    machine.builds = machine.loads = machine.refits = machine.runs = 0
     machine.build_memory = np.inf
     machine.engines = weakref.WeakSet()
 
@@ -72,7 +72,7 @@ def module(machine, version):
 
         def create_builder_config(self):
             config = IBuilderConfig()
-            config._flags = {BuilderFlag.TF32}
+            config._flags, config._workspace = {BuilderFlag.TF32}, np.inf
             return config
 
         def build_serialized_network(self, network: "INetworkDefinition", config: "IBuilderConfig"):
@@ -123,7 +123,12 @@ def module(machine, version):
             engine = ICudaEngine()
             engine._model, engine._session, engine._runtime = model, None, weakref.ref(self)
             engine._pending = {}
-            engine._built = {t.name: onnx.numpy_helper.to_array(t) for t in model.graph.initializer}
+            engine._built = {
+                tensor.name: onnx.numpy_helper.to_array(tensor)
+                for tensor in model.graph.initializer
+                if not tensor.name.startswith("constant")
+            }
+            machine.loads += 1
             machine.engines.add(engine)
             return engine
 
@@ -157,7 +162,7 @@ def module(machine, version):
 
         def set_named_weights(self, name: "str", weights: "Weights"):
             self._held.add(weights)
-            assert len(self._held) <= 6, "the refitter keeps every Weights, so fresh ones leak"
+            assert len(self._held) <= len(self._engine._built), "it keeps all, so fresh ones leak"
             built = self._engine._built[name]
             self._engine._pending[name] = weights._array
             fits = (weights._array.size, weights._array.dtype) == (built.size, built.dtype)
@@ -178,6 +183,8 @@ def module(machine, version):
                 if engine._session and "stale refit" in machine.faults:
                     return
                 for tensor in engine._model.graph.initializer:
+                    if tensor.name not in then:
+                        continue
                     assert arrays[tensor.name].tobytes() == then[tensor.name].tobytes(), (
                         "changed in flight"
                     )
@@ -194,19 +201,17 @@ def module(machine, version):
             return works("set_tensor_address")
 
         def execute_async_v3(self, stream_handle: "int"):
-            engine, addresses = self._engine, self._addresses
+            engine, addresses = self._engine, dict(self._addresses)
             assert engine._runtime(), "the runtime died before its engine"
             assert not engine._pending, "weights were set but not refitted"
 
             def execute():
                 assert engine._session, "the engine still holds its placeholder weights"
-                source, target = (
-                    device_array(machine, *addresses[n]) for n in ("inputs", "correction")
-                )
-                target[...] = engine._session.run(None, {"inputs": source})[0]
+                run_in_place(machine, engine._session, addresses)
 
             machine.runs += 1
-            if not machine["dry"] or 4 * np.prod(addresses["correction"][1]) <= machine["dry"]:
+            output = addresses[engine._model.graph.output[0].name]
+            if not machine["dry"] or 4 * np.prod(output[1]) <= machine["dry"]:
                 machine.queue(stream_handle, execute)
             return works("execute_async_v3")
 
@@ -217,6 +222,15 @@ def module(machine, version):
 def device_array(machine, pointer, shape):
     assert machine.holds(pointer, 4 * int(np.prod(shape))), "freed or foreign device memory"
     return as_array(pointer, shape, np.float32)
+
+
+def run_in_place(machine, session, addresses, values=None):
+    """`addresses` has a pointer and a shape for each output, and for each input not in `values`."""
+    arrays = {name: device_array(machine, *place) for name, place in addresses.items()}
+    outputs = {output.name: arrays.pop(output.name) for output in session.get_outputs()}
+    results = session.run(list(outputs), arrays | (values or {}))
+    for target, result in zip(outputs.values(), results, strict=True):
+        target[...] = result
 
 
 def cpu_session(graph):

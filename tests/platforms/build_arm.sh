@@ -7,7 +7,7 @@ python=$(realpath -s "$1") source=$(cd "$(dirname "$0")/../.." && pwd)
 mkdir -p "$2" && out=$(realpath "$2")
 mapfile -t packages < <("$python" -c '
 from importlib.metadata import requires
-print(*(line for line in requires("rhopnn") if ";" not in line), sep="\n")')
+print(*(line for line in requires("rhopnn") if ";" not in line), "onnxruntime", sep="\n")')
 mark=$(printf '%s\n' "${packages[@]}" | sha256sum | cut -c1-12)
 cache=${XDG_CACHE_HOME:-$HOME/.cache}/rhopnn-tests/arm64-bookworm-$mark
 

@@ -18,18 +18,26 @@ import importlib.util, platform
 from rhopnn_runtime import native
 assert (platform.machine(), native.runnable_builds()) == ("aarch64", ("baseline",))
 assert importlib.util.find_spec("torch") is None
+"""
+COMMAND = """
 from rhopnn.cli import main
 main()
 """
+STREAM = """
+import sys, numpy, rhopnn
+with rhopnn.Session(sys.argv[1]) as session:
+    lines = session.stream([(numpy.load("cube.npy"), numpy.load("guide.npy"))])
+    print(numpy.concatenate([*lines], axis=1).tolist())
+"""
 
 
-def on_arm(*arguments):
+def on_arm(*arguments, program=COMMAND):
     if not (built := os.environ.get("RHOPNN_TEST_ARM")):
         pytest.skip("needs an arm64 Python: run `make test-arm`")
     root, site, code = (Path(built, name).resolve() for name in ("root", "site", "code"))
     qemu = ["qemu-aarch64", "-cpu", "neoverse-n1", "-L", root, root / "usr/bin/python3.11"]
     variables = {"PATH": os.environ["PATH"], "OMP_NUM_THREADS": "1", "PYTHONHOME": f"{root}/usr"}
-    command = [*qemu, "-c", PROGRAM, *map(str, arguments), "--json"]
+    command = [*qemu, "-c", PROGRAM + program, *map(str, arguments), "--json"]
     printed = subprocess.check_output(command, env=variables | {"PYTHONPATH": f"{code}:{site}"})
     return json.loads(printed)
 
@@ -51,3 +59,11 @@ def test_sharpen_without_tuning_matches_x86():
     ours = rhopnn.sharpen(hs, pan, output="x86.tif", no_tune=True, device="cpu")
     assert ours.shift != (0, 0)
     assert_matches("tif", ours, on_arm("sharpen", hs, "--pan", pan, "-o", "arm.tif", "--no-tune"))
+
+
+def test_the_pipelines_graph_matches_x86(bundle, pair):
+    strip = pair.hs[:, :4, :5], pair.pan[:24, :30]
+    np.save("cube.npy", strip[0])
+    np.save("guide.npy", strip[1])
+    (ours,) = rhopnn.Session(bundle, device="cpu").stream([strip])
+    np.testing.assert_allclose(on_arm(bundle, program=STREAM), ours, atol=1)

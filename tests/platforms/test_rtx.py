@@ -4,9 +4,13 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
+import rhopnn
+import simulation
+from rhopnn_export.pipeline.model import stream_pipeline
 from rhopnn_runtime.backends.gpu import TILE_SIZES
 
 pytestmark = pytest.mark.rtx
@@ -14,11 +18,14 @@ pytestmark = pytest.mark.rtx
 BUILD = """
 import json, sys
 import tensorrt_rtx_libs, tensorrt_rtx_bindings as trt
-from rhopnn_export.engine import prepare_build
+from rhopnn_export.engine import prepare_build, prepare_graph
 from rhopnn_runtime.backends.tensorrt import its_reason
 
 def build(precision, size, refit, workspace):
-    build = prepare_build(trt, precision, size)
+    if isinstance(size, str):
+        build = prepare_graph(trt, open(size, "rb").read())
+    else:
+        build = prepare_build(trt, precision, size)
     build.config.num_compute_capabilities = 1
     build.config.set_compute_capability(trt.ComputeCapability.SM86, 0)
     if not refit:
@@ -51,3 +58,17 @@ def test_every_engine_parses_and_builds_within_its_workspace(precision, size):
 def test_too_small_a_workspace_fails_and_its_reason_reaches_us():
     ((size, reason),) = built(("float16", 2048, True, 512 << 20))
     assert (size, "OutOfMemory" in reason) == (0, True), reason
+
+
+@pytest.mark.filterwarnings("ignore::rhopnn.RhopnnWarning")
+@pytest.mark.parametrize("precision", ["float16", "float32"])
+def test_the_pipeline_builds_for_prismas_swath(precision):
+    pair = simulation.pair((16, 16), 234)
+    rhopnn.sharpen(pair.hs, pair.pan, no_tune=True, save_bundle="b.st")
+    pipeline = stream_pipeline(rhopnn.Bundle.load("b.st"), range(234), None, 1000, precision)
+    Path("blank.onnx").write_bytes(pipeline.blank_graph())
+    rhopnn.export_pipeline("b.st", "tile.onnx", precision=precision)
+    for size, reason in built(
+        *((precision, name, False, 0) for name in ("blank.onnx", "tile.onnx"))
+    ):
+        assert (size > 3 * 80_849, reason) == (True, "")

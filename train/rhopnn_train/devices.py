@@ -1,7 +1,7 @@
 """Where torch computes, and in which precision."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import torch
 
@@ -44,13 +44,21 @@ def torch_device(name: str) -> torch.device:
 @contextmanager
 def exact_float32() -> Iterator[None]:
     """By default a GPU rounds float32 products to TF32, which has no more digits than float16."""
-    before = torch.backends.cuda.matmul.allow_tf32
-    torch.backends.cuda.matmul.allow_tf32 = False
-    try:
-        with torch.backends.cudnn.flags(enabled=True, deterministic=True, allow_tf32=False):
-            yield
-    finally:
-        torch.backends.cuda.matmul.allow_tf32 = before
+    matmul, cudnn = torch.backends.cuda.matmul, torch.backends.cudnn
+    wanted: list[tuple[object, str, object]] = [
+        (cudnn, "deterministic", True),
+        (cudnn, "benchmark", False),
+    ]
+    # torch 2.9 added `fp32_precision`, and refuses `allow_tf32` once a caller has set that.
+    if convolution := getattr(cudnn, "conv", None):
+        wanted += [(owner, "fp32_precision", "ieee") for owner in (matmul, convolution)]
+    else:
+        wanted += [(owner, "allow_tf32", False) for owner in (matmul, cudnn)]
+    with ExitStack() as restoring:
+        for owner, name, value in wanted:
+            restoring.callback(setattr, owner, name, getattr(owner, name))
+            setattr(owner, name, value)
+        yield
 
 
 def has_amx() -> bool:

@@ -1,8 +1,10 @@
 """What a back end is: something that takes a band's weights and runs the network on tiles."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import ExitStack
-from typing import TypeVar
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,6 +18,14 @@ from rhopnn_runtime.scene.scene import Scene
 TOLERANCES = {"float32": 1e-3, "float16": 3e-2, "bfloat16": 1e-1}
 
 B = TypeVar("B", bound="Backend")
+
+
+class Stages(NamedTuple):
+    """Each returns when its work is done."""
+
+    upload: Callable[[], object]
+    compute: Callable[[], object]
+    download: Callable[[], object]
 
 
 class Backend(ABC):
@@ -48,6 +58,16 @@ class Backend(ABC):
     def arrays(self, scene: Scene, components: int, host: HostArrays, limit: float) -> Arrays:
         """Where the work around the network runs. It may take `limit` bytes of a GPU's memory."""
         return host
+
+    def rest(self) -> None:  # noqa: B027 (most back ends hold nothing of a scene)
+        """Lets go of the last scene and of this thread, so that any thread may `resume`."""
+
+    def resume(self) -> None:  # noqa: B027
+        """Ends a rest."""
+
+    def stages(self, band: np.ndarray, guide: np.ndarray) -> Stages:
+        """`infer` on a tile of the host's, in parts that can each be timed."""
+        return Stages(lambda: None, partial(self.infer, band, guide), lambda: None)
 
     def synchronize(self) -> None:  # noqa: B027 (most back ends queue nothing)
         """Waits for all queued work."""

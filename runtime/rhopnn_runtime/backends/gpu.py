@@ -2,10 +2,13 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 
-from rhopnn_runtime.backends.base import Backend
+from rhopnn_runtime.backends.base import Backend, Stages
 from rhopnn_runtime.cuda.arrays import DeviceArrays
 from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.cuda.image import DeviceImage
@@ -62,6 +65,11 @@ def resident_bytes(scene: Scene, components: int) -> int:
     )
 
 
+def tile_for(shape: tuple[int, ...]) -> int:
+    """The least tile size that holds an image."""
+    return min((size for size in TILE_SIZES if size >= max(shape)), default=max(TILE_SIZES))
+
+
 def tile_sizes(device_bytes: int, integrated: bool) -> list[int]:
     """The one for this kind of device, and then the smaller ones. It never depends on what is free,
     so one engine serves every run. An integrated GPU leaves half of its memory to the host."""
@@ -76,7 +84,9 @@ class GpuBackend(Backend):
         super().__init__()
         self.device, self.precision = f"cuda:{index}", precision
         self.gpu = Gpu(index)
-        self.resources.enter_context(self.gpu.current())
+        self._at_work: ExitStack | None = None  # holds the context, and then the scene's arrays
+        self._has_good_kernels = False
+        self.resume()
         self.resources.callback(self._release_gpu)
         try:
             self.device_name, self.shares_memory = self.gpu.device.name(), self.gpu.is_integrated
@@ -89,6 +99,22 @@ class GpuBackend(Backend):
         except BaseException:
             self.close()  # pycuda aborts a process that exits with a context still pushed
             raise
+
+    def resume(self) -> None:
+        if self._at_work is None:
+            with ExitStack() as stack:
+                stack.enter_context(self.gpu.current())
+                self._at_work = stack.pop_all()
+
+    def rest(self) -> None:
+        if (stack := self._at_work) is not None:
+            self._at_work = None
+            stack.close()
+
+    def close(self) -> None:
+        self.rest()
+        with self.gpu.current():
+            super().close()
 
     def _release_gpu(self) -> None:
         for name in ("_input", "_output"):
@@ -128,12 +154,15 @@ class GpuBackend(Backend):
             )
             return host
         try:
-            check_kernels(self.gpu)
+            if not self._has_good_kernels:
+                check_kernels(self.gpu)
         except UnavailableError as error:
             warn(f"{error}; only the network runs on the GPU")
             return host
         arrays = DeviceArrays(self.gpu, strip_rows(scene.guide.shape[1]), room, host)
-        self.resources.callback(arrays.close)
+        assert self._at_work
+        self._at_work.callback(arrays.close)
+        self._has_good_kernels = True
         return arrays
 
     def infer(self, band: Image, guide: Image) -> Image:
@@ -152,6 +181,18 @@ class GpuBackend(Backend):
         self._input[side : side + height, :width] = guide
         self._execute()
         return self._output[result]
+
+    def stages(self, band: np.ndarray, guide: np.ndarray) -> Stages:
+        both, gpu = np.stack([band, guide]), self.gpu
+        return Stages(
+            lambda: self._waited_for(partial(gpu.upload, both, self._input.pointer)),
+            lambda: self._waited_for(self._execute),
+            partial(gpu.download, self._output.pointer, self._output.shape),
+        )
+
+    def _waited_for(self, work: Callable[[], None]) -> None:
+        work()
+        self.synchronize()
 
     def synchronize(self) -> None:
         self.gpu.synchronize()

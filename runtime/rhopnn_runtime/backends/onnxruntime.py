@@ -1,17 +1,19 @@
 """ONNX Runtime, on the CPU or on CUDA."""
 
 import os
+import re
 import subprocess
 import sys
-from collections.abc import Callable
-from contextlib import redirect_stdout
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
 from functools import cache
+from tempfile import TemporaryFile
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from rhopnn_runtime.backends.base import Backend
+from rhopnn_runtime.backends.base import Backend, Stages
 from rhopnn_runtime.cuda.failures import explain
 from rhopnn_runtime.cuda.hardware import gpu_extra, is_jetson
 from rhopnn_runtime.errors import MissingError, UnavailableError, install_command, require
@@ -58,6 +60,35 @@ def _load_runtime(extra: str) -> ModuleType:
     return ort
 
 
+def cpu_session(graph: bytes, threads: int) -> Any:
+    ort = _load_runtime("cpu")
+    options = ort.SessionOptions()
+    options.intra_op_num_threads = threads
+    return ort.InferenceSession(graph, options, ["CPUExecutionProvider"], **_NO_FALLBACK)
+
+
+def in_precision(weights: Weights, precision: str) -> Weights:
+    check_weights(weights)
+    return {name: np.ascontiguousarray(value, precision) for name, value in weights.items()}
+
+
+@contextmanager
+def _logged() -> Iterator[list[str]]:
+    """Catches what native code writes to stderr, which is where ONNX Runtime gives its reasons."""
+    lines: list[str] = []
+    with TemporaryFile() as file:
+        saved = os.dup(2)
+        os.dup2(file.fileno(), 2)
+        try:
+            yield lines
+        finally:
+            os.dup2(saved, 2)
+            os.close(saved)
+            file.seek(0)
+            text = re.sub(r"\x1b\[[\d;]*m", "", file.read().decode(errors="replace"))
+            lines += [one_line(line) for line in text.splitlines() if line.strip()]
+
+
 class OnnxCpuBackend(Backend):
     """A new session for each band, with the weights in the graph's own bytes.
 
@@ -70,16 +101,11 @@ class OnnxCpuBackend(Backend):
 
     def __init__(self, build_graph: GraphBuilder, tile_size: int | None = None) -> None:
         super().__init__()
-        self._ort, self._build_graph = _load_runtime("cpu"), build_graph
-        self.tile_size = tile_size or 240
-        self._options = self._ort.SessionOptions()
-        self._options.intra_op_num_threads = 1  # tiles run in parallel instead
+        _load_runtime("cpu")
+        self._build_graph, self.tile_size = build_graph, tile_size or 240
 
     def load(self, weights: Weights) -> None:
-        graph = self._build_graph(weights)
-        self._session = self._ort.InferenceSession(
-            graph, self._options, ["CPUExecutionProvider"], **_NO_FALLBACK
-        )
+        self._session = cpu_session(self._build_graph(weights), 1)  # tiles run in parallel instead
 
     def infer(self, band: np.ndarray, guide: np.ndarray) -> np.ndarray:
         inputs = np.stack([band, guide], dtype=np.float32)[None]
@@ -104,8 +130,8 @@ def cuda_runtime() -> ModuleType:
 class CudaSession:
     """One session that takes the weights as inputs, which stay on the device for a whole band."""
 
-    def __init__(self, graph: bytes, precision: str, index: int, stream: int | None = None) -> None:
-        self._ort, self._precision, self._index = cuda_runtime(), precision, index
+    def __init__(self, graph: bytes, index: int, stream: int | None = None) -> None:
+        self._ort, self._index = cuda_runtime(), index
         options, self._run_options = self._ort.SessionOptions(), self._ort.RunOptions()
         options.add_session_config_entry("session.disable_cpu_ep_fallback", "1")
         provider: dict[str, Any] = {
@@ -117,21 +143,23 @@ class CudaSession:
             provider["user_compute_stream"] = str(stream)
             # The caller's own work follows on that stream, so nothing needs to wait for a tile.
             self._run_options.add_run_config_entry("disable_synchronize_execution_providers", "1")
-        try:
-            self._session = self._ort.InferenceSession(
-                graph, options, [(CUDA_PROVIDER, provider)], **_NO_FALLBACK
-            )
-        except Exception as error:  # its error types share no base
-            raise UnavailableError(f"ONNX Runtime cannot use CUDA: {explain(error)}") from error
-        if self._session.get_providers()[0] != CUDA_PROVIDER:
-            raise UnavailableError("ONNX Runtime cannot use CUDA, and would fall back to the CPU")
+        failure = None
+        with _logged() as reasons:
+            try:
+                self._session = self._ort.InferenceSession(
+                    graph, options, [(CUDA_PROVIDER, provider)], **_NO_FALLBACK
+                )
+            except Exception as error:  # its error types share no base
+                failure = error
+        if failure or self._session.get_providers()[0] != CUDA_PROVIDER:
+            cause = f": {explain(failure)}" if failure else ", and would fall back to the CPU"
+            logged = f" (it logged: {reasons[0]})" if reasons else ""
+            raise UnavailableError(f"ONNX Runtime cannot use CUDA{cause}{logged}") from failure
         self.binding = self._session.io_binding()
         self._weights: dict[str, Any] = {}
 
     def load(self, weights: Weights) -> None:
-        check_weights(weights)
-        for name, value in weights.items():
-            array = np.ascontiguousarray(value, self._precision)
+        for name, array in weights.items():
             self._weights[name] = self._ort.OrtValue.ortvalue_from_numpy(array, "cuda", self._index)
             self.binding.bind_ortvalue_input(name, self._weights[name])
 
@@ -150,10 +178,10 @@ class OnnxCudaBackend(Backend):
         super().__init__()
         self.device, self.precision, self.tile_size = f"cuda:{index}", precision, tile_size or 1024
         graph = build_graph(precision=precision, weights_as_inputs=True)
-        self._session = CudaSession(graph, precision, index)
+        self._session = CudaSession(graph, index)
 
     def load(self, weights: Weights) -> None:
-        self._session.load(weights)
+        self._session.load(in_precision(weights, self.precision))
 
     def infer(self, band: np.ndarray, guide: np.ndarray) -> np.ndarray:
         binding, inputs = self._session.binding, np.stack([band, guide], dtype=np.float32)[None]
@@ -161,3 +189,12 @@ class OnnxCudaBackend(Backend):
         binding.bind_output(OUTPUT_NAME)  # anew, since edge tiles are smaller
         self._session.run()
         return binding.copy_outputs_to_cpu()[0][0, 0]
+
+    def stages(self, band: np.ndarray, guide: np.ndarray) -> Stages:
+        session, inputs = self._session, np.stack([band, guide], dtype=np.float32)[None]
+
+        def upload() -> None:
+            session.binding.bind_cpu_input(INPUT_NAME, inputs)
+            session.binding.bind_output(OUTPUT_NAME, "cuda", int(self.device.partition(":")[2]))
+
+        return Stages(upload, session.run, session.binding.copy_outputs_to_cpu)

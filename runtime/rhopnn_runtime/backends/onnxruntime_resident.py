@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from rhopnn_runtime.backends.gpu import GpuBackend
-from rhopnn_runtime.backends.onnxruntime import CudaSession, GraphBuilder
+from rhopnn_runtime.backends.onnxruntime import CudaSession, GraphBuilder, in_precision
 from rhopnn_runtime.network.architecture import INPUT_NAME, OUTPUT_NAME, Weights
 
 
@@ -22,7 +22,7 @@ class ResidentOnnxBackend(GpuBackend):
         graph = self._build_graph(
             precision=self.precision, tile_size=self.tile_size, weights_as_inputs=True
         )
-        self._session = CudaSession(graph, self.precision, self._index, self.gpu.stream.handle)
+        self._session = CudaSession(graph, self._index, self.gpu.stream.handle)
         self.resources.callback(self._release)
         binding, side = self._session.binding, self._input.shape[1]
         place = "cuda", self._index, np.float32
@@ -31,7 +31,7 @@ class ResidentOnnxBackend(GpuBackend):
 
     def load(self, weights: Weights) -> None:
         self.synchronize()  # queued tiles may still be reading the weights that this frees
-        self._session.load(weights)
+        self._session.load(in_precision(weights, self.precision))
 
     def _execute(self) -> None:
         self._session.run()

@@ -3,7 +3,7 @@
 import logging
 import os
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -84,9 +84,37 @@ def its_reason() -> str:
     return f" ({reasons})" if reasons else ""
 
 
-def _expect(succeeded: object, action: str, error: type[RhopnnError] = RhopnnError) -> None:
+def expect(succeeded: object, action: str, error: type[RhopnnError] = RhopnnError) -> None:
     if not succeeded:
         raise error(f"TensorRT failed to {action}{its_reason()}")
+
+
+class Refits:
+    """Injects weights into an engine by name. `kinds` has the shape and the type of each."""
+
+    def __init__(
+        self, gpu: Gpu, refitter: Any, kinds: Mapping[str, tuple[tuple[int, ...], str]]
+    ) -> None:
+        self._gpu, self._refitter, trt = gpu, refitter, load_tensorrt(gpu)[0]
+        # The refitter keeps every Weights that it is given, so the same ones serve all refits.
+        self._buffers = {name: gpu.pinned(*kind) for name, kind in kinds.items()}
+        self._weights = {name: trt.Weights(buffer) for name, buffer in self._buffers.items()}
+        refittable = set(refitter.get_all_weights())
+        for name, weights in self._weights.items():
+            expect(name in refittable, f"keep {name} refittable", UnavailableError)
+            wanted = refitter.get_weights_prototype(name)
+            fits = (wanted.size, wanted.dtype) == (weights.size, weights.dtype)
+            expect(fits, f"keep the size and type of {name}", UnavailableError)
+
+    def inject(self, weights: Weights) -> None:
+        self._gpu.synchronize()  # the last refit may still be reading the buffers
+        for name, buffer in self._buffers.items():
+            with np.errstate(over="ignore"):  # shows as a NaN in the band, which is then flagged
+                buffer[...] = weights[name]
+            expect(self._refitter.set_named_weights(name, self._weights[name]), f"take {name}")
+        missing = self._refitter.get_missing_weights()
+        expect(not missing, f"refit, for lack of {missing}")
+        expect(self._refitter.refit_cuda_engine_async(self._gpu.stream.handle), "refit the engine")
 
 
 class TensorRtBackend(GpuBackend):
@@ -113,7 +141,7 @@ class TensorRtBackend(GpuBackend):
             self._engine = self._runtime.deserialize_cuda_engine(self.plan.data)
             if self._engine is not None:
                 break
-        _expect(self._engine is not None, "load the engine that it built", UnavailableError)
+        expect(self._engine is not None, "load the engine that it built", UnavailableError)
         self.build_seconds = self.plan.build_seconds
         self._refitter = trt.Refitter(self._engine, logger)
         return int(self._engine.get_tensor_shape(OUTPUT_NAME)[-1])
@@ -151,17 +179,14 @@ class TensorRtBackend(GpuBackend):
 
     def _start(self) -> None:
         trt = load_tensorrt(self.gpu)[0]
-        # The refitter keeps every Weights that it is given, so the same six serve all bands.
-        self._buffers = {
-            n: self.gpu.pinned(shape, self.precision) for n, shape in WEIGHT_SHAPES.items()
-        }
-        self._weights = {name: trt.Weights(buffer) for name, buffer in self._buffers.items()}
         self._check_engine(trt)
+        kinds = {name: (shape, self.precision) for name, shape in WEIGHT_SHAPES.items()}
+        self._refits = Refits(self.gpu, self._refitter, kinds)
         self._context = self._engine.create_execution_context()
         action = "make an execution context, probably for lack of GPU memory"
-        _expect(self._context is not None, action, UnavailableError)
+        expect(self._context is not None, action, UnavailableError)
         for name, image in ((INPUT_NAME, self._input), (OUTPUT_NAME, self._output)):
-            _expect(
+            expect(
                 self._context.set_tensor_address(name, image.pointer),
                 f"bind {name}",
                 UnavailableError,
@@ -172,31 +197,18 @@ class TensorRtBackend(GpuBackend):
         shapes = {INPUT_NAME: (1, 2, side, side), OUTPUT_NAME: (1, 1, *self._output.shape)}
         for name, shape in shapes.items():
             found = tuple(self._engine.get_tensor_shape(name)), self._engine.get_tensor_dtype(name)
-            _expect(found == (shape, trt.float32), f"make {name} float32 {shape}", UnavailableError)
-        refittable = set(self._refitter.get_all_weights())
-        for name, weights in self._weights.items():
-            _expect(name in refittable, f"keep {name} refittable", UnavailableError)
-            wanted = self._refitter.get_weights_prototype(name)
-            fits = (wanted.size, wanted.dtype) == (weights.size, weights.dtype)
-            _expect(fits, f"keep the size and type of {name}", UnavailableError)
+            expect(found == (shape, trt.float32), f"make {name} float32 {shape}", UnavailableError)
 
     def load(self, weights: Weights) -> None:
         check_weights(weights)  # TensorRT checks only the counts
-        self.synchronize()  # the last refit may still be reading the buffers
-        for name, buffer in self._buffers.items():
-            with np.errstate(over="ignore"):  # shows as a NaN in the band, which is then flagged
-                buffer[...] = weights[name]
-            _expect(self._refitter.set_named_weights(name, self._weights[name]), f"take {name}")
-        missing = self._refitter.get_missing_weights()
-        _expect(not missing, f"refit, for lack of {missing}")
-        _expect(self._refitter.refit_cuda_engine_async(self.gpu.stream.handle), "refit the engine")
+        self._refits.inject(weights)
 
     def _execute(self) -> None:
-        _expect(self._context.execute_async_v3(self.gpu.stream.handle), "run the engine")
+        expect(self._context.execute_async_v3(self.gpu.stream.handle), "run the engine")
 
     def _release(self) -> None:
         with suppress(self.gpu.driver.Error):  # after a failure, that is the one to report
             self.synchronize()
         # In this order, and while the CUDA context is still current.
-        for name in ("_context", "_refitter", "_weights", "_buffers", "_engine", "_runtime"):
+        for name in ("_context", "_refits", "_refitter", "_engine", "_runtime"):
             vars(self).pop(name, None)

@@ -9,12 +9,12 @@ from rhopnn_runtime.image.windows import spans
 
 _MOST_FITTED = 200_000  # pixels that a regression looks at
 _PIXELS_AT_ONCE = 4096
-_USELESS_SHARE = 0.6  # a pixel that has no more than this share of its data has no weight
+USELESS_SHARE = 0.6  # a pixel that has no more than this share of its data has no weight
 
 
 def presence(share: np.ndarray) -> np.ndarray:
     """The weight of a pixel that has only this share of its bands, or of the guide under it."""
-    weights = ((share - _USELESS_SHARE) / (0.999 - _USELESS_SHARE)).clip(0, 1)
+    weights = ((share - USELESS_SHARE) / (0.999 - USELESS_SHARE)).clip(0, 1)
     return (weights * weights).astype(np.float32)
 
 

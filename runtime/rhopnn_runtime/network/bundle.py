@@ -9,7 +9,8 @@ from typing import Any
 from rhopnn_runtime.errors import InputError, reading
 from rhopnn_runtime.io.atomic import check_outputs
 from rhopnn_runtime.network.architecture import Weights
-from rhopnn_runtime.network.bundle_file import FORMAT_VERSION, read_file, write_file
+from rhopnn_runtime.network.bundle_file import FORMAT_VERSION, Stored, read_file, write_file
+from rhopnn_runtime.network.fitted import Fitted, Layout
 from rhopnn_runtime.network.scaling import BUNDLE_RULES, Scaling
 from rhopnn_runtime.settings import FIRST_FAST, Settings, make_settings
 
@@ -66,6 +67,7 @@ class Bundle:
     components: Sequence[BandRecord] = ()  # empty if the bundle was tuned band by band
     component_weights: Callable[[int], Weights] | None = None  # by position in `components`
     format_version: int = FORMAT_VERSION  # of the file that it was read from
+    fitted: Fitted | None = None  # what a pipeline's graph needs besides the weights
 
     @property
     def tuned_images(self) -> Sequence[BandRecord]:
@@ -125,12 +127,15 @@ def weight_sources(
 def read_bundle(path: Path) -> Bundle:
     stored = read_file(path)
     with reading(path, "a bundle"):
-        return _from_description(*stored, path)
+        return _from_description(stored, path)
 
 
-def _from_description(
-    description: dict[str, Any], version: int, weights: Callable[[int], Weights], path: Path
-) -> Bundle:
+def _from_description(stored: Stored, path: Path) -> Bundle:
+    description, version, weights, tensors = stored
+    layout = {
+        name: tuple(value) if isinstance(value, list) else value
+        for name, value in (description.get("layout") or {}).items()
+    }
     mix = {"guide_mix": "linear"} if description["software"] == "rhopnn 1.0.0" else {}
     scaling = Scaling(**mix | description["scaling"])
     if scaling.rule not in BUNDLE_RULES:
@@ -155,6 +160,7 @@ def _from_description(
         path=path,
         precision=description["precision"],
         format_version=version,
+        fitted=Fitted(Layout(**layout), tensors) if layout else None,  # type: ignore[arg-type]
     )
 
 
@@ -170,5 +176,7 @@ def write_bundle(bundle: Bundle, path: Path, precision: str = "float32") -> None
         "source_bands": bundle.source_bands,
         "bands": [asdict(record) for record in bundle.bands],
         "components": [asdict(record) for record in bundle.components],
+        "layout": asdict(bundle.fitted.layout) if bundle.fitted else None,
     }
-    write_file(path, description, bundle.image_weights)
+    fitted = bundle.fitted.tensors if bundle.fitted else {}
+    write_file(path, description, bundle.image_weights, fitted)

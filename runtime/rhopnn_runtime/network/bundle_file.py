@@ -18,13 +18,21 @@ from rhopnn_runtime.errors import InputError, RhopnnError, reading
 from rhopnn_runtime.io.atomic import write_atomically
 from rhopnn_runtime.network.architecture import WEIGHT_SHAPES, Weights
 
-FORMAT, FORMAT_VERSION = "rhopnn-bundle", 2
+FORMAT, FORMAT_VERSION = "rhopnn-bundle", 3
+_FITTED = "fitted."  # starts the names of the tensors that are not the network's
 
 
 def checksum(weights: Weights) -> int:
     total = 0
     for name in WEIGHT_SHAPES:
         total = crc32(np.ascontiguousarray(weights[name]).data, total)
+    return total
+
+
+def _fitted_checksum(tensors: Mapping[str, np.ndarray]) -> int:
+    total = 0
+    for name, value in sorted(tensors.items()):
+        total = crc32(f"{name}{value.shape}{value.dtype}".encode() + value.tobytes(), total)
     return total
 
 
@@ -40,6 +48,7 @@ class Stored(NamedTuple):
     description: dict[str, Any]
     version: int
     weights: Callable[[int], Weights]  # by position; they are read when they are asked for
+    fitted: dict[str, np.ndarray]
 
 
 def read_file(path: Path) -> Stored:
@@ -53,16 +62,24 @@ def read_file(path: Path) -> Stored:
             metadata = file.metadata() or {}
             _check_version(path, metadata)
             shapes = {name: tuple(file.get_slice(name).get_shape()) for name in file.keys()}  # noqa: SIM118
+            fitted = {
+                name.removeprefix(_FITTED): file.get_tensor(name)
+                for name in shapes
+                if name.startswith(_FITTED)
+            }
+            shapes = {name: shape for name, shape in shapes.items() if not name.startswith(_FITTED)}
         if crc32(metadata["description"].encode()) != int(metadata["description_crc32"]):
             raise ValueError("its description does not match its checksum")
         description = json.loads(metadata["description"])
         count = len(description.get("components") or description["bands"])
         if shapes != {name: (count, *shape) for name, shape in WEIGHT_SHAPES.items()}:
             raise ValueError("its tensors do not have the network's names and shapes")
+        if _fitted_checksum(fitted) != description.get("fitted_checksum", 0):
+            raise ValueError("its fitted numbers fail their checksum")
         weights = partial(_read_weights, path, description["checksums"])
         for position in range(count):
             weights(position)
-    return Stored(description, int(metadata["format_version"]), weights)
+    return Stored(description, int(metadata["format_version"]), weights, fitted)
 
 
 def _check_version(path: Path, metadata: Mapping[str, str]) -> None:
@@ -87,7 +104,12 @@ def _read_weights(path: Path, checksums: list[int], position: int) -> Weights:
     return {name: value.astype(np.float32) for name, value in stored.items()}
 
 
-def write_file(path: Path, described: Mapping[str, Any], weights: Callable[[int], Weights]) -> None:
+def write_file(
+    path: Path,
+    described: Mapping[str, Any],
+    weights: Callable[[int], Weights],
+    fitted: Mapping[str, np.ndarray],
+) -> None:
     count, precision = len(described["components"] or described["bands"]), described["precision"]
     tensors = {name: np.empty((count, *shape), precision) for name, shape in WEIGHT_SHAPES.items()}
     checksums = []
@@ -102,6 +124,7 @@ def write_file(path: Path, described: Mapping[str, Any], weights: Callable[[int]
         {
             **described,
             "checksums": checksums,
+            "fitted_checksum": _fitted_checksum(fitted),
         },
         separators=(",", ":"),
         allow_nan=False,
@@ -112,4 +135,5 @@ def write_file(path: Path, described: Mapping[str, Any], weights: Callable[[int]
         "description": description,
         "description_crc32": str(crc32(description.encode())),
     }
+    tensors |= {_FITTED + name: np.ascontiguousarray(value) for name, value in fitted.items()}
     write_atomically(path, save(tensors, metadata))

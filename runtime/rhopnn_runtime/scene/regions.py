@@ -19,21 +19,26 @@ def _candidate_spans(covered: np.ndarray, size: int) -> list[slice]:
 
 
 def representative_regions(scene: Scene) -> list[Scene]:
-    """The scene itself if small, else four well-filled regions that span its range of texture."""
-    if np.prod(shape_of(scene.hs_window)) <= _COUNT * _SIDE**2:
-        return [scene.crop(_covered_window(scene))]
-    size = round(_SIDE * scene.ratio)
+    return [*map(scene.crop, representative_windows(scene))]
+
+
+def representative_windows(scene: Scene, count: int = _COUNT, side: int = _SIDE) -> list[Window]:
+    """All of a small scene, or else well-filled windows of the guide that span its range of
+    texture. `side` is in HS pixels."""
+    if np.prod(shape_of(scene.hs_window)) <= count * side**2:
+        return [_covered_window(scene)]
+    size = round(side * scene.ratio)
     row_spans, column_spans = (
         _candidate_spans(covered, size) for covered in scene.coverage.per_axis
     )
     probe = scene.indexes[:: max(len(scene.indexes) // 3, 1)]
-    regions = [scene.crop((rows, columns)) for rows in row_spans for columns in column_spans]
-    filled, texture = np.array([_describe(region, probe) for region in regions]).T
+    windows = [(rows, columns) for rows in row_spans for columns in column_spans]
+    filled, texture = np.array([_describe(scene.crop(window), probe) for window in windows]).T
     if not filled.any():  # a small island between the candidates
-        return [scene.crop(_covered_window(scene))]
+        return [_covered_window(scene)]
     usable = np.flatnonzero(filled >= 0.8 * filled.max())
     ranked = usable[np.argsort(texture[usable], kind="stable")]
-    return [regions[some[len(some) // 2]] for some in np.array_split(ranked, _COUNT) if len(some)]
+    return [windows[some[len(some) // 2]] for some in np.array_split(ranked, count) if len(some)]
 
 
 def _covered_window(scene: Scene) -> Window:

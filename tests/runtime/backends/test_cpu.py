@@ -1,3 +1,4 @@
+import subprocess
 from functools import partial
 
 import numpy as np
@@ -12,7 +13,7 @@ from rhopnn_runtime.backends.fft import FftBackend
 from rhopnn_runtime.errors import UnavailableError
 from rhopnn_runtime.network.architecture import WEIGHT_SHAPES, random_weights, reference_forward
 from rhopnn_runtime.network.bundle import read_bundle
-from samples import read, rmse
+from samples import RHOPNN, read, rmse
 
 
 @pytest.mark.parametrize("backend", ["fft", "onnxruntime", "torch"])
@@ -93,13 +94,26 @@ def test_doctor_and_bench_report_what_ran(cli):
         "--seconds",
         0.01,
     )
-    rows = cli(*arguments, "--json").json["backends"]
+    found = cli(*arguments, "--json").json
+    rows = found["backends"]
     assert [row["backend"] for row in rows] == ["fft", "onnxruntime", "torch"]
     for row in rows:
         assert 0 < row["p50_ms"] <= row["p95_ms"] <= row["p99_ms"]
         assert row["projected_network_seconds"] > 8 * 53 / row["megapixel_bands_per_second"] - 0.1
         assert row["projected_prisma_seconds"] > row["projected_network_seconds"]
-    assert "PRISMA s: all" in cli(*arguments, "--backend", "fft").out
+        assert row["samples"] == len(row["latency"]["tile"]["samples_ms"]) >= 100
+        assert {"engine_load", "refit", "copy", "compute"} <= set(row["latency"])
+    assert set(found["latency"]) == {"chip", "cold_start", "tuning_step", "stream"}
+    assert all(case["samples_ms"][0] > 0 for case in found["latency"].values())
+    assert found["latency"]["cold_start"]["p99_ms"] is None
+    assert found["machine"]["versions"]["rhopnn"] == rhopnn.__version__
+    printed = cli(*arguments, "--backend", "fft").out
+    assert "PRISMA makes 230" in printed
+    assert "project" not in printed
+
+
+def test_doctor_fails_for_a_gpu_that_is_not_there():
+    assert subprocess.run([*RHOPNN, "doctor", "--device", "cuda:7"]).returncode == 1
 
 
 def test_a_band_is_the_same_alone_as_after_bands_with_other_gaps(bundle, pair):

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from rhopnn_runtime.backends.base import Backend
+from rhopnn_runtime.backends.base import Backend, Stages
 from rhopnn_runtime.network.architecture import Weights
 from rhopnn_train.devices import exact_float32, torch_device, torch_precision
 from rhopnn_train.network.pnn import Pnn
@@ -29,3 +29,19 @@ class TorchBackend(Backend):
         pixels = torch.from_numpy(np.stack([band, guide], axis=-1)).to(self._device, self._dtype)
         with exact_float32():
             return self._network(pixels[None].permute(0, 3, 1, 2))[0].cpu().numpy()
+
+    def stages(self, band: np.ndarray, guide: np.ndarray) -> Stages:
+        if self._device.type == "cpu":
+            return super().stages(band, guide)
+        on_host, held = torch.from_numpy(np.stack([band, guide], axis=-1)), {}
+
+        def upload() -> None:
+            held["pixels"] = on_host.to(self._device, self._dtype)
+            torch.cuda.synchronize(self._device)
+
+        def compute() -> None:
+            with exact_float32():
+                held["result"] = self._network(held["pixels"][None].permute(0, 3, 1, 2))
+            torch.cuda.synchronize(self._device)
+
+        return Stages(upload, compute, lambda: held["result"].cpu())

@@ -96,6 +96,21 @@ class Tuner:
                 result = replace(record, rolled_back=True), self._learner.weights()
             yield result
 
+    def one_step(self) -> Callable[[], None]:
+        """For timing: a whole step on the first image, from drawing its patches to the update."""
+        settings, (patches, reduced) = self._settings, next(self._regions.bands(0))
+        drawn = np.random.default_rng(0), settings.batch_size, settings.patch_size, settings.border
+        self._load_start(0)
+
+        def step() -> None:
+            with exact_float32(), torch.enable_grad():
+                losses = self._learner.measure(patches.draw(*drawn), True, settings.beta)
+                self._learner.descend(losses, reduced.draw(*drawn) if reduced else None)
+            if self._device.type == "cuda":
+                torch.cuda.synchronize(self._device)
+
+        return step
+
     def _load_start(self, position: int) -> bool:
         """Returns whether the weights come from the caller's bundle."""
         warm = self._warm_start(position) if self._warm_start else None

@@ -51,10 +51,14 @@ class Basis:
         return np.linalg.norm(self.unmixing * self.noise, axis=1) * self.redundancy**0.5
 
 
+def components_for(guide_bands: int, spectrometers: int) -> int:
+    """The most that `auto` takes. Each band of the guide can sharpen what the others cannot."""
+    for_guide = min(guide_bands - 1, _MORE_FOR_A_GUIDE)
+    return MOST_COMPONENTS + for_guide + _MORE_PER_SPECTROMETER * (spectrometers - 1)
+
+
 def most_components(scene: Scene) -> int:
-    """That `auto` takes. Each band of the guide can sharpen something that the others cannot."""
-    for_guide = min(scene.guide.count - 1, _MORE_FOR_A_GUIDE)
-    return MOST_COMPONENTS + for_guide + _MORE_PER_SPECTROMETER * (len(scene.by_spectrometer) - 1)
+    return components_for(scene.guide.count, len(scene.by_spectrometer))
 
 
 def find_basis(scene: Scene, count: int | None = None) -> Basis:

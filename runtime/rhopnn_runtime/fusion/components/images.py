@@ -13,8 +13,8 @@ from rhopnn_runtime.image.statistics import standardise
 from rhopnn_runtime.image.windows import Window, grown, spans
 from rhopnn_runtime.scene.scene import Scene
 
-_CONTEXT_IMAGES = 5
-_CONTEXT_LIMIT = 4  # standard deviations; a cloud or a glint must not get an extreme gain
+CONTEXT_IMAGES = 5
+CONTEXT_LIMIT = 4  # standard deviations; a cloud or a glint must not get an extreme gain
 _BANDS_AT_ONCE, _PIXELS_AT_ONCE = 16, 1 << 14
 
 
@@ -44,15 +44,15 @@ class Components:
                 region.hs_window, region.hs_corner, self.scene.hs_corner, strict=True
             )
         )
-        indexes = range(min(self.basis.count, _CONTEXT_IMAGES))
+        indexes = range(min(self.basis.count, CONTEXT_IMAGES))
         images, clear = self.scene.hs.read_bands(indexes, (rows, columns)), ~region.excluded()
         return [describe_spectra(image, valid & clear) for image, valid in images]
 
 
 def describe_spectra(component: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """A component as the local gain may depend on it: standardised, filled, and softly limited."""
-    return _CONTEXT_LIMIT * np.tanh(
-        fill_gaps(standardise(component, valid)[0], valid) / _CONTEXT_LIMIT
+    return CONTEXT_LIMIT * np.tanh(
+        fill_gaps(standardise(component, valid)[0], valid) / CONTEXT_LIMIT
     )
 
 

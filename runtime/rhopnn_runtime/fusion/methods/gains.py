@@ -6,6 +6,7 @@ import numpy as np
 
 from rhopnn_runtime.fusion.arrays.operations import Arrays, Image
 from rhopnn_runtime.fusion.methods.footprint import Footprint
+from rhopnn_runtime.fusion.methods.numbers import Numbers
 from rhopnn_runtime.fusion.methods.sensed_guide import GuideImage
 from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.image.regression import solve
@@ -34,7 +35,7 @@ class LocalRegression:
         return self.moment(detail, self.guide_detail, footprint) / energy
 
     def spectral_gain(
-        self, detail: Image, footprint: Footprint, context: Sequence[Image]
+        self, detail: Image, footprint: Footprint, context: Sequence[Image], numbers: Numbers
     ) -> tuple[Image, float]:
         """The local slope, and the overall one.
 
@@ -43,14 +44,18 @@ class LocalRegression:
         linear in `context`, a few images that describe each pixel's spectrum.
         """
         arrays, guide = self._arrays, self.guide_detail
-        both = footprint.moments(guide, *(guide * image for image in context), detail)
-        gram, products, energy = both[:-1, :-1], both[:-1, -1], float(both[0, 0]) + 1e-10
-        damping = np.full(len(gram), energy * (_RIDGE + _RIDGE_SAMPLES / footprint.weight))
-        damping[0] = 1e-10
-        level, *slopes = solve(gram, products, damping).tolist()
+
+        def fit() -> list[float]:
+            both = footprint.moments(guide, *(guide * image for image in context), detail)
+            gram, products, energy = both[:-1, :-1], both[:-1, -1], float(both[0, 0]) + 1e-10
+            damping = np.full(len(gram), energy * (_RIDGE + _RIDGE_SAMPLES / footprint.weight))
+            damping[0] = 1e-10
+            return [energy, float(products[0] / energy), *solve(gram, products, damping).tolist()]
+
+        energy, overall, level, *slopes = numbers("gain", fit)
         prior = (arrays.mix(slopes, context) if context else guide * 0) + level
 
         weighted = guide * footprint.local_weights
         misfit = arrays.filter(self._window, (detail - prior * guide) * weighted)
         local = misfit / (arrays.filter(self._window, guide * weighted) + _SPECTRAL_WEIGHT * energy)
-        return prior + local, float(products[0] / energy)
+        return prior + local, overall

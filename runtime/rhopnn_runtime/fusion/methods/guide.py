@@ -4,6 +4,7 @@ import numpy as np
 
 from rhopnn_runtime.fusion.arrays.operations import Arrays, Image
 from rhopnn_runtime.fusion.methods.guide_share import GuideShare
+from rhopnn_runtime.image.curves import Curve
 from rhopnn_runtime.image.gaps import fill_gaps
 from rhopnn_runtime.image.statistics import standardise
 from rhopnn_runtime.image.windows import tiles
@@ -25,7 +26,9 @@ class Guide:
     def __init__(self, scene: Scene, arrays: Arrays, avoids_trouble: bool = False) -> None:
         self._sampling, self.share = scene.sampling, GuideShare(scene, avoids_trouble)
         (values,), (self.known,) = scene.guide_mean.read([0])
-        self.is_denoised = False
+        # The first spectrometer finds these two for a guide of several bands, and all share them.
+        self.noise_share: np.ndarray | None = None
+        self.steps: Curve | None = None
         self.valid = _with_output(scene, self.known)
         self.known_share = None if self.known.all() else self._sampling.reduce(self.known)
         counted, clear = self.known, self.share.clear
@@ -37,12 +40,14 @@ class Guide:
         self.mean_band: Image = arrays.hold(self._continued(image, None))
         del image
         self.bands: list[Image] = [self.mean_band]
-        self.deviations = [self.deviation]  # of `bands`, before they were standardised
+        # Those of `bands`, before they were standardised.
+        self.means, self.deviations = [self.mean], [self.deviation]
         if scene.guide.count > 1 or not clear.all():
-            self.bands, self.deviations = [], []
+            self.bands, self.means, self.deviations = [], [], []
             for values, _ in scene.linear_guide.read_bands(range(scene.guide.count)):
-                band, _, deviation = standardise(values, counted, self.known)
+                band, mean, deviation = standardise(values, counted, self.known)
                 band = self._continued(band, self.share)
+                self.means.append(mean)
                 self.deviations.append(deviation)
                 self.bands.append(arrays.hold(band))
                 del band

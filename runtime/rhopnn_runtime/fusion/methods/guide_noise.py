@@ -22,7 +22,7 @@ _QUIET, _ABOVE_QUIET = 30, 1.5  # a percentile of the blocks, and how far noise 
 def damp_noise(sensed: SensedGuide, arrays: Arrays) -> None:
     """Changes the detail that the HS sensor cannot resolve, in place, by a Wiener filter."""
     bands = sensed.bands
-    sensed.prepared.is_denoised = True  # all spectrometers share it
+    sensed.prepared.noise_share = np.zeros((len(bands), len(bands)))
     finer = sensed.unresolved()
     known, blocks = sensed.prepared.known, []
     for tile in spread_out(
@@ -39,6 +39,8 @@ def damp_noise(sensed: SensedGuide, arrays: Arrays) -> None:
     is_shifted = bool(sensed.scene.geometry.guide_shifts)
     most = np.inf if is_shifted else _most_noise(np.array(blocks), sensed)
     removed = noise_share(np.mean(blocks, axis=0), moments(coarse, np.ones_like(coarse[0])), most)
+
+    sensed.prepared.noise_share = removed
 
     def damp(tile: Window) -> None:
         details = finer(tile)

@@ -9,10 +9,11 @@ from rhopnn_runtime.fusion.methods.footprint import Footprint
 from rhopnn_runtime.fusion.methods.gains import LocalRegression
 from rhopnn_runtime.fusion.methods.guide_noise import damp_noise
 from rhopnn_runtime.fusion.methods.method import Method, Training
+from rhopnn_runtime.fusion.methods.numbers import Numbers
 from rhopnn_runtime.fusion.methods.own_guide import OwnGuides
 from rhopnn_runtime.fusion.methods.recipes import INSIDE_HALO, Fused, NetworkRecipe, Terms
 from rhopnn_runtime.fusion.methods.scatter_error import scatter_error
-from rhopnn_runtime.fusion.methods.sensed_guide import SensedGuide, finest_detail
+from rhopnn_runtime.fusion.methods.sensed_guide import GuideImage, SensedGuide, finest_detail
 from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.image.windows import Window, tiles
 from rhopnn_runtime.network.scaling import Scaling
@@ -48,27 +49,41 @@ class LocalGain(NetworkRecipe):
     ) -> None:
         super().__init__(sensed, arrays, scaling, context)
         self._is_curved = scaling.guide_mix == "curved" and len(sensed.bands) > 1
-        if self._is_curved and not sensed.prepared.is_denoised:
+        if self._is_curved and sensed.prepared.noise_share is None:
             damp_noise(sensed, arrays)
-        self._own_guides = OwnGuides(sensed, arrays, context) if self._is_curved else self._mix
+        self.own_guides = OwnGuides(sensed, arrays, context) if self._is_curved else self.linear_mix
         self._unsure = ringing.unsure_share(arrays, sensed.scene)
-        self._blur = blur(sensed.sampling.hs_shape, _CONTEXT_REACH)
+        self._scatter = sensed.scene.geometry.scatter
 
     def terms(self, low: Image, footprint: Footprint, noise: float = 0) -> GainTerms:
-        arrays, inverse = self._arrays, self._sampling.inverse
-        guide, detail = self._own_guides.best_for(low, footprint), finest_detail(arrays, low)
-        if self._is_curved:  # its own guide has its gains already
+        guide = self.own_guides.best_for(low, footprint)
+        return self.terms_under(guide, low, footprint, noise, Numbers(), self._is_curved)
+
+    def terms_under(
+        self,
+        guide: GuideImage,
+        low: Image,
+        footprint: Footprint,
+        noise: float,
+        numbers: Numbers,
+        has_its_gains: bool = False,
+    ) -> GainTerms:
+        """A guide that was made for this very image `has_its_gains` already."""
+        arrays, inverse, scatter = self._arrays, self._sampling.inverse, self._scatter
+        if has_its_gains:
             gain, overall = arrays.zeros(low.shape) + 1, 1.0
         else:
             gain, overall = LocalRegression(guide, arrays).spectral_gain(
-                detail, footprint, self._context
+                finest_detail(arrays, low), footprint, self._context, numbers
             )
-        given, scene, guide_detail = low, self._sensed.scene, guide.detail
-        if scene.geometry.scatter:
-            low = low - scatter_error(arrays, scene, low, guide, gain)
+        given, guide_detail = low, guide.detail
+        if scatter:
+            low = low - scatter_error(arrays, self._sensed.scene, low, guide, gain)
             guide_detail = guide_detail + finest_detail(arrays, guide.low - guide.stored)
-        without_scatter, scatter = low, scene.geometry.scatter
-        outlying = ringing.outlying_detail(arrays, low, guide.low, gain, footprint, scatter)
+        without_scatter = low
+        outlying = ringing.outlying_detail(
+            arrays, low, guide.low, gain, footprint, scatter, numbers
+        )
         low = low - outlying
         if not isinstance(self._unsure, float) or self._unsure:
             unsure = ringing.unsure_detail(arrays, self._sampling, low, guide.low, gain)
@@ -76,14 +91,12 @@ class LocalGain(NetworkRecipe):
         set_aside = given - low
         if noise:  # undoing the blur would amplify it, so a Wiener filter takes it out first
             unexplained = finest_detail(arrays, low) - guide_detail * overall
-            (energy,) = footprint.fit_means(unexplained * unexplained)
-            share = min(_DENOISING * noise**2 / (energy + 1e-30), 1.25)
-            low = low - unexplained * float(share)  # a NumPy scalar would make the image float64
-        own = low - guide.low * overall
-        blurred, guide_blurred = (arrays.filter(self._blur, image) for image in (own, guide.low))
-        own_detail, guide_detail = own - blurred, guide.low - guide_blurred
-        own_energy, guide_energy = footprint.fit_means(
-            own_detail * own_detail, guide_detail * guide_detail
+            (share,) = numbers("denoising", lambda: [_noise_share(unexplained, noise, footprint)])
+            low = low - unexplained * share
+        own, coarser = low - guide.low * overall, blur(low.shape, _CONTEXT_REACH)
+        blurred, guide_blurred = (arrays.filter(coarser, image) for image in (own, guide.low))
+        (amplitude,) = numbers(
+            "amplitude", lambda: [_size_ratio(own - blurred, guide.low - guide_blurred, footprint)]
         )
         return GainTerms(
             guide,
@@ -97,7 +110,7 @@ class LocalGain(NetworkRecipe):
             outlying=ringing.for_the_spline(arrays, self._sampling, outlying),
             guide_blurred=self._on_lattice(guide_blurred),
             overall_gain=overall,
-            amplitude=(own_energy / (guide_energy + 1e-10)) ** 0.5,
+            amplitude=amplitude,
         )
 
     def expand(self, terms: Terms, window: Window) -> tuple[Image, tuple[Image, Image]]:
@@ -109,7 +122,7 @@ class LocalGain(NetworkRecipe):
         second = (guide - self._up(terms.guide_blurred, window)) * terms.amplitude
         return detail[INSIDE_HALO], (own, second)
 
-    def _finish(self, terms: Terms, detail: Image, reduced_detail: Image) -> Fused:
+    def finish(self, terms: Terms, detail: Image, reduced_detail: Image) -> Fused:
         """The smooth part makes up for whatever the detail changes in the reduced image."""
         assert isinstance(terms, GainTerms)
         arrays, sampling = self._arrays, self._sampling
@@ -121,6 +134,16 @@ class LocalGain(NetworkRecipe):
         smooth = arrays.filter(sampling.inverse, terms.low - reduced_detail)
         reached = arrays.filter(sampling.round_trip, smooth) + reduced_detail
         return Fused(smooth, reached + terms.set_aside)
+
+
+def _noise_share(detail: Image, noise: float, footprint: Footprint) -> float:
+    (energy,) = footprint.fit_means(detail * detail)
+    return float(min(_DENOISING * noise**2 / (energy + 1e-30), 1.25))
+
+
+def _size_ratio(image: Image, other: Image, footprint: Footprint) -> float:
+    energy, other_energy = footprint.fit_means(image * image, other * other)
+    return float((energy / (other_energy + 1e-10)) ** 0.5)
 
 
 DEFAULT = Method(

@@ -60,9 +60,9 @@ class Model:
     ) -> None:
         self.scene, self.arrays, self.sampling = scene, arrays, scene.sampling
         self.guide = guide or Guide(scene, arrays, method.avoids_trouble)
-        self._sensed = SensedGuide(self.guide, scene, arrays)
+        self.sensed = SensedGuide(self.guide, scene, arrays)
         self.recipe = method.recipe(
-            self._sensed, arrays, method.scaling, [*map(arrays.upload, context)]
+            self.sensed, arrays, method.scaling, [*map(arrays.upload, context)]
         )
         self._footprint: Footprint | None = None
 
@@ -87,7 +87,7 @@ class Model:
             return PreparedBand(
                 self.arrays.zeros(band.valid.shape), band.mean, 1, 0, 0, footprint, flag
             )
-        low = self.arrays.upload(self._sensed.fill(band.image, band.valid))
+        low = self.arrays.upload(self.sensed.fill(band.image, band.valid))
         (exp_error,) = footprint.means(abs(self.arrays.filter(self.sampling.round_trip, low) - low))
         exp_error = max(exp_error, SMALLEST_EXP_ERROR) * band.deviation
         level, scale = self.recipe.units(band.mean, band.deviation, exp_error)

@@ -31,7 +31,8 @@ class OwnGuides:
         in each band and in each step."""
         arrays, sensed, sensor = self._arrays, self._sensed, self._sensed.scene.sensor
         colours = np.array([arrays.download(band.low) for band in sensed.bands])
-        steps = steps_for(colours[:, sensed.prepared.present])
+        steps = sensed.prepared.steps or steps_for(colours[:, sensed.prepared.present])
+        sensed.prepared.steps = steps
         details = np.empty((len(colours) + len(steps.heights), *colours.shape[1:]), np.float32)
         for row, band in enumerate(sensed.bands):
             details[row] = arrays.download(band.detail)
@@ -42,6 +43,18 @@ class OwnGuides:
         return steps, details
 
     def best_for(self, low: Image, footprint: Footprint) -> GuideImage:
+        arrays, (colour, local) = self._arrays, self._fits_on(footprint)
+        curve, left = colour.fitted(arrays.download(finest_detail(arrays, low)))
+        image = arrays.curve(curve, self._images)
+        self._add_local_mix(image, [*map(arrays.upload, local.gains(left))])
+        return self._sensed.sense(image)
+
+    def curve_for(self, low: Image, footprint: Footprint) -> Curve:
+        """The part of `best_for` that depends on a pixel's colour alone."""
+        wanted = self._arrays.download(finest_detail(self._arrays, low))
+        return self._fits_on(footprint)[0].fitted(wanted)[0]
+
+    def _fits_on(self, footprint: Footprint) -> tuple[ColourFit, LocalMix]:
         arrays, bands = self._arrays, self._sensed.bands
         steps, details = self._features
         if self._fits is None or self._fits[0] is not footprint:
@@ -54,7 +67,7 @@ class OwnGuides:
                 weights,
                 local_weights,
                 np.array([*map(arrays.download, self._context)], np.float32).reshape(
-                    -1, *low.shape
+                    -1, *weights.shape
                 ),
             )
             self._fits = (
@@ -62,11 +75,7 @@ class OwnGuides:
                 ColourFit(steps, details, weights, errors.misfit if errors else 0),
                 local,
             )
-        wanted = arrays.download(finest_detail(arrays, low))
-        curve, left = self._fits[1].fitted(wanted)
-        image = arrays.curve(curve, self._images)
-        self._add_local_mix(image, [*map(arrays.upload, self._fits[2].gains(left))])
-        return self._sensed.sense(image)
+        return self._fits[1:]
 
     def _add_local_mix(self, image: Image, gains: list[Image]) -> None:
         """Adds each band's detail under its gain, in place."""

@@ -44,7 +44,7 @@ class Paper(NetworkRecipe):
         return mean - guide.mean / full * scale, scale
 
     def terms(self, low: Image, footprint: Footprint, noise: float = 0) -> Terms:
-        return Terms(self._mix.best_for(low, footprint), low, self._on_lattice(low))
+        return Terms(self.linear_mix.best_for(low, footprint), low, self._on_lattice(low))
 
     def expand(self, terms: Terms, window: Window) -> tuple[Image, tuple[Image, Image]]:
         prepared, band = self._sensed.prepared, self._up(terms.feature, window)

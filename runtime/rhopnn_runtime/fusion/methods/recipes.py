@@ -84,7 +84,7 @@ class NetworkRecipe(Interpolation, ABC):
     ) -> None:
         super().__init__(sensed, arrays, scaling, context)
         self._padding = padding(sensed.sampling.guide_shape, HALO)
-        self._mix = LinearMix(sensed, arrays)
+        self.linear_mix = LinearMix(sensed, arrays)
 
     @abstractmethod
     def terms(self, low: Image, footprint: Footprint, noise: float = 0) -> Terms:
@@ -115,10 +115,10 @@ class NetworkRecipe(Interpolation, ABC):
         arrays.each(fill, tiles(shape, size), not network or network.parallel)
         reduced = sensed(arrays, self._sampling, detail)
         return (
-            self._finish(terms, detail, reduced) if np.isfinite(arrays.totals(reduced)[0]) else None
+            self.finish(terms, detail, reduced) if np.isfinite(arrays.totals(reduced)[0]) else None
         )
 
-    def _finish(self, terms: Terms, detail: Image, reduced_detail: Image) -> Fused:
+    def finish(self, terms: Terms, detail: Image, reduced_detail: Image) -> Fused:
         """May still add to `detail`."""
         return Fused(terms.smooth)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from rhopnn_runtime.fusion.arrays.operations import Arrays, Image, through
 from rhopnn_runtime.fusion.methods.footprint import Footprint
+from rhopnn_runtime.fusion.methods.numbers import Numbers
 from rhopnn_runtime.image.filters import blur
 from rhopnn_runtime.scene.sampling import Sampling
 from rhopnn_runtime.scene.scatter import Scatter
@@ -20,9 +21,7 @@ _AROUND = 1.8  # HS pixels: an object is set aside together with this much of it
 _SURROUNDINGS = 3.0  # HS pixels
 _STANDS_OUT, _BESIDE_THE_GUIDE = 2.0, 4.0  # times the sizes that it is compared with
 _FLAT = 0.2  # even flat surroundings count as having this share of the usual unexplained detail
-_SHARE_PER_SCATTER = (
-    2.5  # times the size of the scatter's error: the share that is set aside everywhere
-)
+_SHARE_PER_SCATTER = 2.5  # times the scatter's error: the share that is set aside everywhere
 _CRISP = 0.55  # the blur whose loss is added back, to make up for the spline's own
 _BOOST = 1.5
 
@@ -43,13 +42,18 @@ def outlying_detail(
     gain: Image,
     footprint: Footprint,
     scatter: Scatter | None,
+    numbers: Numbers,
 ) -> Image:
     """The part of `low` whose blur cannot be undone safely."""
     coarser = blur(low.shape, _REACH)
     explained = (guide_low - arrays.filter(coarser, guide_low)) * gain
     unexplained = low - arrays.filter(coarser, low) - explained
-    share = _outlying_share(arrays, unexplained, explained, footprint)
-    everywhere = min(_SHARE_PER_SCATTER * scatter.error**0.5, 1) if scatter else 0
+    sizes = abs(unexplained)
+    (usual,) = numbers("usual", lambda: [footprint.fit_means(sizes)[0] + 1e-6])
+    share = _outlying_share(arrays, sizes, explained, usual)
+    (everywhere,) = numbers(
+        "set_aside", lambda: [min(_SHARE_PER_SCATTER * scatter.error**0.5, 1) if scatter else 0]
+    )
     return unexplained * (share * (1 - everywhere) + everywhere)
 
 
@@ -79,13 +83,10 @@ def unsure_detail(
     return lost_twice(low) - lost_twice(guide_low) * gain
 
 
-def _outlying_share(
-    arrays: Arrays, unexplained: Image, explained: Image, footprint: Footprint
-) -> Image:
-    """How far each pixel's `unexplained` detail stands out, both from that of the ground around it
-    and from the detail that the guide explains there."""
-    sizes, near = abs(unexplained), blur(unexplained.shape, _AROUND)
-    usual = footprint.fit_means(sizes)[0] + 1e-6
+def _outlying_share(arrays: Arrays, sizes: Image, explained: Image, usual: float) -> Image:
+    """How far the size of each pixel's unexplained detail stands out, both from that of the
+    ground around it and from the detail that the guide explains there."""
+    near = blur(sizes.shape, _AROUND)
     # Sizes are squeezed below 1 first, so that the object does not count among its surroundings.
     squeezed = arrays.filter(blur(sizes.shape, _SURROUNDINGS), sizes / (sizes + usual / 2))
     surroundings = squeezed / (squeezed * -1 + 1.001) * (usual / 2)

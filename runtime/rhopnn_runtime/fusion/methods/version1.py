@@ -20,7 +20,7 @@ class Version1(NetworkRecipe):
     that this leaves unexplained."""
 
     def terms(self, low: Image, footprint: Footprint, noise: float = 0) -> Terms:
-        arrays, guide = self._arrays, self._mix.best_for(low, footprint)
+        arrays, guide = self._arrays, self.linear_mix.best_for(low, footprint)
         detail = finest_detail(arrays, low)
         gain = LocalRegression(guide, arrays).gain(detail, footprint)
         unexplained = detail - gain * guide.detail

@@ -123,9 +123,9 @@ class Mixer:
         if error > self._bound:  # back-projection here spares rendering the band twice
             residual, aim = arrays.mix([1, -boost], [left, regained]), MARGIN * self._bound
             more = [back_projection(self._model, footprint, residual, aim * exp_error)]
+        rareness, chosen = noise and 1 / (_RARE * noise * self._noise_regained), boost
         if noise and boost < STEPS[-1]:
-            rare = standing_out(regained / (_RARE * noise * self._noise_regained))
-            lost, boost = lost * (rare * (STEPS[-1] - boost) + boost), 1
+            lost, boost = boosted(lost, regained, boost, rareness), 1
         images, steps, centres = zip(*self._sharp, strict=True)
         rest = arrays.mix([boost, 1, *[1] * len(more)], [lost, remainder, *more])
         sharp = SharpImage(
@@ -135,7 +135,7 @@ class Mixer:
             arrays.mix(weights.tolist(), self._sampled),
         )
         band = PreparedBand(low, given.mean, given.deviation, 1, exp_error, footprint)
-        return Draft(band, sharp, self._flag, first_error)
+        return Draft(band, sharp, self._flag, first_error, chosen, rareness / given.deviation)
 
     def _boost(self, errors: np.ndarray, signal: float) -> tuple[float, float | None]:
         """How much to sharpen the remainder: by its share of signal, or more if the bound needs it.
@@ -162,6 +162,12 @@ class Mixer:
             totals = self._arrays.totals(*self._represented, times=footprint.present)
             self._means = footprint, np.array(totals) / np.count_nonzero(footprint.hs_valid)
         return self._means[1]
+
+
+def boosted(lost: Image, regained: Image, boost: float, rareness: float) -> Image:
+    """What a round trip takes from the remainder, times `boost`, or more for a rare material.
+    `regained` is the round trip of `lost`."""
+    return lost * (standing_out(regained * rareness) * (STEPS[-1] - boost) + boost)
 
 
 def _noise_in_round_trip(model: Model) -> tuple[float, float]:

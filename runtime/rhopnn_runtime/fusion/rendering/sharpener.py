@@ -53,6 +53,9 @@ class Draft(NamedTuple):
     sharp: SharpImage
     flag: str | None = None
     first_error: float | None = None  # its e_b before it was moved inside the bound, if it was
+    # For a mix of components: how far its remainder was sharpened, as `mixer.boosted` takes it.
+    boost: float = 0
+    rareness: float = 0  # in the inverse of the band's stored units
 
 
 @dataclass(frozen=True)

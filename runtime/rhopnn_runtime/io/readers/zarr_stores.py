@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from rhopnn_runtime.errors import MissingError
 from rhopnn_runtime.io.readers.labelled.variables import Variable
 
 
@@ -16,7 +17,12 @@ def is_zarr(path: Path) -> bool:
 
 
 def list_zarr(path: Path) -> tuple[dict[str, Variable], dict[str, Any]]:
-    import zarr  # slow to import
+    try:
+        import zarr  # slow to import
+    except ImportError as error:  # on JetPack 6, where it must be compiled, it is optional
+        raise MissingError(
+            f"cannot import zarr ({error}); install it with: pip install zarr"
+        ) from error
 
     root: Any = zarr.open(str(path.absolute()), mode="r")
     arrays = [(path.stem, root)] if hasattr(root, "dtype") else _arrays(root, "")

@@ -1,0 +1,1 @@
+"""The whole method as one ONNX graph of a fixed shape."""

@@ -1,0 +1,151 @@
+"""`Session`: many scenes, or one endless strip, on a back end that stays warm."""
+
+from __future__ import annotations
+
+import threading
+import weakref
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rhopnn.api.delivery import deliver
+from rhopnn.api.keywords import takes
+from rhopnn.api.options import ApplyOptions
+from rhopnn.pipeline.choices import PathLike, as_path
+from rhopnn.pipeline.job import Job
+from rhopnn.pipeline.request import Request, as_bundle
+from rhopnn.pipeline.result import Result
+from rhopnn.pipeline.warm import WarmBackend
+from rhopnn_runtime.errors import InputError
+from rhopnn_runtime.io.inputs import Sources
+from rhopnn_runtime.network.bundle import Bundle
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+    from rhopnn.pipeline.streams import Streams
+    from rhopnn_runtime.streaming.stream import Stream
+
+
+class Session:
+    """Keeps the back end, its kernels and its self-checks warm between calls. It needs no torch.
+
+    Use it in a `with` block, or call `close`. Calls from several threads run one after another.
+    Assign to `bundle` to go on with other weights in the same engine.
+
+    Args:
+        bundle: A Bundle, or the path of one. Default: the weights that come with rhopnn.
+        options: Any keywords of `rhopnn.apply`, which then hold for every call.
+
+    Raises:
+        InputError: The bundle or an option cannot be used.
+
+    Example:
+        with rhopnn.Session("scene.safetensors") as session:
+            sharp = session.apply("other.mat")
+    """
+
+    def __init__(
+        self, bundle: Bundle | PathLike | None = None, **options: Unpack[ApplyOptions]
+    ) -> None:
+        if unknown := sorted(set(options) - ApplyOptions.__optional_keys__):
+            raise TypeError(f"Session() got an unexpected keyword argument {unknown[0]!r}")
+        self._request, self._options, self.bundle = Request(options), options, bundle
+        self._warm, self._lock = WarmBackend(), threading.Lock()
+        self._streams: Streams | None = None
+        self._closing = weakref.finalize(self, self._warm.close)
+
+    @property
+    def bundle(self) -> Bundle | None:
+        return self._bundle
+
+    @bundle.setter
+    def bundle(self, bundle: Bundle | PathLike | None) -> None:
+        self._bundle = None if bundle is None else as_bundle(bundle)
+
+    @takes(ApplyOptions)
+    def apply(
+        self,
+        hs: Sources,
+        pan: Sources | None = None,
+        *,
+        output: PathLike | None = None,
+        **options: Unpack[ApplyOptions],
+    ) -> Result | np.ndarray:
+        """Gives what `rhopnn.apply` gives.
+
+        Args:
+            hs: The hyperspectral cube, as `rhopnn.apply` takes it.
+            pan: The guide. Default: the one that `hs` holds.
+            output: The file to write. Default: none.
+
+        Returns:
+            With `output`, a Result, and else the sharpened cube.
+
+        Raises:
+            InputError: A file or an option cannot be used, or the session is closed.
+        """
+        with self._lock:
+            self._check_open()
+            request = Request({**self._options, **options, "no_tune": self.bundle is None})
+            return deliver(Job(request, hs, pan, as_path(output), self.bundle), hs, pan, self._warm)
+
+    def stream(
+        self,
+        strips: Iterable[tuple[np.ndarray, np.ndarray]],
+        *,
+        lines: int | None = None,
+        bands: str | Sequence[int] | None = None,
+    ) -> Stream:
+        """Sharpens a push-broom sensor's lines as they arrive, through the pipeline's graph.
+
+        It does no registration and no search for clouds: the geometry is the bundle's. A session
+        has one stream at a time, so a new one ends the one before.
+
+        Args:
+            strips: Pairs of the cube's lines and the guide's lines over the same ground, each as
+                (bands, lines, columns). They may have any height.
+            lines: The HS lines in one tile. More are faster, but take more memory and come out
+                later. Default: 16.
+            bands: The bands to give, counted from 1. Default: the session's, or else all.
+
+        Returns:
+            An iterator of sharp (bands, lines, columns) arrays. Its `delay` is the most HS lines
+            by which it lags, and its `errors` are the spectral errors of the last array.
+
+        Raises:
+            InputError: The bundle cannot be streamed. The iterator raises it for a strip of the
+                wrong width, band count or type, and can then go on with the next one.
+        """
+        from rhopnn.pipeline.streams import Streams  # onnx is slow to import
+
+        with self._lock:
+            self._check_open()
+            if self.bundle is None:
+                raise InputError(
+                    "a stream needs a bundle of its sensor; make one with `rhopnn tune`, or "
+                    "without torch with `rhopnn sharpen --no-tune --save-bundle`"
+                )
+            if self._streams is None:
+                self._streams = Streams(self._request)
+                self._closing_streams = weakref.finalize(self, self._streams.close)
+            chosen = self._options.get("bands") if bands is None else bands
+            return self._streams.open(self.bundle, strips, lines, chosen, keeping=self)
+
+    def close(self) -> None:
+        """Frees the back end, and ends the stream."""
+        with self._lock:
+            if self._streams:
+                self._closing_streams()
+            self._closing()
+
+    def _check_open(self) -> None:
+        if not self._closing.alive:
+            raise InputError("this session is closed; make a new one")
+
+    def __enter__(self) -> Session:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,220 @@
+"""The exported graph in plain ONNX Runtime, against `apply` and against the truth."""
+
+import json
+import subprocess
+import sys
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+import onnx
+import onnxruntime
+import pytest
+from safetensors import safe_open
+from safetensors.numpy import load_file, save_file
+
+import rhopnn
+import simulation
+from rhopnn_export.pipeline.filtering import Grids, TracedSampling
+from rhopnn_export.pipeline.model import Pipeline
+from rhopnn_export.pipeline.tracing import Tensor, Trace
+from rhopnn_runtime.scene.sampling import Axis, Sampling
+from samples import QUICK, ROOT, in_a_process, noise, read, reprojection_error, rmse
+
+pytestmark = pytest.mark.filterwarnings("ignore::rhopnn.RhopnnWarning")
+RELEASED = ROOT / "tests/released"
+
+
+def run(path, cube, guide):
+    guide = guide.reshape(-1, *guide.shape[-2:])
+    inputs = {"cube": cube[None].astype("f4"), "guide": guide[None].astype("f4")}
+    sharp, errors = onnxruntime.InferenceSession(path).run(["sharp", "spectral_error"], inputs)
+    return sharp[0], errors[0]
+
+
+def whole(bundle, cube, guide, **options):
+    path = rhopnn.export_pipeline(
+        bundle, "whole.onnx", tile=cube.shape[1:], margin=0, overwrite=True, **options
+    )
+    return run(path, cube, guide)
+
+
+def untuned(cube, guide, **options):
+    sharp = rhopnn.sharpen(
+        cube, guide, no_tune=True, save_bundle="b.st", dtype="float32", overwrite=True, **options
+    )
+    return rhopnn.Bundle.load("b.st"), sharp
+
+
+@pytest.mark.parametrize("kind", ["up", "down", "round_trip", "inverse"])
+@pytest.mark.parametrize(("ratio", "offset"), [(6, 3), (2, -2.3), (2.5, 0.75)])
+def test_each_filter_is_the_runtimes(kind, ratio, offset):
+    axis, trace = Axis(ratio, offset, 40, int(40 * ratio)), Trace()
+    wanted = getattr(Sampling(axis, axis, 0.3), kind)
+    grids = Grids((Fraction(ratio),) * 2, (offset, offset), 0.3, 2)
+    image = noise((wanted.rows.inputs,) * 2)
+    traced = getattr(TracedSampling("one", grids, np.zeros((1, 2)), (40, 40)), kind)
+    result = traced(Tensor(trace, "image", (1, 1, *image.shape)))
+    declare = onnx.helper.make_tensor_value_info
+    graph = onnx.helper.make_graph(
+        trace.nodes,
+        "filter",
+        [declare("image", 1, (1, 1, *image.shape))],
+        [declare(result.name, 1, result.dims)],
+        [onnx.numpy_helper.from_array(x, n) for n, x in (trace.weights | trace.constants).items()],
+    )
+    model = onnx.helper.make_model(
+        graph, ir_version=8, opset_imports=[onnx.helper.make_opsetid("", 17)]
+    )
+    (found,) = onnxruntime.InferenceSession(model.SerializeToString()).run(
+        None, {"image": image[None, None]}
+    )
+    # On the HS grid the runtime's matrices differ near an edge, and a fraction has two phases.
+    inner = np.s_[:, :] if kind in ("up", "down") else np.s_[13:-13, 13:-13]
+    expected = wanted(image)[inner]
+    assert rmse(found[0, 0][inner], expected) < 0.01 * expected.std()
+
+
+def test_the_command_writes_standard_operators_that_follow_apply(bundle, scene, pair):
+    in_a_process("export", "pipeline", bundle, "-o", "p.onnx", "--tile", 14, 18, "--margin", 0)
+    model = onnx.load("p.onnx")
+    onnx.checker.check_model(model, full_check=True)
+    assert {node.domain for node in model.graph.node} == {""}
+    about = {item.key: json.loads(item.value) for item in model.metadata_props}
+    assert (about["tile"], about["margin"], about["first_centre"]) == ([14, 18], 0, [3, 3])
+    applied, (sharp, _) = (
+        rhopnn.apply(bundle, scene, dtype="float32"),
+        run("p.onnx", pair.hs, pair.pan),
+    )
+    assert rmse(sharp, applied) < 0.1 * rmse(applied, pair.truth)
+
+
+def test_the_error_is_that_of_the_output_and_bands_choose_it():
+    pair = simulation.pair((20, 22), 8)
+    bundle, _ = untuned(pair.hs, pair.pan)
+    other = pair.hs + 40 * noise(pair.hs.shape)
+    sharp, errors = whole(bundle, other, pair.pan)
+    expected = [*map(reprojection_error, sharp, other)]
+    np.testing.assert_allclose(errors, expected, rtol=0.03)
+    chosen = whole(bundle, other, pair.pan, bands="2,7-8")[0]
+    np.testing.assert_allclose(chosen, sharp[[1, 6, 7]], rtol=1e-4)
+
+
+@pytest.mark.parametrize(("ratio", "guide_bands"), [(3, 1), (2.5, 1), (3, 3)])
+def test_a_bundle_serves_other_scenes_in_the_same_graph(ratio, guide_bands):
+    pairs = [simulation.pair((30, 32), 8, ratio, seed=seed) for seed in (1, 2)]
+    guides = [p.pan if guide_bands == 1 else p.truth[[0, 1, 3]] for p in pairs]
+    first, _ = untuned(pairs[0].hs, guides[0], components=2)
+    found, blank = whole(first, pairs[1].hs, guides[1])[0], Pipeline(first, (8, 8)).blank_graph()
+    second, own = untuned(pairs[1].hs, guides[1])
+    assert rmse(found, pairs[1].truth) < 1.3 * rmse(own, pairs[1].truth)
+    assert blank == Pipeline(second, (8, 8)).blank_graph()
+
+
+def test_tiles_meet_with_no_seam():
+    pair = simulation.pair((40, 40), 3, 3)
+    bundle, _ = untuned(pair.hs, pair.pan)
+    expected = whole(bundle, pair.hs, pair.pan)[0]
+    path = rhopnn.export_pipeline(bundle, "tile.onnx", tile=(6, 8))
+    found = run(path, pair.hs[:, 4:34, 2:34], pair.pan[12:102, 6:102])[0]
+    assert abs(found - expected[:, 48:66, 42:66]).max() < 0.02 * rmse(expected, pair.truth)
+
+
+@pytest.mark.parametrize("gap", [np.nan, np.inf, -9999])
+def test_a_gap_does_not_spread(gap):
+    pair = simulation.pair((30, 30), 6, 3)
+    cube, guide = pair.hs.astype("f4"), pair.pan.astype("f4")
+    bundle, _ = untuned(cube, guide, src_nodata=-9999)
+    clean, expected = whole(bundle, cube, guide)[0], np.zeros(pair.truth.shape, bool)
+    cube[:, 5:9, :7], cube[2, 20, 20], guide[60:70, 15:31] = gap, gap, gap
+    expected[:, 15:27, :21] = expected[2, 60:63, 60:63] = expected[:, 60:70, 15:31] = True
+    sharp, errors = whole(bundle, cube, guide)
+    assert (np.isnan(sharp) == expected).all()
+    assert np.isfinite(errors).all()
+    assert rmse(sharp[~expected], pair.truth[~expected]) < 1.1 * rmse(clean, pair.truth)
+
+
+def test_float16_holds_full_16_bit_counts(bundle, pair):
+    cube, guide = pair.hs.copy(), pair.pan.copy()
+    exact, narrow = (whole(bundle, cube, guide, precision=p)[0] for p in ("float32", "float16"))
+    assert 0 < rmse(exact, narrow) < 0.01 * rmse(exact, pair.truth)
+    cube[:, 3, 3] = guide[50:53, 50:53] = 65535
+    model = onnx.load("whole.onnx")
+    layers = [n.output[0] for n in model.graph.node if n.input[-1].endswith(".bias")]
+    model.graph.output.extend(map(onnx.helper.make_empty_tensor_value_info, layers))
+    inputs = {"cube": cube[None].astype("f4"), "guide": guide[None, None].astype("f4")}
+    outputs = onnxruntime.InferenceSession(model.SerializeToString()).run(None, inputs)
+    assert len(outputs) == 2 + 9
+    assert all(np.isfinite(output).all() for output in outputs)
+
+
+@pytest.mark.parametrize(
+    ("options", "share"), [({"preset": "paper"}, 0.002), ({"components": "all"}, 0.25)]
+)
+def test_each_bands_weights_are_injected_in_turn(scene, pair, options, share):
+    steps = {"first_band_epochs": 0, "first_band_steps": 2, "base_steps": 1, "eta": 0}
+    bundle = rhopnn.tune(scene, config=QUICK | steps, **options)
+    applied = rhopnn.apply(bundle, scene, dtype="float32")
+    rhopnn.export_pipeline(bundle, "p.onnx", tile=(14, 18), margin=0, weights="w.st")
+    model, stacks = onnx.load("p.onnx"), load_file("w.st")
+    for band, expected in enumerate(applied):
+        for tensor in model.graph.initializer:
+            if tensor.name in stacks:
+                tensor.raw_data = stacks[tensor.name][band].tobytes()
+        (sharp,), _ = run(model.SerializeToString(), pair.hs[band : band + 1], pair.pan)
+        assert rmse(sharp, expected) < share * rmse(expected, pair.truth[band])
+
+
+def test_an_older_bundle_is_refused_only_if_it_lacks_what_is_needed(cli):
+    old = RELEASED / "611a2f9/pan.safetensors"
+    cli("export", "pipeline", old, "-o", "p.onnx").refused(f"rhopnn tune SCENE --init {old}")
+    cube, guide = read(RELEASED / "hs.tif"), read(RELEASED / "pan.tif")
+    with pytest.warns(rhopnn.RhopnnWarning, match="does not record the phase"):
+        rhopnn.export_pipeline(
+            RELEASED / "paper.safetensors", "p.onnx", tile=cube.shape[1:], margin=0, bands=[2]
+        )
+    np.testing.assert_allclose(
+        run("p.onnx", cube[1:2], guide)[0][0], read(RELEASED / "paper.tif")[1], atol=1
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (("--tile", 0, 5), "at least one pixel"),
+        (("--margin", -1), "cannot be negative"),
+        (("--tile", 9000, 9000), "more values than TensorRT"),
+        (("--bands", 4), "holds bands 1-3"),
+    ],
+)
+def test_bad_sizes_are_refused(cli, bundle, arguments, cause):
+    cli("export", "pipeline", bundle, "-o", "p.onnx", *arguments).refused(cause)
+    assert not Path("p.onnx").exists()
+
+
+def test_damaged_fitted_numbers_are_refused(bundle):
+    with safe_open(bundle, "np") as file:
+        metadata, tensors = file.metadata(), load_file(bundle)
+    tensors["fitted.bands.mixing"] *= 2
+    save_file(tensors, "damaged.st", metadata)
+    with pytest.raises(rhopnn.InputError, match="fitted numbers fail their checksum"):
+        rhopnn.Bundle.load("damaged.st")
+
+
+def test_the_example_sharpens_a_real_pair_without_rhopnn(real_data):
+    cube, guide = (real_data / f"neon/OSBS_9_{name}.tif" for name in ("cube", "photo"))
+    applied = untuned(cube, guide)[1]
+    in_a_process("export", "pipeline", "b.st", "-o", "p.onnx", "--tile", 10, 12, "--bands", "11-90")
+    np.save("cube.npy", read(cube))
+    np.save("guide.npy", read(guide))
+    without = "import runpy, sys; sys.modules.update(dict.fromkeys(sys.argv.pop(1).split()));"
+    program = without + "runpy.run_path(sys.argv.pop(1), run_name='__main__')"
+    banned, files = (
+        "rhopnn rhopnn_runtime onnx scipy torch",
+        ("p.onnx", "cube.npy", "guide.npy", "o.npy"),
+    )
+    command = [sys.executable, "-c", program, banned, ROOT / "examples/onnx_only.py", *files]
+    subprocess.run(command, check=True)
+    sharp, applied = np.load("o.npy"), np.asarray(applied[10:90])
+    plain = read(cube)[10:90].repeat(10, 1).repeat(10, 2)
+    assert rmse(sharp, applied) < 0.5 * rmse(plain, applied)
