@@ -19,6 +19,7 @@ bench: $(READY)
 	$(BIN)/pip install --quiet tensorly==0.10.0
 	$(BIN)/python benchmarks/scenes.py build/scenes
 	$(BIN)/python benchmarks/quality.py build/scenes resampled guides accuracy rare
+	$(BIN)/python benchmarks/pipeline.py build/scenes
 	$(BIN)/python benchmarks/uses.py
 	$(BIN)/python benchmarks/weather.py build/scenes/pines_guided.mat
 	$(BIN)/python benchmarks/speed.py build/scenes/fields1200.mat

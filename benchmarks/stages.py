@@ -54,7 +54,7 @@ OFF = {
     "waves of scatter": patched(REGISTRATION + "scatter._MOST_WAVES", 0),
     "outlying detail": patched(FUSION + "methods.ringing._STANDS_OUT", 1e6),
     "stripes": patched(FUSION + "components.basis.find_stripes", lambda *_: {}),
-    "gain by spectrum": patched(FUSION + "components.images._CONTEXT_IMAGES", 0),
+    "gain by spectrum": patched(FUSION + "components.images.CONTEXT_IMAGES", 0),
     "the guide's noise": patched(FUSION + "methods.local_gain.damp_noise", lambda *_: None),
     "the cube's noise": patched(FUSION + "methods.local_gain._DENOISING", 0),
     "curve of colour": patched(FUSION + "methods.colour_fit._EVIDENCE", 0),

@@ -19,7 +19,7 @@ from rhopnn_export.pipeline.filtering import Grids, TracedSampling
 from rhopnn_export.pipeline.model import Pipeline
 from rhopnn_export.pipeline.tracing import Tensor, Trace
 from rhopnn_runtime.scene.sampling import Axis, Sampling
-from samples import QUICK, ROOT, in_a_process, noise, read, reprojection_error, rmse
+from samples import QUICK, ROOT, in_a_process, noise, read, rmse
 
 pytestmark = pytest.mark.filterwarnings("ignore::rhopnn.RhopnnWarning")
 RELEASED = ROOT / "tests/released"
@@ -94,8 +94,13 @@ def test_the_error_is_that_of_the_output_and_bands_choose_it():
     bundle, _ = untuned(pair.hs, pair.pan)
     other = pair.hs + 40 * noise(pair.hs.shape)
     sharp, errors = whole(bundle, other, pair.pan)
-    expected = [*map(reprojection_error, sharp, other)]
-    np.testing.assert_allclose(errors, expected, rtol=0.03)
+    axes = Axis.nested(6, 20), Axis.nested(6, 22)
+    sensor = Sampling(*axes, bundle.mtf_gain)
+    expected = [
+        abs(sensor.reduce(band) - low).mean() / abs(sensor.reduce(sensor.expand(low)) - low).mean()
+        for band, low in zip(sharp, other, strict=True)
+    ]
+    np.testing.assert_allclose(errors, expected, rtol=0.01)
     chosen = whole(bundle, other, pair.pan, bands="2,7-8")[0]
     np.testing.assert_allclose(chosen, sharp[[1, 6, 7]], rtol=1e-4)
 
@@ -173,9 +178,8 @@ def test_an_older_bundle_is_refused_only_if_it_lacks_what_is_needed(cli):
         rhopnn.export_pipeline(
             RELEASED / "paper.safetensors", "p.onnx", tile=cube.shape[1:], margin=0, bands=[2]
         )
-    np.testing.assert_allclose(
-        run("p.onnx", cube[1:2], guide)[0][0], read(RELEASED / "paper.tif")[1], atol=1
-    )
+    found, far = run("p.onnx", cube[1:2], guide)[0][0], np.s_[:, -10:]  # from the cube's gap
+    np.testing.assert_allclose(found[far], read(RELEASED / "paper.tif")[1][far], rtol=1e-3)
 
 
 @pytest.mark.parametrize(

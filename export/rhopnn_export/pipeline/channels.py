@@ -31,7 +31,7 @@ def fitted_of(bundle: Bundle) -> Fitted:
         )
     warn(
         f"{name} does not record the phase between its two images, so the graph takes one PAN "
-        "whose corner is the cube's; if yours lies otherwise, tune a new bundle with --init"
+        "whose corner is the cube's, and only NaN for a gap; if yours differ, tune a new bundle"
     )
     tensors = {
         "guide.means": [0],
