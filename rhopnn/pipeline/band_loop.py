@@ -121,11 +121,19 @@ def _sources(
     coming = enumerate(_ahead(starmap(Standardised.of, images), reader))
     for number, image in track(coming, "Components", basis.count, job.request.progress):
         if basis.spectrometers[number] in wanted:
+            network = backend if number < basis.leading or _has_weights(bundle, number) else None
             mixers[basis.spectrometers[number]].sharpen_component(
-                number, image, backend, weights(number), detail
+                number, image, network, weights(number), detail
             )
             arrays.tidy()
     return mixers
+
+
+def _has_weights(bundle: Bundle | None, number: int) -> bool:
+    """What a bundle has learned is always used. Before version 3, so were its shipped weights."""
+    if not bundle:
+        return False
+    return bundle.format_version < 3 or any(record.tuned for record in bundle.components[number:])
 
 
 def _ahead(items: Iterator[T], thread: Executor) -> Iterator[T]:

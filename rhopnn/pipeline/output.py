@@ -16,6 +16,7 @@ from rhopnn_runtime.errors import InputError, RhopnnError, warn
 from rhopnn_runtime.fusion.rendering.sharpener import BandQuality
 from rhopnn_runtime.image.encoding import Encoding, can_hold, default_nodata
 from rhopnn_runtime.image.raster import Raster, from_array
+from rhopnn_runtime.image.windows import spans
 from rhopnn_runtime.io.atomic import check_free_space, publish, staged, sync
 from rhopnn_runtime.io.inputs import open_raster
 from rhopnn_runtime.io.writers import is_compact, writer_type
@@ -24,6 +25,7 @@ from rhopnn_runtime.io.writers.geotiff import GeoTiffWriter, geolocation_path
 from rhopnn_runtime.scene.scene import Scene
 
 _FIRST_FLUSH_SECONDS, _FLUSH_SECONDS = 0.15, 5  # the pause doubles from the first to the second
+_VERIFIED_BYTES = 4 << 20
 _STALE_SIDECARS = (".aux.xml", ".ovr", ".msk")  # they would describe the file that was replaced
 
 
@@ -76,14 +78,21 @@ def checksum_of(pixels: np.ndarray) -> int:
 def verify(writer: Writer, checksums: Iterable[tuple[int, int]]) -> None:
     """GDAL meets a full disk only as it closes a file, and does not always say so."""
     writer.flush()
-    for position, checksum in checksums:
-        _read_back(writer, position, checksum)
+    pairs = list(checksums)
+    for some in spans(len(pairs), _bands_at_once(writer)):
+        _read_back(writer, dict(pairs[some]))
     writer.flush()
 
 
-def _read_back(writer: Writer, position: int, checksum: int) -> None:
-    if checksum_of(writer.read(position)) != checksum:
-        raise OSError(f"band {position + 1} reads back differently")
+def _bands_at_once(writer: Writer) -> int:
+    """Each read of rasterio's looks at every band of the file, so small bands are read together."""
+    return max(_VERIFIED_BYTES // writer.band_bytes, 1)
+
+
+def _read_back(writer: Writer, checksums: dict[int, int]) -> None:
+    for position, pixels in zip(checksums, writer.read_some(list(checksums)), strict=True):
+        if checksum_of(pixels) != checksums[position]:
+            raise OSError(f"band {position + 1} reads back differently")
 
 
 def drop_sidecars(path: Path) -> None:
@@ -180,8 +189,9 @@ class FileOutput:
                 self._flush()
             self.checksums.append(checksum_of(pixels))
             if self._verified < self._flushed_bands:  # while the system still has it in memory
-                _read_back(self._writer, self._verified, self.checksums[self._verified])
-                self._verified += 1
+                some = range(self._verified, self._flushed_bands)[: _bands_at_once(self._writer)]
+                _read_back(self._writer, {position: self.checksums[position] for position in some})
+                self._verified = some.stop
             self.qualities.append(quality)
             self._journal.parent.mkdir(exist_ok=True)
             with self._journal.open("a") as journal:

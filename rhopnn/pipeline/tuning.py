@@ -73,6 +73,9 @@ class Tuning:
         job, images = self._job, _images(self._job, scene, components)
         if images is None:
             return untuned_bundle(job, scene, components)
+        blank = _blank_records(images)
+        if components and job.method.mixes_components:
+            images = replace(images, indexes=images.indexes[: components.basis.leading])
         regions = Regions(images, job.method, components, bool(job.settings.reduced_scale))
         tuner = Tuner(regions, job.settings, device, precision, self._warm_start)
         checkpoints = Checkpoints(workspace)
@@ -83,7 +86,13 @@ class Tuning:
         with threadpool_limits(tuning_threads(), "openmp"):  # the native code's, beside torch's
             for record, weights in tuned:
                 checkpoints.add(record, weights, tuner.state())
-        return _bundle(job, scene, components, checkpoints.records, checkpoints.weights)
+
+        def weights_of(position: int) -> Weights:
+            if position < total:
+                return checkpoints.weights(position)
+            return shipped_weights(scene.sampling.ratio)
+
+        return _bundle(job, scene, components, [*checkpoints.records, *blank[total:]], weights_of)
 
 
 def _import_meanwhile(job: Job, resources: ExitStack) -> Future[ModuleType] | None:

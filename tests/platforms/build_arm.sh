@@ -32,6 +32,13 @@ if [ ! -d "$cache" ]; then
 fi
 ln -sfn "$cache/root" "$out/root" && ln -sfn "$cache/site" "$out/site"
 
+# qemu shows the host's cores, and ONNX Runtime crashes on what an x86 says of itself.
+mkdir -p "$cache/root/proc"
+for ((core = 0; core < $(getconf _NPROCESSORS_CONF); core++)); do
+  printf 'processor\t: %d\nFeatures\t: fp asimd\nCPU implementer\t: 0x41\n' "$core"
+  printf 'CPU architecture: 8\nCPU variant\t: 0x3\nCPU part\t: 0xd0c\nCPU revision\t: 1\n\n'
+done >"$cache/root/proc/cpuinfo"
+
 rm -rf "$out/code" && mkdir "$out/code"
 cp -r "$source"/{rhopnn,runtime/rhopnn_runtime,export/rhopnn_export} "$out/code"
 native=$out/code/rhopnn_runtime/native && rm -f "$native"/*.so

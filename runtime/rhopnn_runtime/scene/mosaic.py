@@ -25,20 +25,46 @@ _BAND_IN_NAME = re.compile(r"(?<![a-z])B0?(\d\d?A?)(?![a-z\d])[^/]*$", re.I)
 def mosaicked(files: Sequence[Raster], prepared: Callable[[Raster], Raster]) -> list[Raster]:
     """`prepared` finds a tile's own nodata, so that a neighbour can fill it. Where tiles overlap,
     the first counts. All mosaics are in the CRS of the first file."""
-    layers: list[list[Raster]] = []
+    found: list[_Layer] = []
     for file in files:
-        layer = next((some for some in layers if all(_are_tiles(file, x) for x in some)), None)
-        if layer is None:
-            layers.append(layer := [])
-        layer.append(file)
-    for layer in layers:
+        if layer := next((one for one in found if one.takes(file)), None):
+            layer.add(file)
+        else:
+            found.append(_Layer(file))
+    layers = [layer.tiles for layer in found]
+    for tiles in layers:
         for other in layers:
-            if len(layer) < len(other) and _are_alike(layer[0], other[0]):
+            if len(tiles) < len(other) and _are_alike(tiles[0], other[0]):
                 raise InputError(
-                    f"{layer[-1].name} lies on the same ground as another file of the guide, but "
+                    f"{tiles[-1].name} lies on the same ground as another file of the guide, but "
                     "other tiles have fewer files; give every tile the same bands, in one order"
                 )
     return [_mosaic(some, files[0], prepared) if len(some) > 1 else some[0] for some in layers]
+
+
+class _Layer:
+    """Tiles of the same bands. A new one is compared only with those that it touches, or the work
+    would grow with the square of their number."""
+
+    def __init__(self, first: Raster) -> None:
+        self.tiles, self._extents = [first], np.array([[(0, 0), first.shape]], float)
+        self._named = first  # a tile that says which bands it holds, if any does
+
+    def takes(self, file: Raster) -> bool:
+        if not (_are_alike(file, self.tiles[0]) and _are_alike(file, self._named)):
+            return False
+        near = _touching(_extent(file, self.tiles[0]), self._extents)
+        return all(_are_tiles(file, self.tiles[number]) for number in near)
+
+    def add(self, file: Raster) -> None:
+        self._extents = np.concatenate([self._extents, [_extent(file, self.tiles[0])]])
+        self._named = file if _identity(file) else self._named
+        self.tiles.append(file)
+
+
+def _touching(extent: np.ndarray, others: np.ndarray) -> np.ndarray:
+    shared = np.minimum(extent[1], others[:, 1]) - np.maximum(extent[0], others[:, 0])
+    return np.flatnonzero((shared > 0).all(axis=1))
 
 
 def _identity(file: Raster) -> tuple[object, ...]:
@@ -98,12 +124,12 @@ def _mosaic(
         masks=tuple(mask for tile in tiles for mask in tile.masks),
     )
     pieces = []
-    for tile, start, stop in zip(
-        tiles, (starts - origin).tolist(), (stops - origin).tolist(), strict=True
+    for tile, extent, start, stop in zip(
+        tiles, extents, (starts - origin).tolist(), (stops - origin).tolist(), strict=True
     ):
         _check_units(tile, first)
         hides = tile.declared_nodata is None and any(
-            _overlap(tile, x) for x in tiles if x is not tile
+            _overlap(tile, tiles[n]) for n in _touching(extent, extents) if tiles[n] is not tile
         )
         source = cache(partial(prepared if hides else replace, tile))
         pieces.append(

@@ -64,7 +64,7 @@ class Regions:
             [_region(straightened(crop), method, components, reduce) for crop in its_crops]
             for its_crops in zip(*(crop.by_spectrometer for crop in crops), strict=True)
         ]
-        self.kind = "component" if components and scene is components.scene else "band"
+        self.kind = "component" if components and components.holds(scene) else "band"
         self.area = sum(int(region.model.guide.valid.sum()) for region in self._regions[0])
         self.hs_area = self.area / scene.ratio**2
         self._noise = components.noise_of(scene) if components else np.zeros(len(scene.indexes))

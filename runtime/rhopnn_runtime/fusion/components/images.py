@@ -30,9 +30,13 @@ class Components:
         sizes = abs(self.mixing[position]) * np.sqrt(self.basis.shares)
         return int(sizes.argmax()) if sizes.any() else None
 
+    def holds(self, scene: Scene) -> bool:
+        """Whether the bands of `scene` are components."""
+        return self.scene is not None and scene.hs is self.scene.hs
+
     def noise_of(self, scene: Scene) -> np.ndarray:
         """The noise of each band of `scene`, which is that of the components or of the cube."""
-        return self.basis.component_noise if scene is self.scene else self.noise
+        return self.basis.component_noise if self.holds(scene) else self.noise
 
     def context(self, region: Scene) -> list[np.ndarray]:
         """Images that describe each pixel's spectrum, on the HS grid of a crop of the scene."""

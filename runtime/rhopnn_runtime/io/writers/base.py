@@ -1,6 +1,7 @@
 """What a writer is: a cube on disk that is filled band by band, and can be read back."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import ClassVar
 
@@ -45,6 +46,9 @@ class Writer(ABC):
 
     @abstractmethod
     def read(self, position: int) -> np.ndarray: ...
+
+    def read_some(self, positions: Sequence[int]) -> Iterable[np.ndarray]:
+        return map(self.read, positions)
 
     def flush(self) -> None:  # noqa: B027 (most writers hold nothing back)
         """Brings the file to a state that another process could open and continue."""

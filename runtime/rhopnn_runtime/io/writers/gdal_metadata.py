@@ -42,6 +42,7 @@ def describe(
         dataset.update_tags(ns=long_domain if name in LONG_TAGS else None, **{name: text})
     dataset.scales, dataset.offsets = [b.scale for b in bands], [b.offset for b in bands]
     dataset.units = [one_line(band.unit) for band in bands]
+    has_bad_bands = not all(band.good for band in bands)
     for number, band in enumerate(bands, 1):
         name = one_line(band.name)
         if band.wavelength:
@@ -53,7 +54,7 @@ def describe(
         if band.fwhm:
             dataset.update_tags(number, fwhm=band.fwhm)
             dataset.update_tags(number, "IMAGERY", FWHM_UM=round(band.fwhm / 1e3, 9))
-        if not all(other.good for other in bands):
+        if has_bad_bands:
             dataset.update_tags(number, bbl=int(band.good))
         dataset.set_band_description(number, name)
     if layout.geolocation:

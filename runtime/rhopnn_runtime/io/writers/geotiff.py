@@ -1,5 +1,6 @@
 """Tiled GeoTIFF, with each band in a plane of its own."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -121,11 +122,15 @@ class GeoTiffWriter(Writer):
             self._open().write(pixels[None], [position + 1])
 
     def read(self, position: int) -> np.ndarray:
+        return self.read_some([position])[0]
+
+    def read_some(self, positions: Sequence[int]) -> np.ndarray:
+        numbers = [position + 1 for position in positions]
         with gdal():
             if self._is_final:
                 with open_dataset(self.path) as dataset:
-                    return dataset.read(position + 1)
-            return self._open().read(position + 1)
+                    return dataset.read(numbers)
+            return self._open().read(numbers)
 
     def flush(self) -> None:
         dataset, self._dataset = self._dataset, None
