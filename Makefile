@@ -22,6 +22,7 @@ bench: $(READY)
 	$(BIN)/python benchmarks/pipeline.py build/scenes
 	$(BIN)/python benchmarks/uses.py
 	$(BIN)/python benchmarks/weather.py build/scenes/pines_guided.mat
+	$(BIN)/python benchmarks/growth.py
 	$(BIN)/python benchmarks/speed.py build/scenes/fields1200.mat
 
 qgis-plugin:

@@ -18,7 +18,7 @@ from scipy import io
 import scenes
 from processes import Run, bytes_of, hardware, print_table, print_target, rhopnn, run
 
-REPEATS = 3
+REPEATS = 5
 PAIR = "hs.tif", "--pan", "pan.tif"
 # What gdal_pansharpen does, with the GDAL that comes inside rasterio.
 _GDAL = """
@@ -119,7 +119,10 @@ def main(scene: Path) -> None:
         name: sorted(runs, key=lambda done: done.seconds)[REPEATS // 2]
         for name, *runs in zip(commands, *rounds, strict=True)
     }
-    sharpened, applied, compact, _, jittered, guided, *_, baseline, both = medians.values()
+    sharpened, _, _, _, jittered, *_ = medians.values()
+    seconds = np.array([[done.seconds for done in runs] for runs in rounds])
+    # Each is the median over the rounds, of the ratio within one round.
+    to_gdal, to_sharpen = (np.median(seconds / seconds[:, [n]], axis=0) for n in (-2, 0))
     print(f"{hardware()}; {scene.stem}; the median of {REPEATS} runs.\n")
     print_table(
         ["Command", "Seconds", "× GDAL", "Peak memory, MB"],
@@ -127,22 +130,22 @@ def main(scene: Path) -> None:
             [
                 name,
                 f"{done.seconds:.1f}",
-                f"{done.seconds / baseline.seconds:.1f}",
+                f"{ratio:.1f}",
                 f"{done.peak_mb:.0f}",
             ]
-            for name, done in medians.items()
+            for (name, done), ratio in zip(medians.items(), to_gdal, strict=True)
         ],
     )
     print("ERGAS:", {name: ergas(f"{name}.tif", scene) for name in ("default", "glp", "gdal")})
     print("The stages of sharpen:", sharpened.result["seconds"])
-    print_target("sharpen × GDAL", sharpened.seconds / baseline.seconds, 3.5)
-    print_target("apply × GDAL", applied.seconds / baseline.seconds, 2)
-    print_target("apply to a .vrt × GDAL", compact.seconds / baseline.seconds, 1.2)
+    print_target("sharpen × GDAL", to_gdal[0], 2.8)
+    print_target("apply × GDAL", to_gdal[1], 1.6)
+    print_target("apply to a .vrt × GDAL", to_gdal[2], 1.2)
     compare_compact(scene)
-    print_target("two runs at once × one", both.seconds / sharpened.seconds, 2.4)
+    print_target("two runs at once × one", to_sharpen[-1], 2.4)
     assert jittered.result["field"]
-    print_target("with a field × without", jittered.seconds / sharpened.seconds, 1.5)
-    print_target("with four guide bands × one", guided.seconds / sharpened.seconds, 1.6)
+    print_target("with a field × without", to_sharpen[4], 1.5)
+    print_target("with four guide bands × one", to_sharpen[5], 1.6)
 
 
 if __name__ == "__main__":

@@ -1,14 +1,18 @@
 """A session's streams, which share one runner for as long as the sensor and the tile stay."""
 
+import math
 import weakref
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from rhopnn.pipeline.graphs import open_runner, positions_of
 from rhopnn.pipeline.request import Request
+from rhopnn_export.pipeline.channels import fitted_of
 from rhopnn_export.pipeline.model import Pipeline, stream_pipeline
 from rhopnn_runtime.errors import InputError
+from rhopnn_runtime.io.spectral import number
 from rhopnn_runtime.network.bundle import Bundle
 from rhopnn_runtime.streaming.runner import Runner
 from rhopnn_runtime.streaming.stream import Stream
@@ -31,6 +35,8 @@ class Streams:
         """The stream keeps the object `keeping` alive."""
         if not (lines is None or (isinstance(lines, int) and lines > 0)):
             raise InputError(f"lines must be a whole number above 0, not {lines!r}")
+        if (nodata := self._request.given("src_nodata")) is not None:
+            bundle = _with_nodata(bundle, nodata)
         pipeline = partial(stream_pipeline, bundle, positions_of(bundle, bands), lines)
         precision = self._request.precision
         if precision == "auto" and bundle.settings.preset == "paper":
@@ -39,7 +45,7 @@ class Streams:
         def runner_for(columns: int, _: object = keeping) -> Runner:
             return self._runner(partial(pipeline, columns), precision)
 
-        stream = Stream(strips, pipeline(None, "float32"), runner_for)
+        stream = Stream(strips, pipeline(None, "float32"), runner_for, self._request.dtype)
         self._end_the_latest()
         self._latest = weakref.ref(stream)
         return stream
@@ -68,3 +74,10 @@ class Streams:
         runner, self.runner = self.runner, None
         if runner:
             runner.close()
+
+
+def _with_nodata(bundle: Bundle, given: object) -> Bundle:
+    value = math.nan if str(given).lower() == "none" else number("src_nodata", "the option", given)
+    fitted, nodata = fitted_of(bundle), value if math.isfinite(value) else None
+    layout = replace(fitted.layout, nodata=nodata, guide_nodata=nodata)
+    return replace(bundle, fitted=replace(fitted, layout=layout))

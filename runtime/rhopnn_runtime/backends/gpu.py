@@ -161,6 +161,7 @@ class GpuBackend(Backend):
             return host
         arrays = DeviceArrays(self.gpu, strip_rows(scene.guide.shape[1]), room, host)
         assert self._at_work
+        self._at_work.callback(self.gpu.free_idle_memory)  # torch may need it for the next scene
         self._at_work.callback(arrays.close)
         self._has_good_kernels = True
         return arrays

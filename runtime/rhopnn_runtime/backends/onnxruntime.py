@@ -86,7 +86,7 @@ def _logged() -> Iterator[list[str]]:
             os.close(saved)
             file.seek(0)
             text = re.sub(r"\x1b\[[\d;]*m", "", file.read().decode(errors="replace"))
-            lines += [one_line(line) for line in text.splitlines() if line.strip()]
+            lines += [one_line(line) for line in text.splitlines() if "onnxruntime" in line]
 
 
 class OnnxCpuBackend(Backend):

@@ -15,7 +15,7 @@ from rhopnn_runtime.streaming.runner import Runner, Tile
 
 
 class Stream(Iterator[np.ndarray]):
-    """Yields sharp (bands, lines, columns) arrays, in the cube's type.
+    """Yields sharp (bands, lines, columns) arrays, in `dtype` or else the cube's type.
 
     A strip that is refused raises InputError and is left out. Iterating again goes on with the
     next strip. `errors` holds each band's spectral error on the lines that were last yielded.
@@ -26,11 +26,13 @@ class Stream(Iterator[np.ndarray]):
         strips: Iterable[Any],
         sample: Graph,
         runner_for: Callable[[int], Runner],
+        dtype: np.dtype | None = None,
     ) -> None:
         """`sample` is a graph for any width, and `runner_for` takes the real one."""
         self._strips: Iterator[Any] | None = iter(strips)
         self._graph, self._runner_for = sample, runner_for
         self._runner: Runner | None = None
+        self._dtype = dtype
         self._types: list[np.dtype | None] = [None, None]
         self._cube, self._guide, self._is_masked = Lines(), Lines(), False
         self._started = self._yielded = 0  # HS lines, and guide lines
@@ -135,7 +137,8 @@ class Stream(Iterator[np.ndarray]):
 
     def _stored(self, sharp: np.ndarray) -> np.ndarray:
         """As `apply` gives it: masked, if the cube can have gaps that its type cannot show."""
-        dtype, nodata = self._types[0], self._graph.layout.nodata
+        dtype = self._types[0] if self._dtype is None else self._dtype
+        nodata = self._graph.layout.nodata
         assert dtype is not None
         if dtype.kind == "f" and nodata is None and not self._is_masked:
             return sharp.astype(dtype)

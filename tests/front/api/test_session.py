@@ -93,6 +93,22 @@ def test_masked_lines_stay_masked(swath):
     assert (sharp.mask == cube.mask.repeat(3, 1).repeat(3, 2)).all()
 
 
+def test_a_stream_takes_the_sessions_nodata_and_type(swath):
+    pair, cube = swath[0], swath[0].hs.copy()
+    cube[:, 3, 4] = 7
+    session = rhopnn.Session(swath[1], src_nodata=7, dtype="float32")
+    sharp = np.ma.concatenate([*session.stream([(cube, pair.pan)])], axis=1)
+    assert (sharp.dtype, sharp.mask.sum(), sharp.mask[:, 9:12, 12:15].all()) == ("f4", 36, True)
+
+
+def test_a_large_scene_is_fitted_on_a_window(swath, monkeypatch):
+    monkeypatch.setattr("rhopnn_runtime.fusion.freezing._SIDE", 14)
+    pair = swath[0]
+    rhopnn.sharpen(pair.hs, pair.pan, no_tune=True, save_bundle="window.st")
+    sharp = np.concatenate([*rhopnn.Session("window.st").stream([(pair.hs, pair.pan)])], axis=1)
+    assert rmse(sharp, pair.truth) < 1.06 * rmse(swath[2], pair.truth)
+
+
 def test_memory_does_not_grow(swath):
     strip, held = next(strips(swath[0], [16], 3)), []
     stream = rhopnn.Session(swath[1]).stream(iter(lambda: [*strip], None))
