@@ -2,12 +2,15 @@
 
     python benchmarks/speed.py SCENE.mat
 
-The scene is first written as two GeoTIFFs. Run this on an idle machine.
+The scene is first written as two GeoTIFFs. Run this on an idle machine. Orfeo ToolBox and orthority
+are timed too, if their commands are on PATH.
 """
 
 import os
+import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -19,6 +22,13 @@ import scenes
 from processes import Run, bytes_of, hardware, print_table, print_target, rhopnn, run
 
 REPEATS = 5
+OTHER_TOOLS = {
+    "Orfeo ToolBox, `rcs`": (
+        "otb.tif",
+        "otbcli_BundleToPerfectSensor -inp pan.tif -inxs hs.tif -method rcs -out otb.tif uint16",
+    ),
+    "orthority": ("oty.tif", "oty sharpen -p pan.tif -ms hs.tif -of oty.tif --no-build-ovw"),
+}
 PAIR = "hs.tif", "--pan", "pan.tif"
 # What gdal_pansharpen does, with the GDAL that comes inside rasterio.
 _GDAL = """
@@ -30,7 +40,8 @@ rasterio.shutil.copy("brovey.vrt", "gdal.tif", driver="GTiff", TILED="YES", INTE
 def write_tif(name: str, cube: np.ndarray, pixel: float, inset: float = 0) -> None:
     sizes = dict(zip(("height", "width", "count"), cube.shape, strict=True))
     transform = rasterio.Affine(pixel, 0, inset, 0, -pixel, 9000 - inset)
-    with rasterio.open(name, "w", dtype=cube.dtype, transform=transform, **sizes) as file:
+    place = {"transform": transform, "crs": "EPSG:32633"}
+    with rasterio.open(name, "w", dtype=cube.dtype, **place, **sizes) as file:
         file.write(np.moveaxis(cube, -1, 0))
 
 
@@ -59,6 +70,11 @@ def fresh(output: str, *arguments: object, torch: bool = False) -> Run:
 def gdal() -> Run:
     Path("gdal.tif").unlink(missing_ok=True)
     return run(sys.executable, "-c", _GDAL)
+
+
+def other_tool(output: str, command: str) -> Run:
+    Path(output).unlink(missing_ok=True)
+    return run("sh", "-c", f"{command} >log 2>&1")
 
 
 def two_at_once() -> Run:
@@ -95,6 +111,7 @@ def main(scene: Path) -> None:
     write_tif("guide.tif", scenes.with_guide(source)["I_PAN"], 1)
     write_brovey(source["wavelengths"].ravel())
     rhopnn("tune", *PAIR, "-o", "bundle")
+    installed = {name: x for name, x in OTHER_TOOLS.items() if shutil.which(x[1].split()[0])}
     commands = {
         "`sharpen`": lambda: fresh("default.tif", "sharpen", *PAIR, torch=True),
         "`apply`": lambda: fresh("out.tif", "apply", "bundle", *PAIR),
@@ -111,6 +128,7 @@ def main(scene: Path) -> None:
             "out.tif", "sharpen", *PAIR, "--method", "local-gain"
         ),
         "`--method glp-fs`": lambda: fresh("glp.tif", "sharpen", *PAIR, "--method", "glp-fs"),
+        **{name: partial(other_tool, *tool) for name, tool in installed.items()},
         "GDAL's pansharpening": gdal,
         "two `sharpen` at once": two_at_once,
     }
@@ -136,7 +154,8 @@ def main(scene: Path) -> None:
             for (name, done), ratio in zip(medians.items(), to_gdal, strict=True)
         ],
     )
-    print("ERGAS:", {name: ergas(f"{name}.tif", scene) for name in ("default", "glp", "gdal")})
+    outputs = "default.tif", "glp.tif", "gdal.tif", *(name for name, _ in installed.values())
+    print("ERGAS:", {name: ergas(name, scene) for name in outputs})
     print("The stages of sharpen:", sharpened.result["seconds"])
     print_target("sharpen × GDAL", to_gdal[0], 2.8)
     print_target("apply × GDAL", to_gdal[1], 1.6)

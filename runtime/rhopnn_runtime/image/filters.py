@@ -48,12 +48,17 @@ class AxisFilter:
         values = np.broadcast_to(weights, indexes.shape).flatten()
         return cls(sparse.csr_array((values, indexes.flatten(), rows), (len(indexes), inputs)))
 
+    def reach(self, outputs: slice) -> slice:
+        """The inputs that some outputs depend on."""
+        starts = self.starts[outputs]
+        return slice(int(starts.min()), int(starts.max()) + self.weights.shape[1])
+
     def block(self, outputs: slice) -> tuple[np.ndarray, slice]:
         """A dense matrix for some outputs, and the inputs that it multiplies."""
         key = (outputs.start, outputs.stop)
         if key not in self._blocks:
             columns = self.starts[outputs, None] + np.arange(self.weights.shape[1])
-            inputs = slice(int(columns.min()), int(columns.max()) + 1)
+            inputs = self.reach(outputs)
             dense = np.zeros((len(columns), inputs.stop - inputs.start), np.float32)
             np.put_along_axis(dense, columns - inputs.start, self.weights[outputs], axis=1)
             self._blocks[key] = dense, inputs

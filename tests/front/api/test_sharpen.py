@@ -108,7 +108,7 @@ def test_tune_then_apply_without_torch_matches_sharpen(cli, scene, quick):
         [*lean, "sharpen", scene, "-o", "s.tif"], capture_output=True, text=True
     )
     assert (refusal.returncode, refusal.stderr.count("\n")) == (2, 1)
-    assert f"{sys.executable} -m pip install 'torch>=2.4'" in refusal.stderr
+    assert f"{sys.executable} -m pip install 'torch>=2.4" in refusal.stderr
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,8 @@ import rhopnn
 import simulation
 from rhopnn.pipeline.compact_output import CompactOutput
 from rhopnn.pipeline.output import FileOutput
+from rhopnn_runtime.fusion.arrays import host
+from rhopnn_runtime.fusion.rendering.estimate import Estimator
 from rhopnn_runtime.io.compact.parsing import parts_folder
 from rhopnn_runtime.io.inputs import open_raster
 from samples import files_here, grid, in_a_process, noise, read, rmse, write_tif, write_tifs
@@ -290,3 +292,31 @@ def test_a_missing_part_is_named_and_an_edited_file_is_left_to_gdal(cube, cli):
     np.testing.assert_array_equal(rhopnn.open("out.vrt")[0], pixels[1])
     shutil.rmtree(next(Path().glob("out.parts-*")))
     cli("expand", "out.vrt", "-o", "full.tif").refused("keep that folder beside it")
+
+
+@pytest.mark.parametrize("dark", [False, True])
+def test_a_large_band_is_measured_without_its_pixels_and_as_gdal_reads_it(monkeypatch, dark):
+    made = simulation.pair((60, 64), 4)
+    hs, pan = made.hs.copy(), made.pan.astype(np.float32)
+    pan[np.add(*np.indices(pan.shape)) < 100] = np.nan
+    if dark:  # the floor at 0 then clips the guide's detail, in a few tiles
+        hs[:, 40:46, 40:46] = 0
+    monkeypatch.setattr(host, "_CORRELATED_PIXELS", 0)
+    monkeypatch.setattr(host.HostArrays, "tile_shape", (48, 64))
+    rendered, render = [], host.HostArrays.render
+
+    def counting(arrays, band, correlated=True):
+        rendered.append((correlated, len(band.tiles)))
+        return render(arrays, band, correlated)
+
+    monkeypatch.setattr(host.HostArrays, "render", counting)
+    estimated = rhopnn.sharpen(hs, pan, output="a.vrt", **LOCAL)
+    assert not any(whole for whole, _ in rendered)
+    assert any(count < 20 for _, count in rendered) == dark
+    monkeypatch.setattr(Estimator, "measure", lambda *_: None)
+    exact = rhopnn.sharpen(hs, pan, output="b.vrt", **LOCAL)
+    for ours, theirs in zip(estimated.bands, exact.bands, strict=True):
+        assert ours.e == pytest.approx(theirs.e, abs=0.005)
+        assert ours.spatial_loss == pytest.approx(theirs.spatial_loss, abs=1e-4)
+    as_read = rhopnn.evaluate("a.vrt", hs, pan)
+    assert as_read.e_max == pytest.approx(estimated.e_max, abs=0.01)

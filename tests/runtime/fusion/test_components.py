@@ -8,7 +8,7 @@ from scipy.interpolate import interp1d
 import rhopnn
 import simulation
 from rhopnn_runtime.fusion.arrays.host import HostArrays
-from rhopnn_runtime.fusion.components.basis import find_basis
+from rhopnn_runtime.fusion.components.basis import Basis, find_basis
 from rhopnn_runtime.network.architecture import reference_forward
 from rhopnn_runtime.network.shipped import shipped_weights
 from rhopnn_runtime.scene.opening import open_scene
@@ -203,3 +203,12 @@ def test_every_image_stays_in_float32_which_the_native_code_needs(cube, monkeypa
     monkeypatch.setattr(HostArrays, "filter", noting)
     rhopnn.sharpen(noisy(cube, 20), cube.truth[:3], no_tune=True, bands=[1, 30])
     assert types == {"float32"}
+
+
+@pytest.mark.parametrize(
+    ("shares", "leading"),
+    [([0.9, 0.1], 2), ([0.99, 0.004, 0.003, 0.003], 3), ([0.6, 0.2, 0.1, 0.05, 0.04, 0.001], 5)],
+)
+def test_the_network_runs_on_three_components_and_on_any_other_strong_one(shares, leading):
+    empty, axes = np.empty(0), np.empty((9, len(shares)))
+    assert Basis((), empty, empty, axes, empty, empty, np.array(shares)).leading == leading

@@ -47,7 +47,7 @@ def test_other_files_and_newer_versions_are_refused(cli, scene, bundle):
         (lambda: scene, "not a rhopnn bundle"),
         (lambda: "absent", "no such bundle"),
         (lambda: rewrite(bundle, format="pt"), "not a rhopnn bundle"),
-        (lambda: rewrite(bundle, format_version="3"), "newer than this rhopnn"),
+        (lambda: rewrite(bundle, format_version="4"), "newer than this rhopnn"),
         (lambda: rewrite(bundle, {"conv1.weight": np.ones(3)}), "names and shapes"),
     ):
         cli("apply", make(), scene, "-o", "out.tif").refused(cause)
@@ -119,7 +119,7 @@ def test_a_bundle_loads_and_saves_itself(bundle):
 
 def test_each_band_has_the_record_and_weights_of_its_strongest_component(bundle):
     opened, described = read_bundle(bundle), rhopnn.info(bundle)
-    assert (described["format_version"], len(described["components"])) == (2, 3)
+    assert (described["format_version"], len(described["components"])) == (3, 3)
     assert described["steps"] == 3 + 3 * 2
     for position, record in enumerate(opened.bands):
         own = opened.components[record.component - 1]
@@ -152,5 +152,5 @@ def test_a_version_1_bundle_saved_again_gives_the_same_pixels():
         (folder / "hs.tif", folder / "pan.tif"),
     )
     new = rhopnn.Bundle.load(old.save("new"))
-    assert (old.format_version, new.format_version, new.bands) == (1, 2, old.bands)
+    assert (old.format_version, new.format_version, new.bands) == (1, 3, old.bands)
     assert np.array_equal(rhopnn.apply(new, *inputs), rhopnn.apply(old, *inputs))

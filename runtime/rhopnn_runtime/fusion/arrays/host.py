@@ -14,7 +14,15 @@ from rhopnn_runtime.image.curves import Curve
 from rhopnn_runtime.image.filters import Filter
 from rhopnn_runtime.image.mixture import Correlated, Mixture, TileMeasures
 from rhopnn_runtime.image.resampling import Gather
-from rhopnn_runtime.image.windows import Shape, Window, corner_of, shape_of, spread_out, tiles
+from rhopnn_runtime.image.windows import (
+    Shape,
+    Window,
+    corner_of,
+    grown,
+    shape_of,
+    spread_out,
+    tiles,
+)
 
 T = TypeVar("T")
 _STRIP_PIXELS = 1 << 18  # a whole-image operation is shared between threads in strips of this size
@@ -116,31 +124,43 @@ class HostArrays:
     ) -> None:
         self._map(work, windows, parallel)
 
-    def render(self, band: Rendering) -> Rendered:
-        pixels, stripes = None if band.as_read else self._output_for(band), _stripes(band)
-        mixture = Mixture(
-            band.up, band.smooth, band.details, band.weights, band.level, band.scale, band.encoding
-        )
+    def render(self, band: Rendering, correlated: bool = True) -> Rendered:
+        pixels = None if band.as_read else self._output_for(band)
+        mixture, stripes = _mixture(band), _stripes(band) if correlated else {}
 
         def render(tile: Window) -> TileMeasures:
-            correlated, corner = None, corner_of(tile)
+            against, corner = None, corner_of(tile)
             if corner in stripes:
-                window = band.sampling.correlation_window
-                correlated = Correlated(band.guide, window, band.floors, stripes[corner])
-            valid = None if corner in band.full_tiles and not correlated else band.valid
-            return mixture.render(tile, pixels, valid, band.down, correlated)
+                against = _correlated(band, stripes[corner])
+            valid = None if corner in band.full_tiles and not against else band.valid
+            return mixture.render(tile, pixels, valid, band.down, against)
 
-        reduced, sums, sampled = self.zeros(band.down.shape), np.zeros((2, 1, 1)), 0.0
-        for tile, measures in zip(band.tiles, self._map(render, band.tiles), strict=True):
+        reduced, sums = self.zeros(band.down.shape), np.zeros((2, 1, 1))
+        for measures in self._map(render, band.tiles):
             with np.errstate(invalid="ignore"):  # a NaN shows in the band's error
                 reduced[measures.reached] += measures.reduced
             sums[:, 0, 0] += measures.correlation, measures.clipped
-            if rows := stripes.get(corner_of(tile)):
-                valid = band.valid[tile][rows]
-                sampled += valid.size if corner_of(tile) in band.full_tiles else float(valid.sum())
         self.shelf.release_pages()
-        sums[0] *= band.pixels / sampled if sampled else 1
+        sums[0] *= _pixels_per_sample(band, stripes)
         return Rendered(np.empty(0) if pixels is None else pixels, reduced, *sums)
+
+    def samples_correlation(self, band: Rendering) -> bool:
+        return band.pixels > _CORRELATED_PIXELS
+
+    def correlation(self, band: Rendering) -> np.ndarray:
+        """That of `render`, for a band of which it takes a sample. Only the sample is rendered."""
+        mixture, stripes, margin = _mixture(band), _stripes(band), band.sampling.correlation_window
+
+        def correlate(tile: Window) -> float:
+            rows = stripes[corner_of(tile)]
+            assert rows
+            near = grown((rows, slice(0, 0)), margin, shape_of(tile))[0]
+            part = slice(tile[0].start + near.start, tile[0].start + near.stop), tile[1]
+            against = _correlated(band, slice(rows.start - near.start, rows.stop - near.start))
+            return mixture.render(part, None, band.valid, None, against).correlation
+
+        total = sum(self._map(correlate, [x for x in band.tiles if corner_of(x) in stripes]))
+        return np.full((1, 1), total * _pixels_per_sample(band, stripes))
 
     def _output_for(self, band: Rendering) -> np.ndarray:
         """Nodata outside the band's tiles. Fresh memory would cost a page fault for every page."""
@@ -178,6 +198,25 @@ class HostArrays:
 @lru_cache(32)
 def _strips(shape: tuple[int, ...]) -> list[Window]:
     return tiles((shape[0], shape[1]), (-(-_STRIP_PIXELS // shape[1]), shape[1]))
+
+
+def _mixture(band: Rendering) -> Mixture:
+    return Mixture(
+        band.up, band.smooth, band.details, band.weights, band.level, band.scale, band.encoding
+    )
+
+
+def _correlated(band: Rendering, rows: slice | None) -> Correlated:
+    return Correlated(band.guide, band.sampling.correlation_window, band.floors, rows)
+
+
+def _pixels_per_sample(band: Rendering, stripes: dict[tuple[int, int], slice | None]) -> float:
+    sampled = 0.0
+    for tile in band.tiles:
+        if rows := stripes.get(corner_of(tile)):
+            valid = band.valid[tile][rows]
+            sampled += valid.size if corner_of(tile) in band.full_tiles else float(valid.sum())
+    return band.pixels / sampled if sampled else 1
 
 
 def _stripes(band: Rendering) -> dict[tuple[int, int], slice | None]:

@@ -30,7 +30,8 @@ def steps_for(least: float, most: float, headroom: float = 1.0) -> tuple[float, 
 
 
 def in_steps(values: np.ndarray, step: float, centre: float) -> np.ndarray:
-    scaled = (values - np.float32(centre)) / np.float32(step)
+    scaled = values - np.float32(centre)
+    scaled /= np.float32(step)
     return np.rint(scaled, out=scaled).clip(-_LARGEST, _LARGEST, out=scaled)
 
 

@@ -18,7 +18,7 @@ from rhopnn_runtime.scene.scene import Scene
 
 MOST_COMPONENTS = 8  # that `auto` takes under a PAN
 _MORE_PER_SPECTROMETER, _MORE_FOR_A_GUIDE = 4, 8
-_LEADING_SHARE = 0.992  # of the detail that all components hold
+_ALWAYS_LEADING, _LEADING_SHARE = 3, 0.007  # components; a share of the detail that all hold
 _NOISE_FLOOR = 0.05  # of a band's detail; without it the cleanest bands would take every component
 _SMALLEST_SHARE = 1e-3  # of the first component's variance, under a PAN
 
@@ -47,7 +47,8 @@ class Basis:
     def leading(self) -> int:
         """How many of the first components the network pays on. The others are mostly noise, or too
         weak for its correction to show."""
-        return int(np.searchsorted(np.cumsum(self.shares) / self.shares.sum(), _LEADING_SHARE)) + 1
+        strong = np.count_nonzero(self.shares >= _LEADING_SHARE * self.shares.sum())
+        return min(max(int(strong), _ALWAYS_LEADING), self.count)
 
     @property
     def unmixing(self) -> np.ndarray:

@@ -102,7 +102,11 @@ def _project(scene: Scene, basis: Basis, window: Window) -> tuple[np.ndarray, np
         scaled = np.empty((group.stop - group.start, height * width), np.float32)
         for row, target in enumerate(scaled, group.start):
             values, valid = (x.ravel() for x in next(bands))
-            target[:] = np.where(valid, values - basis.means[row], 0) / basis.units[row]
+            is_short = values.itemsize <= 2  # then float32 holds it, and takes half the time
+            mean = np.float32(basis.means[row]) if is_short else basis.means[row]
+            target[:] = 0
+            np.subtract(values, mean, out=target, where=valid, casting="same_kind")
+            target *= np.float32(1 / basis.units[row])
             present[row] = np.packbits(valid)
         images += axes[group].T @ scaled
     some, every = (

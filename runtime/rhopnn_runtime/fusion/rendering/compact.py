@@ -6,18 +6,20 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from rhopnn_runtime.fusion.arrays.host import HostArrays
 from rhopnn_runtime.fusion.arrays.operations import Image, Rendered, Rendering
 from rhopnn_runtime.fusion.arrays.quantising import in_steps, steps_for, takes_16_bits
 from rhopnn_runtime.fusion.methods.model import Model, PreparedBand
+from rhopnn_runtime.fusion.methods.recipes import SharpImage
+from rhopnn_runtime.fusion.rendering.estimate import OVERSHOOT, Estimator
 from rhopnn_runtime.fusion.rendering.remainder_grid import RemainderGrid
-from rhopnn_runtime.fusion.rendering.sharpener import Sharpener
+from rhopnn_runtime.fusion.rendering.sharpener import Attempt, Sharpener
 from rhopnn_runtime.image.encoding import Encoding
 from rhopnn_runtime.image.windows import whole
 from rhopnn_runtime.io.compact.formula import Formula
 from rhopnn_runtime.stopwatch import Stopwatch
 
-# GDAL interpolates the remainder within its own type, and Lanczos can overshoot by this factor.
-_HEADROOM = 2.4
+_DOUBT = 0.01  # how far rounding may move an e_b that is estimated
 
 
 class CompactBand(NamedTuple):
@@ -34,7 +36,7 @@ class Parts(Protocol):
 
 
 class CompactSharpener(Sharpener[CompactBand]):
-    """Every band is still rendered, from what GDAL will read, but only to be measured."""
+    """Measures each band from what GDAL will read."""
 
     def __init__(
         self,
@@ -49,13 +51,26 @@ class CompactSharpener(Sharpener[CompactBand]):
         self._wanted = model.scene.wanted or whole(model.sampling.guide_shape)
         self._names: dict[int, str] = {}  # of the stored images that are still alive, by id
         self._mask: tuple[np.ndarray, str | None] | None = None
+        self._estimator, self._may_estimate = None, False
+        if isinstance(model.arrays, HostArrays):  # a GPU renders faster than the host estimates
+            self._estimator = Estimator(model.arrays, self._grid.up, model.scene.sensor.down)
+
+    def _attempt(self, band: PreparedBand, sharp: SharpImage) -> Attempt[CompactBand]:
+        """Renders the band in full if rounding could change its e_b, or the verdict on it."""
+        self._may_estimate = self._rounding(band) < _DOUBT
+        attempt = super()._attempt(band, sharp)
+        if self._may_estimate and self._bound and abs(attempt.error - self._bound) < _DOUBT:
+            self._may_estimate = False
+            return super()._attempt(band, sharp)
+        return attempt
 
     def _render(self, band: Rendering) -> tuple[CompactBand, Rendered]:
         arrays, grid = self._arrays, self._grid
         remainder = arrays.download(arrays.filter(grid.fit, band.smooth))
         stored, step, centre = remainder, 1.0, 0.0
         if takes_16_bits(band.encoding.dtype):
-            step, centre = steps_for(float(remainder.min()), float(remainder.max()), _HEADROOM)
+            # GDAL interpolates the remainder within its own type.
+            step, centre = steps_for(float(remainder.min()), float(remainder.max()), OVERSHOOT)
             remainder = in_steps(remainder, step, centre)
             stored, remainder = remainder.astype(np.int16), remainder * step + centre
         places = [
@@ -75,7 +90,8 @@ class CompactSharpener(Sharpener[CompactBand]):
             floor=band.encoding.floor,
         )
         as_read = replace(band, smooth=arrays.upload(remainder), as_read=grid.up)
-        return CompactBand(stored, formula), arrays.render(as_read)
+        found = self._estimator.measure(as_read) if self._estimator and self._may_estimate else None
+        return CompactBand(stored, formula), found or arrays.render(as_read)
 
     def _tolerated(self, bound: float) -> float:
         return max(bound, 1)  # every such image is one more large file

@@ -59,7 +59,7 @@ class Draft(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Attempt(Generic[Made]):
+class Attempt(Generic[Made]):
     """`residuals` and `errors` have an item for the measured sensor model, and then one for the
     plain model if that is another."""
 
@@ -138,7 +138,7 @@ class Sharpener(ABC, Generic[Made]):
     def _keep(self, made: Made, band: PreparedBand) -> Made:
         """Finishes the attempt that was accepted."""
 
-    def _attempt(self, band: PreparedBand, sharp: SharpImage) -> _Attempt[Made]:
+    def _attempt(self, band: PreparedBand, sharp: SharpImage) -> Attempt[Made]:
         model, footprint = self._model, band.footprint
         made, rendered = self._render(
             Rendering(
@@ -173,10 +173,10 @@ class Sharpener(ABC, Generic[Made]):
             band, errors[0], bias, detail / samples
         )
         shares = 1 - correlation / pixels, clipped / pixels
-        self._latest = _Attempt(sharp, made, residuals, errors, *shares, is_sound)
+        self._latest = Attempt(sharp, made, residuals, errors, *shares, is_sound)
         return self._latest
 
-    def _best(self, band: PreparedBand, first: _Attempt[Made], bound: float) -> _Attempt[Made]:
+    def _best(self, band: PreparedBand, first: Attempt[Made], bound: float) -> Attempt[Made]:
         """Steps down from the measured sensor model to the plain one, and then from the guide's
         detail to interpolation, until a sound attempt meets the bound. If none does, the first
         that is no worse than plain interpolation is kept."""
@@ -197,8 +197,8 @@ class Sharpener(ABC, Generic[Made]):
         return attempt if attempt is self._latest else self._attempt(band, attempt.sharp)
 
     def _held(
-        self, band: PreparedBand, attempt: _Attempt[Made], bound: float, plain: bool
-    ) -> _Attempt[Made]:
+        self, band: PreparedBand, attempt: Attempt[Made], bound: float, plain: bool
+    ) -> Attempt[Made]:
         """Back-projects until the bound is met. A round that lowers nothing is dropped."""
         which, aim = -1 if plain else 0, MARGIN * bound
         for _ in range(_MOST_ROUNDS):
@@ -237,12 +237,14 @@ class Sharpener(ABC, Generic[Made]):
         detail = abs(band.low - self._arrays.filter(self._model.sampling.round_trip, band.low))
         return band.footprint.means(detail - band.low >= -self._floor_of(band))[0] > 0
 
-    def _why_unmet(self, band: PreparedBand, attempt: _Attempt[Made], bound: float) -> str:
+    def _rounding(self, band: PreparedBand) -> float:
+        """The most that it adds to e_b: a quarter of a count, unless the blur evens that out."""
+        counts = band.scale * band.exp_error
+        return 0.25 / (counts or 1e-30) * (self._encoding.dtype.kind != "f")
+
+    def _why_unmet(self, band: PreparedBand, attempt: Attempt[Made], bound: float) -> str:
         """The flag of what stands in the way: the output type, the floor, or the data alone."""
-        encoding = self._encoding
-        # Rounding leaves a quarter of a count on average, which the sensor's blur then evens out.
-        rounding = 0.25 / (band.scale * band.exp_error) * (encoding.dtype.kind != "f")
-        if attempt.clipped or rounding > bound:
+        if attempt.clipped or self._rounding(band) > bound:
             return "clipped"
         return "floor" if self._is_near_the_floor(band) else "unmet"
 
