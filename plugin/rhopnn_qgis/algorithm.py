@@ -19,7 +19,7 @@ from qgis.core import (
     QgsProcessingParameterString,
 )
 
-from .command import CommandError, clean_environment, find_command, run
+from .command import CommandError, clean_environment, find_command, run, without_secrets
 from .styles import show_in_true_colour
 
 COMMAND_SETTING = "RHOPNN_COMMAND"
@@ -115,7 +115,7 @@ class Algorithm(QgsProcessingAlgorithm):
         try:
             program = find_command(ProcessingConfig.getSetting(COMMAND_SETTING))
             command = [program, verb, *flags, *shared, *inputs]
-            feedback.pushCommandInfo(shlex.join(command))
+            feedback.pushCommandInfo(shlex.join(map(without_secrets, command)))
             result = run(command, variables, Path(output), show, feedback.isCanceled)
         except CommandError as error:
             raise QgsProcessingException(str(error)) from error

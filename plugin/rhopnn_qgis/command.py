@@ -5,12 +5,14 @@ from __future__ import annotations
 import json
 import os
 import queue
+import re
 import shutil
 import subprocess
+import sys
 import tempfile
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -102,7 +104,7 @@ def run(
         finally:
             _stop(process)
             if is_ours:
-                shutil.rmtree(unfinished, ignore_errors=True)
+                _remove_unless_held(unfinished)
         if is_cancelled():
             return None
         printed.seek(0)
@@ -110,6 +112,26 @@ def run(
             if process.returncode == 0:
                 return dict(json.load(printed))
     raise CommandError(errors[-1] if errors else f"rhopnn ended with the code {process.returncode}")
+
+
+def _remove_unless_held(folder: Path) -> None:
+    """A live run of rhopnn holds the file `lock` in its folder."""
+    with suppress(OSError), ExitStack() as held:
+        if sys.platform == "win32":
+            (folder / "lock").unlink(missing_ok=True)  # refused while a run has it open
+        else:
+            import fcntl
+
+            file = held.enter_context((folder / "lock").open("a"))
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def without_secrets(argument: str) -> str:
+    """A URL's user part and query may hold a password or a token."""
+    if not re.search(r"://|/vsi", argument):
+        return argument
+    return re.sub(r"(://)[^/]*@", r"\1", argument.partition("?")[0])
 
 
 def _pass_on(stream: IO[bytes], lines: queue.Queue[Any]) -> None:

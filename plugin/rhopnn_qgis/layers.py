@@ -17,14 +17,19 @@ from qgis.core import (
 _CELLS = 4000  # along the longer side of a mask that has no image to take its cells from
 
 
+def _name(layer: Any) -> str:
+    """QGIS names a layer after the end of its URL, with any token."""
+    return str(layer.name()).partition("?")[0]
+
+
 def file_of(layer: Any, feedback: Any) -> str:
     if layer.providerType() != "gdal":
         raise QgsProcessingException(
-            f"The layer {layer.name()} is not a raster file. Export it as a GeoTIFF first."
+            f"The layer {_name(layer)} is not a raster file. Export it as a GeoTIFF first."
         )
     if layer.crs().isValid() and layer.crs() != layer.dataProvider().crs():
         feedback.pushWarning(
-            f"rhopnn uses the CRS in the file of {layer.name()}, not the one assigned in QGIS."
+            f"rhopnn uses the CRS in the file of {_name(layer)}, not the one assigned in QGIS."
         )
     source = str(layer.source())
     return source if Path(source).exists() else source.split("|")[0]  # drops QGIS's own options
@@ -37,7 +42,7 @@ def mask_file(layer: Any, under: Any, path: Path, context: Any, feedback: Any) -
         return file_of(layer, feedback)
     crs = layer.crs() if under is None else under.crs()
     if not (crs.isValid() and layer.crs().isValid()):
-        raise QgsProcessingException(f"The mask {layer.name()} and its image both need a CRS.")
+        raise QgsProcessingException(f"The mask {_name(layer)} and its image both need a CRS.")
     request = QgsFeatureRequest().setDestinationCrs(crs, context.transformContext())
     shapes = [x.geometry() for x in layer.getFeatures(request) if x.hasGeometry()]
     box = QgsRectangle()
@@ -45,7 +50,7 @@ def mask_file(layer: Any, under: Any, path: Path, context: Any, feedback: Any) -
     for shape in shapes:
         box.combineExtentWith(shape.boundingBox())
     if not shapes or (under is not None and not box.intersects(under.extent())):
-        feedback.pushWarning(f"The mask {layer.name()} has no polygon on the image.")
+        feedback.pushWarning(f"The mask {_name(layer)} has no polygon on the image.")
         return None
     if under is None:
         steps = (max(box.width(), box.height()) / _CELLS,) * 2

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rhopnn_runtime.image.raster import Raster
-from rhopnn_runtime.io.readers.xarrays import axes_of, is_first_bands_tag, is_xarray
+from rhopnn_runtime.io.readers.xarrays import as_one_array, axes_of, is_first_bands_tag, is_xarray
 from rhopnn_runtime.scene.scene import Scene
 
 _PER_BAND = ("long_name", "scales", "offsets", "units", "wavelength", "wavelengths", "fwhm", "bbl")
@@ -25,6 +25,7 @@ def as_data_array(cube: np.ndarray, layout: Raster, scene: Scene, hs: Any, pan: 
     """It has the dimensions, band coordinates and attributes of `hs`, on the grid of the guide."""
     import xarray
 
+    hs = as_one_array(hs)
     axes, chosen = axes_of(hs, scene.hs.shape), list(scene.indexes)
     band, rows, columns = (None if axis is None else hs.dims[axis] for axis in axes)
     kept = hs.isel({band: chosen}) if band else hs
@@ -75,6 +76,22 @@ def spatial_reference(layout: Raster) -> dict[str, Any] | None:
     return attrs
 
 
+def spectral_attributes(layout: Raster) -> dict[str, str]:
+    """rioxarray saves attributes as tags, but no coordinates. They are texts, because it refuses to
+    save a choice of bands under a list that is too long."""
+    lists = {
+        "wavelength": [band.wavelength for band in layout.bands],
+        "fwhm": [band.fwhm for band in layout.bands],
+    }
+    known = {name: values for name, values in lists.items() if all(values)}
+    if "wavelength" not in known:
+        return {}
+    if not all(band.good for band in layout.bands):
+        known["bbl"] = [int(band.good) for band in layout.bands]
+    texts = {name: f"{{{', '.join(map(str, values))}}}" for name, values in known.items()}
+    return texts | {"wavelength_units": "nm"}
+
+
 def _attributes(hs: Any, layout: Raster, chosen: list[int], count: int) -> dict[str, Any]:
     attrs = {key: value for key, value in hs.attrs.items() if key not in _OF_THE_OLD_GRID}
     for key in filter(attrs.__contains__, _PER_BAND):
@@ -85,6 +102,11 @@ def _attributes(hs: Any, layout: Raster, chosen: list[int], count: int) -> dict[
         for key, value in attrs.items()
         if not (key.startswith("STATISTICS_") or (count > 1 and is_first_bands_tag(key, value)))
     }
+    if "scales" in attrs:  # it may have been that of more bands than the array had
+        attrs["scales"], attrs["offsets"] = zip(
+            *((band.scale, band.offset) for band in layout.bands), strict=True
+        )
+    attrs |= spectral_attributes(layout)
     if layout.nodata is not None:
         attrs["_FillValue"] = layout.dtype.type(layout.nodata)
     return attrs | dict(layout.tags)
@@ -99,7 +121,8 @@ def grid_coordinates(layout: Raster, rows: Any, columns: Any, pan: Any) -> dict[
             at + step * (np.arange(n) + 0.5)
             for (at, step), n in zip(steps, layout.shape, strict=True)
         ]
-    guides = [one for one in (pan if isinstance(pan, list | tuple) else [pan]) if is_xarray(one)]
+    given = pan if isinstance(pan, list | tuple) else [pan]
+    guides = [as_one_array(one) for one in given if is_xarray(one)]
     found: dict[Any, Any] = {}
     for position, (dim, values) in enumerate(zip((rows, columns), computed, strict=True)):
         found |= {} if values is None else {dim: (dim, values)}

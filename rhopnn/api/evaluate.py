@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -9,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 from rhopnn.api.keywords import takes
 from rhopnn.api.options import EvaluateOptions
 from rhopnn.pipeline.progress import track
-from rhopnn.pipeline.request import Request, require_report
-from rhopnn_runtime.errors import reading
+from rhopnn.pipeline.request import GUIDE_CHOICES, Request, require_report
+from rhopnn_runtime.errors import InputError, RhopnnWarning, reading
 from rhopnn_runtime.fusion.methods.catalogue import resolve
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.io.atomic import check_outputs
@@ -60,12 +62,13 @@ def evaluate(
     Example:
         print(rhopnn.evaluate("other.tif", "other.mat").ergas)
     """
-    request = Request(options)
+    given = {name: value for name, value in options.items() if value is not None}
+    request = Request(given := _recorded_guide(fused) | given)
     scene = request.scene(hs, pan, request.settings())
     cube = open_raster(fused, "sharpened", guide_shape=scene.guide.shape)
     recorded, margin = _recorded_options(request, cube), provenance(cube).get("margin") is True
     if recorded or margin:
-        request = Request({**options, **recorded})
+        request = Request(given | recorded)
         scene = request.scene(hs, pan, request.settings(), margin=margin)
     inner = scene.without_margin()
     if truth is not None:
@@ -86,6 +89,15 @@ def evaluate(
 
         write_report(request.report, scene.without_margin(), cube, evaluation)
     return evaluation
+
+
+def _recorded_guide(fused: Source) -> dict[str, Any]:
+    """How rhopnn prepared the guide, which must be known before the scene can be opened."""
+    with suppress(InputError), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RhopnnWarning)  # it is opened again, with the guide's shape
+        made = provenance(open_raster(fused, "sharpened"))
+        return {name: made[name] for name in GUIDE_CHOICES if name in made}
+    return {}
 
 
 def _recorded_options(request: Request, fused: Raster) -> dict[str, Any]:

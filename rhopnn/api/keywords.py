@@ -24,9 +24,18 @@ MEANINGS = {
     "bounds_crs": """The coordinate system of `bounds`, as in "EPSG:4326". Default: the PAN's.""",
     "src_nodata": """The value that marks missing input pixels, or "none" to keep undeclared
         borders as data. Default: what the files declare.""",
+    "pan_bands": """The guide's bands to use, by number or name, as in "1-3" or ["B04", "B08"].
+        Default: all but quality bands and empty ones.""",
+    "resolution": """The output's pixel size, in the guide's map units. The guide is averaged to it
+        first. Default: that of the guide.""",
     "mask": """Ground in the cube that no fit may use, such as clouds: any pixel that is not 0. It
         is a path or an array on any grid, or a list of them. Default: none.""",
-    "pan_mask": """The same for the guide. Default: none.""",
+    "mask_band": """The band of `mask` to use, by number or name. Default: all.""",
+    "mask_values": """The values of `mask` that hide the ground, as in "3,8-10" or [3, 8]. Default:
+        all but 0.""",
+    "pan_mask": """The same as `mask`, for the guide. Default: none.""",
+    "pan_mask_band": """The same as `mask_band`, for `pan_mask`. Default: all.""",
+    "pan_mask_values": """The same as `mask_values`, for `pan_mask`. Default: all but 0.""",
     "no_product_masks": """Whether to ignore the cloud masks that come with a product. Default:
         False.""",
     "register": """"auto" (default) measures how the HS is displaced against the PAN, and "off"

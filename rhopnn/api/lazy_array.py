@@ -7,7 +7,7 @@ import xarray
 from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing
 
-from rhopnn.api.data_array import grid_coordinates, spatial_reference
+from rhopnn.api.data_array import grid_coordinates, spatial_reference, spectral_attributes
 from rhopnn_runtime.errors import reading
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.image.windows import spans
@@ -114,4 +114,4 @@ def _attributes(cube: Raster) -> dict[str, Any]:
         attributes["units"] = units.pop()
     if cube.declared_nodata is not None:
         attributes["_FillValue"] = cube.dtype.type(cube.declared_nodata)
-    return attributes
+    return attributes | spectral_attributes(cube)

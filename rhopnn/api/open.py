@@ -32,6 +32,7 @@ def open(path: PathLike, *, mask_and_scale: bool = False, chunks: Any = None) ->
     """
     xarray = require("xarray", "xarray")
     from rhopnn.api.lazy_array import CubeBackend
+    from rhopnn.api.wavelength_index import with_wavelength_index
 
     name = str(Path(path).absolute()) if Path(path).exists() else os.fspath(path)
     options = {"mask_and_scale": mask_and_scale, "chunks": chunks, "cache": False}
@@ -39,5 +40,6 @@ def open(path: PathLike, *, mask_and_scale: bool = False, chunks: Any = None) ->
     if mask_and_scale and "scale" in cube.coords:
         attributes = {k: v for k, v in cube.attrs.items() if k not in ("scales", "offsets")}
         scaled = (cube * cube.scale + cube.offset).drop_vars(["scale", "offset"])
-        cube = scaled.assign_attrs(attributes).rename(cube.name)
-    return cube.set_xindex("wavelength") if "wavelength" in cube.coords else cube
+        cube = scaled.rename(cube.name)
+        cube.attrs = attributes
+    return with_wavelength_index(cube) if "wavelength" in cube.coords else cube

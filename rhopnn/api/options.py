@@ -15,8 +15,14 @@ class SceneOptions(TypedDict, total=False):
     bounds: str | Sequence[float] | None
     bounds_crs: Any
     src_nodata: float | str | None
+    pan_bands: str | Sequence[int | str] | None
+    resolution: float | None
     mask: Any  # a path or an array, or a list of them
+    mask_band: int | str | None
+    mask_values: str | Sequence[float] | None
     pan_mask: Any
+    pan_mask_band: int | str | None
+    pan_mask_values: str | Sequence[float] | None
     no_product_masks: bool
     register: str | None
     mtf_gain: float | str | None

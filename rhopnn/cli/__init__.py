@@ -8,6 +8,7 @@ import click
 
 from rhopnn.cli.commands import cli
 from rhopnn.cli.console import say_error, send_event
+from rhopnn_runtime.errors import without_secrets
 
 
 def main() -> None:
@@ -20,7 +21,7 @@ def main() -> None:
         sys.exit(error.exit_code)
     except click.ClickException as error:
         if "--progress-json" in sys.argv:
-            send_event({"event": "error", "message": error.format_message()})
+            send_event({"event": "error", "message": without_secrets(error.format_message())})
         else:
             say_error(error.format_message())
         sys.exit(error.exit_code)

@@ -15,7 +15,7 @@ from typing import Any
 
 import click
 
-from rhopnn_runtime.errors import InputError, RhopnnError, RhopnnWarning
+from rhopnn_runtime.errors import InputError, RhopnnError, RhopnnWarning, without_secrets
 from rhopnn_runtime.text import one_line
 
 FAILED, BAD_INPUT = 1, 2
@@ -28,7 +28,7 @@ def send_event(event: dict[str, Any]) -> None:
 
 
 def say_error(message: object) -> None:
-    context = click.get_current_context(silent=True)
+    context, message = click.get_current_context(silent=True), without_secrets(str(message))
     if context and context.params.get("progress_json"):
         send_event({"event": "error", "message": one_line(message)})
     else:
@@ -107,7 +107,7 @@ def command(
                     outcome = function(progress=send_event if progress_json else bars, **arguments)
             except (Exception, KeyboardInterrupt) as error:
                 if verbose:
-                    traceback.print_exc()
+                    sys.stderr.write(without_secrets(traceback.format_exc()))
                 message, code = _explain(error)
                 if "resume" in arguments and isinstance(error, KeyboardInterrupt | OSError):
                     message += "; run again with --resume to continue"

@@ -93,13 +93,21 @@ selection = group(
 scene = group(
     selection,
     click.option("--src-nodata", metavar="VALUE|none", help="The inputs' nodata, if they omit it."),
+    click.option("--pan-bands", metavar="1-3|B04,B08", help="Only these bands of the guide."),
+    click.option(
+        "--resolution", metavar="SIZE", type=float, help="Average the guide to this pixel size."
+    ),
     click.option(
         "--mask",
         metavar="FILE",
         multiple=True,
         help="Ground in HS that no fit may use: pixels that are not 0. On any grid.",
     ),
-    click.option("--pan-mask", metavar="FILE", multiple=True, help="The same for the guide."),
+    click.option("--mask-band", metavar="N|NAME", help="Only this band of the mask."),
+    click.option("--mask-values", metavar="3,8-10", help="Only these values hide the ground."),
+    click.option("--pan-mask", metavar="FILE", multiple=True, help="As --mask, for the guide."),
+    click.option("--pan-mask-band", metavar="N|NAME", help="As --mask-band, for --pan-mask."),
+    click.option("--pan-mask-values", metavar="3,8-10", help="As --mask-values, for --pan-mask."),
     click.option("--no-product-masks", is_flag=True, help="Ignore the products' own cloud masks."),
     one_of("--register", ("auto", "off"), "Measure and model how HS is displaced against PAN."),
     click.option(

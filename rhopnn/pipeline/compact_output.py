@@ -186,12 +186,22 @@ class CompactOutput:
 
 
 def _remove_parts(folder: Path) -> None:
-    """Spares any file that someone else has put there, and then the folder too."""
+    """Spares them if another .vrt uses them, such as a renamed one. Also spares any file that
+    someone else has put there, and then the folder too."""
     with suppress(OSError):
+        if any(_refers_to(file, folder) for file in folder.parent.iterdir() if file.is_file()):
+            return
         for file in folder.iterdir():
             if _PART.fullmatch(file.name):
                 file.unlink()
         folder.rmdir()
+
+
+def _refers_to(path: Path, folder: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        if b"<VRTDataset" in (start := file.read(256)):
+            return f"{folder.name}/".encode() in start + file.read()
+    return False
 
 
 def _line(formula: Formula) -> str:

@@ -3,6 +3,7 @@ earlier work still counts. It is made of plain values, never of the names of cla
 
 import hashlib
 import json
+import zlib
 from dataclasses import asdict
 from typing import Any
 
@@ -20,6 +21,28 @@ def fingerprint(
     request: Request, settings: Settings, scene: Scene, pixels: str, bundle: Bundle | None
 ) -> Fingerprint:
     """`pixels` is a digest of the inputs' pixels. A refusal to resume names the part at odds."""
+    source, engine = bundle or request.init, request.engine
+    return released_parts(request, settings, scene, pixels, bundle) | {
+        "area": scene.wanted and [[span.start, span.stop] for span in scene.wanted],
+        "kind of inputs": [
+            *(str(raster.dtype) for raster in (scene.hs, scene.guide)),
+            scene.hs.resampling,
+            scene.hs.reflectance_factor,
+            scene.guide.in_colour,
+        ],
+        "use of the bundle": source
+        and [bool(bundle), source.format_version, digest(asdict(source.scaling))],
+        "tiles and engine": [
+            request.tile_size,
+            engine and engine.is_file() and zlib.crc32(engine.read_bytes()),
+        ],
+    }
+
+
+def released_parts(
+    request: Request, settings: Settings, scene: Scene, pixels: str, bundle: Bundle | None
+) -> Fingerprint:
+    """All that the releases before 1.2 recorded. Their outputs are known by it, so it must stay."""
     pan = scene.guide
     described = [
         [[axis.ratio, axis.offset, axis.hs_size, axis.guide_size] for axis in scene.axes],

@@ -8,7 +8,7 @@ from rhopnn.pipeline.fingerprint import (
     checksums,
     creation_options,
     digest,
-    fingerprint,
+    released_parts,
     short_hash,
 )
 from rhopnn.pipeline.job import Job
@@ -16,6 +16,7 @@ from rhopnn.version import VERSION
 from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.io.inputs import open_raster
 from rhopnn_runtime.io.provenance import provenance
+from rhopnn_runtime.io.readers.tiff import is_whole
 from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.scene.survey import survey
 
@@ -29,13 +30,18 @@ def finished_by(job: Job) -> str | None:
     if not (job.output and job.output.is_file()):
         return None
     try:
-        made = provenance(open_raster(job.output, "output"))
+        output = open_raster(job.output, "output")
     except InputError:
         return None
+    if not all(map(is_whole, output.files)):
+        return None
+    made = provenance(output)
     recorded, settings = made.get("fingerprint"), made.get("settings")
     if recorded == digest(job.fingerprint):
         return THIS_RELEASE
     if not (isinstance(settings, dict) and _has_the_settings(job, settings)):
+        return None
+    if made.get("bounds", job.bounds) not in (job.bounds, job.bounds and list(job.bounds)):
         return None
     request, software = job.request, str(made.get("software"))
     then: dict[str, Any] = {
@@ -43,14 +49,15 @@ def finished_by(job: Job) -> str | None:
         "settings": [settings, request.method, request.no_tune],
     }
     if software != "rhopnn 1.0.0":
-        same = software != THIS_RELEASE and recorded == digest(job.fingerprint | then)
+        parts = released_parts(request, job.settings, job.scene, job.survey.digest, job.bundle)
+        same = software != THIS_RELEASE and recorded == digest(parts | then)
         return software if same else None
     if any(request.given(name) not in (None, ()) for name in ("mask", "pan_mask")):
         return None
     # Two releases called themselves 1.0.0. Neither knew masks, or the margin around bounds.
     scene = replace(job.scene.without_margin(), hs_mask=None, guide_mask=None)
     pixels = survey(scene, job.method.finds_components).digest
-    if recorded == digest(fingerprint(request, job.settings, scene, pixels, job.bundle) | then):
+    if recorded == digest(released_parts(request, job.settings, scene, pixels, job.bundle) | then):
         return f"{software} (370bdab)"
     is_first = not request.no_tune and recorded == _first_digest(job, scene, settings)
     return f"{software} (555f06e)" if is_first else None

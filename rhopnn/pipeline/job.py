@@ -13,13 +13,14 @@ from rhopnn.pipeline.compact_output import check_compact
 from rhopnn.pipeline.fingerprint import Fingerprint, digest, fingerprint
 from rhopnn.pipeline.idle_options import warn_of_idle_options
 from rhopnn.pipeline.output import check_format, output_files, output_layout
-from rhopnn.pipeline.request import Request, require_report
-from rhopnn.pipeline.workspace import has_saved
+from rhopnn.pipeline.request import GUIDE_CHOICES, Request, require_report
+from rhopnn.pipeline.workspace import has_published
 from rhopnn.version import VERSION
 from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.io.atomic import check_outputs
-from rhopnn_runtime.io.inputs import Sources
+from rhopnn_runtime.io.inputs import Sources, open_raster
+from rhopnn_runtime.io.provenance import provenance
 from rhopnn_runtime.io.writers import is_compact
 from rhopnn_runtime.io.writers.geotiff import GeoTiffWriter
 from rhopnn_runtime.network.architecture import Weights
@@ -103,13 +104,33 @@ class Job:
             if request.quality.suffix.lower() not in GeoTiffWriter.suffixes:
                 raise InputError(f"{request.quality}: --quality writes a GeoTIFF; end it in .tif")
             outputs += output_files(request.quality, self.scene.guide)
-        saved = [request.save_bundle] if request.save_bundle else []
-        # A run that is being resumed may have saved its bundle already.
-        resuming = request.resume and self.target and saved and has_saved(self.target, saved[0])
-        check_outputs(outputs + saved, request.inputs(self.scene, self.bundle), overwrite=True)
-        check_outputs(outputs if resuming else outputs + saved, [], request.overwrite)
+        outputs += [request.save_bundle] if request.save_bundle else []
+        check_outputs(outputs, request.inputs(self.scene, self.bundle), overwrite=True)
+        check_outputs([path for path in outputs if not self._is_own(path)], [], request.overwrite)
         if request.report:
             require_report()
+
+    def _is_own(self, path: Path) -> bool:
+        """Whether the run that is being resumed has written this file already."""
+        if not (self.request.resume and self.target and path.exists()):
+            return False
+        if (known := has_published(self.target, path)) is not None or self.output is None:
+            return bool(known)
+        try:  # it may have been stopped when all was done, and its workspace gone
+            made = provenance(open_raster(self.output, "output"))
+        except InputError:
+            return False
+        is_listed = path.name in made.get("companions", ())
+        return (is_listed or path in output_files(self.output, self.scene.guide)) and (
+            made.get("fingerprint") == digest(self.fingerprint)
+        )
+
+    @property
+    def bounds(self) -> tuple[float, float, float, float] | None:
+        """Those that were asked for, in the output's units."""
+        asked = map(self.request.given, ("bounds", "bounds_crs"))
+        bounds = in_units_of(self.scene.without_margin().guide, *asked)
+        return None if bounds is None else parse_bounds(bounds)
 
     @cached_property
     def survey(self) -> Survey:
@@ -130,21 +151,26 @@ class Job:
         geometry, long_tags = record_geometry(registered)
         stated, has_margin = self.scene.without_margin(), bool(registered.wanted)
         registered = registered.without_margin()
-        bounds, crs, nodata = map(self.request.given, ("bounds", "bounds_crs", "src_nodata"))
-        bounds = in_units_of(stated.guide, bounds, crs)
+        request, nodata = self.request, self.request.given("src_nodata")
+        companions = [p.name for p in (request.quality, request.report, request.save_bundle) if p]
         made = {
             "software": f"rhopnn {VERSION}",
             "method": self.request.method,
             **runner,
             **geometry,
             "input_bands": ranges(index + 1 for index in registered.indexes),
-            "bounds": None if bounds is None else parse_bounds(bounds),
+            "bounds": self.bounds,
             "margin": has_margin,
             "src_nodata": None if nodata is None else str(nodata),
+            **{name: x for name in GUIDE_CHOICES if (x := request.given(name)) is not None},
+            **({"companions": companions} if companions else {}),
             "settings": asdict(self.settings),
             "fingerprint": digest(self.fingerprint),
         }
-        tags = {"RHOPNN_VERSION": VERSION, "RHOPNN": json.dumps(made, separators=(",", ":"))}
+        tags = {
+            "RHOPNN_VERSION": VERSION,
+            "RHOPNN": json.dumps(made, separators=(",", ":"), default=str),
+        }
         has_gaps = self.survey.has_gaps or not (
             stated.coverage.covers_guide() and registered.coverage.covers_guide()
         )

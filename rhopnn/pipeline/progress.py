@@ -14,8 +14,10 @@ _SPANS = {
     "Registering": (0.04, 0.12),
     "Tuning": (0.12, 0.3),
     "Components": (0.3, 0.55),
-    "Sharpening": (0.55, 0.95),
-    "Scoring": (0.95, 1.0),
+    "Sharpening": (0.55, 0.8),
+    "Finishing": (0.8, 0.82),
+    "Scoring": (0.82, 0.9),
+    "Reporting": (0.9, 1.0),
 }
 
 

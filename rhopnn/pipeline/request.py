@@ -34,7 +34,11 @@ from rhopnn_runtime.scene.scene import Scene
 from rhopnn_runtime.settings import Settings, learned_settings, make_settings, read_config
 
 _SETTINGS = ("preset", "gamma", "spatial_loss", "register", "mtf_gain", "seed", "components")
-_SELECTION = ("bands", "wavelengths", "bounds", "bounds_crs", "src_nodata")
+GUIDE_CHOICES = "pan_bands", "resolution"  # an output records them, so that `evaluate` can follow
+_SELECTION = (
+    *("bands", "wavelengths", "bounds", "bounds_crs", "src_nodata", *GUIDE_CHOICES),
+    *("mask_band", "mask_values", "pan_mask_band", "pan_mask_values"),
+)
 
 
 def as_bundle(value: Bundle | PathLike) -> Bundle:

@@ -1,6 +1,6 @@
 """The stages of a run, in order. `sharpen`, `tune`, `apply` and `batch` all come through here."""
 
-import shutil
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -20,7 +20,7 @@ from rhopnn.pipeline.result import BandResult, ComponentResult, Result
 from rhopnn.pipeline.tuning import DISK_BYTES_PER_IMAGE, Tuning, network_precision, untuned_bundle
 from rhopnn.pipeline.verdict import verdict
 from rhopnn.pipeline.warm import WarmBackend
-from rhopnn.pipeline.workspace import saved_bundle, workspace
+from rhopnn.pipeline.workspace import workspace
 from rhopnn_runtime.backends.base import Backend
 from rhopnn_runtime.cuda.failures import explaining_gpu_failures
 from rhopnn_runtime.cuda.hardware import has_nvidia_gpu
@@ -28,7 +28,7 @@ from rhopnn_runtime.errors import warn
 from rhopnn_runtime.fusion.components.basis import most_components
 from rhopnn_runtime.fusion.components.images import Components, find_components
 from rhopnn_runtime.fusion.freezing import freeze
-from rhopnn_runtime.io.atomic import check_free_space, staged
+from rhopnn_runtime.io.atomic import check_free_space
 from rhopnn_runtime.io.writers import is_compact
 from rhopnn_runtime.network.bundle import Bundle, write_bundle
 from rhopnn_runtime.quality.detail_map import detail_map, detail_share, excluded_share
@@ -52,8 +52,19 @@ class Outcome:
     result: Result | None
 
 
-def run(job: Job, warm: WarmBackend | None = None) -> Outcome:
-    """Without `warm`, a back end is opened for this run alone."""
+def run(
+    job: Job, warm: WarmBackend | None = None, finish: Callable[[Outcome], None] | None = None
+) -> Outcome:
+    """Without `warm`, a back end is opened for this run alone. `finish` writes what follows from
+    the outcome, such as a report. Until it has, the run can be resumed."""
+    with ExitStack() as lasting:
+        outcome = _run(job, warm, lasting)
+        if finish:
+            finish(outcome)
+    return outcome
+
+
+def _run(job: Job, warm: WarmBackend | None, lasting: ExitStack) -> Outcome:
     job.check()
     budget = Budget(job)
     announce(job.request.progress, "Reading")
@@ -61,7 +72,7 @@ def run(job: Job, warm: WarmBackend | None = None) -> Outcome:
     with explaining_gpu_failures(), ExitStack() as resources, threadpool_limits(1, "blas"):
         tuning, backend = _start_network(job, resources, warm)
         budget.check(backend)
-        folder = _lock_workspace(job, backend, resources)
+        folder = _lock_workspace(job, backend, lasting)
         announce(job.request.progress, "Registering")
         with job.stopwatch("register"):
             scene = register(job.scene, job.settings, job.method.stages)
@@ -72,6 +83,7 @@ def run(job: Job, warm: WarmBackend | None = None) -> Outcome:
         if output is None:
             return Outcome(scene, components, bundle, None, None)
         make_bands(job, scene, components, bundle, backend, output, budget, folder)
+        announce(job.request.progress, "Finishing")
         with job.stopwatch("write"):
             if job.request.quality:
                 write_small(job.request.quality, detail_map(scene, job.method), _COMPRESSED)
@@ -173,20 +185,8 @@ def _weights(
             bundle = replace(bundle, fitted=freeze(job.scene, scene, job.method, components))
     if job.request.save_bundle:
         with job.stopwatch("write"):
-            _save(bundle, job.request.save_bundle, job.request.bundle_precision, folder)
+            write_bundle(bundle, job.request.save_bundle, job.request.bundle_precision)
     return bundle
-
-
-def _save(bundle: Bundle, path: Path, precision: str, folder: Path | None) -> None:
-    if folder is None:
-        write_bundle(bundle, path, precision)
-        return
-    copy = saved_bundle(folder)
-    copy.parent.mkdir(exist_ok=True)
-    if not copy.exists():
-        write_bundle(bundle, copy, precision)
-    with staged(path) as scratch:
-        shutil.copyfile(copy, scratch)
 
 
 def _result(

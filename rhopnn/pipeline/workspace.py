@@ -1,19 +1,20 @@
 """The folder beside an output where a run keeps what it has so far, for --resume."""
 
-import filecmp
 import json
+import os
 import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
 from rhopnn_runtime.errors import InputError, warn
-from rhopnn_runtime.io.atomic import write_atomically
+from rhopnn_runtime.io.atomic import announcing, write_atomically
 
-_LOCK, _FINGERPRINT = "lock", "fingerprint.json"
+_LOCK, _FINGERPRINT, _PUBLISHED = "lock", "fingerprint.json", "published.jsonl"
 PROGRESS = "progress"  # the folder whose presence makes a workspace worth keeping
 
 
@@ -40,23 +41,37 @@ def workspace(target: Path, fingerprint: Mapping[str, Any], resume: bool) -> Ite
     finished = False
     try:
         _begin(folder, target, json.loads(json.dumps(fingerprint)), resume)
-        yield folder
+        with announcing(partial(_note, folder)):
+            yield folder
         finished = True
     finally:
-        if finished or not (folder / PROGRESS).exists():
+        is_spent = finished or not (folder / PROGRESS).exists()
+        if is_spent:
             shutil.rmtree(folder, ignore_errors=True)
         lock.release()
+        if is_spent and os.name == "nt":  # Windows keeps a file that is open, as the lock was
+            with suppress(OSError):
+                (folder / _LOCK).unlink(missing_ok=True)
+                folder.rmdir()
 
 
-def saved_bundle(folder: Path) -> Path:
-    """A run's own copy of the bundle that it saves, by which it knows that file again."""
-    return folder / PROGRESS / "saved.safetensors"
+def _stamp(path: Path, file: Path) -> str:
+    """Renaming `file` to `path` changes nothing of this."""
+    state = file.stat()
+    return json.dumps([str(path.resolve()), state.st_size, state.st_mtime_ns])
 
 
-def has_saved(target: Path, bundle: Path) -> bool:
-    """Whether the unfinished run for `target` wrote this bundle."""
-    copy = saved_bundle(workspace_of(target))
-    return copy.is_file() and bundle.is_file() and filecmp.cmp(copy, bundle, shallow=False)
+def _note(folder: Path, finished: Path, path: Path) -> None:
+    if not path.resolve().is_relative_to(folder.resolve()):
+        (folder / PROGRESS).mkdir(exist_ok=True)
+        with (folder / PROGRESS / _PUBLISHED).open("a") as journal:
+            journal.write(f"\n{_stamp(path, finished)}\n")
+
+
+def has_published(target: Path, path: Path) -> bool | None:
+    """Whether the unfinished run for `target` wrote this very file. None if it has written none."""
+    journal = workspace_of(target) / PROGRESS / _PUBLISHED
+    return _stamp(path, path) in journal.read_text().splitlines() if journal.is_file() else None
 
 
 def discard_workspace(target: Path) -> None:

@@ -9,16 +9,23 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
 
-_URL = re.compile(
-    r"\b((?:https?|ftps?|s3|gs|az):/{1,2})(?:[^/\s]*@)?([^\s?]*)(?:\?\S*?(?=[:,;'\")]*(?:\s|$)))?",
+_SCHEME = r"\b(?:https?|ftps?|s3|gs|az):/{1,2}"
+_USER = re.compile(rf"({_SCHEME})(?:[^/\s]*|[^/\s:]*:(?![ /])[^/\n]*)@", re.I)
+# People paste addresses with spaces in them: in the path, and between a query's fields.
+_QUERY = re.compile(
+    rf"({_SCHEME}(?:[^\s?]*|[^?\n]*(?=\?[^\s=]+=))|/vsicurl(?=\?))"
+    r"\?(?:[^\n]*&[\w.-]+=)?\S*?(?=[:,;'\")]*(?:\s|$))",
     re.I,
+)
+_NOT_KNOWN = re.compile(
+    r"not recogni[sz]ed|not supported|unsupported|missing codec|unknown mat file|pickle", re.I
 )
 
 
 def without_secrets(text: str) -> str:
     """Drops the user part and the query of each URL, since either may hold a password or a
     token."""
-    return re.sub(r"(/vsicurl\?)\S*", r"\1", _URL.sub(r"\1\2", text))
+    return _QUERY.sub(r"\1", _USER.sub(r"\1", text))
 
 
 class RhopnnError(Exception):
@@ -86,6 +93,11 @@ def reading(name: object, kind: str) -> Iterator[None]:
         raise
     except Exception as error:
         cause = error.__cause__ or error
+        if _NOT_KNOWN.search(str(cause)):
+            raise InputError(
+                f"{name}: is not {kind} in a form that rhopnn reads ({cause}); name the image "
+                "itself, or export it as GeoTIFF, ENVI or netCDF"
+            ) from error
         raise InputError(
             f"{name}: cannot be read as {kind} ({cause}); it may be truncated or damaged, so "
             "get a fresh copy"

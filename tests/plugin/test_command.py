@@ -2,10 +2,12 @@
 
 import os
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 
+from rhopnn.pipeline.workspace import workspace
 from rhopnn_qgis import command
 from rhopnn_qgis.colours import true_colour_bands
 
@@ -69,3 +71,20 @@ def test_the_colours_follow_the_wavelengths_of_good_bands(wavelengths, bad, expe
         for n, nm in enumerate(wavelengths, 1)
     ]
     assert true_colour_bands(bands) == expected
+
+
+def test_a_folder_that_a_live_run_has_taken_meanwhile_is_spared():
+    with ExitStack() as other_run:
+
+        def take(_):
+            other_run.enter_context(workspace(Path("out.tif"), {}, resume=False))
+
+        with pytest.raises(command.CommandError):
+            run("raise SystemExit('refused')", on_event=take)
+        assert Path("out.tif.rhopnn-partial/fingerprint.json").exists()
+
+
+def test_the_log_gets_no_secret_of_a_url():
+    shown = command.without_secrets("--pan=/vsicurl/https://me:word@host/a b.tif?sig=token")
+    assert shown == "--pan=/vsicurl/https://host/a b.tif"
+    assert command.without_secrets("what?.tif") == "what?.tif"

@@ -82,6 +82,7 @@ class Raster:
     is_slow: bool = False  # to read, so worth a working copy
     in_colour: bool = False  # its file calls its bands red, green and blue
     reflectance_factor: float | None = None  # ENVI's `reflectance scale factor`
+    has_palette: bool = False  # its values are numbers into a colour table, as only a mask's may be
 
     def __post_init__(self) -> None:
         check_size(self.name, self.count, self.shape)

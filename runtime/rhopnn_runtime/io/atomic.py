@@ -3,11 +3,14 @@
 import os
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 from rhopnn_runtime.errors import InputError
+
+_LISTENER = ContextVar[Callable[[Path, Path], None] | None]("listener", default=None)
 
 
 def _same_file(a: Path, b: Path) -> bool:
@@ -48,9 +51,21 @@ def sync(path: Path) -> None:
         os.fsync(file.fileno())
 
 
+@contextmanager
+def announcing(listener: Callable[[Path, Path], None]) -> Iterator[None]:
+    """Within the block, `listener` gets the arguments of `publish` just before each renaming."""
+    token = _LISTENER.set(listener)
+    try:
+        yield
+    finally:
+        _LISTENER.reset(token)
+
+
 def publish(finished: Path, path: Path) -> None:
     """Renames a finished file into place, once its bytes are safe from a power cut."""
     sync(finished)
+    if listener := _LISTENER.get():
+        listener(finished, path)
     finished.replace(path)
 
 

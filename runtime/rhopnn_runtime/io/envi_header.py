@@ -23,6 +23,7 @@ _DECISIVE = {
     "file compression", "map info", "data ignore value", "wavelength", "wavelength units", "fwhm",
     "bbl", "data gain values", "data offset values", "data reflectance gain values",
     "data reflectance offset values", "reflectance scale factor", "rpc info", "geo points",
+    "good wavelengths",
 }  # fmt: skip
 _SYNTAX = str.maketrans("{},=", "()  ")
 
@@ -155,7 +156,8 @@ class Header:
         if names and len(names) != count:
             warn(f"{self.path}: lists {len(names)} band names for {count} bands, so none is used")
         names = names if len(names) == count else [""] * count
-        good = [flag != 0 for flag in self.numbers("bbl", count) or ones]
+        lists = (self.numbers(key, count) or ones for key in ("bbl", "good wavelengths"))
+        good = list(map(all, zip(*lists, strict=True)))
         units = self.items("data units")
         units = units if len(units) == count else [self.fields.get("data units", "")] * count
         return tuple(map(Band, wavelengths, fwhms, *self._scaling(count), names, units, good))

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -20,9 +20,10 @@ from rhopnn_runtime.io.readers.gdal import open_gdal
 from rhopnn_runtime.io.readers.hdf import is_hdf, open_hdf
 from rhopnn_runtime.io.readers.matlab import FUSED, HS, PAN, open_mat_product, open_mat_raster
 from rhopnn_runtime.io.readers.npy import open_npy
-from rhopnn_runtime.io.readers.photos import whole_pixels
+from rhopnn_runtime.io.readers.photos import upright, whole_pixels
 from rhopnn_runtime.io.readers.stacks import sharing_nodata, stack_files
-from rhopnn_runtime.io.readers.xarrays import is_xarray, open_data_array
+from rhopnn_runtime.io.readers.tiff import with_private_tags
+from rhopnn_runtime.io.readers.xarrays import is_xarray, open_xarray
 from rhopnn_runtime.io.readers.zarr_stores import is_zarr
 from rhopnn_runtime.io.remote import is_remote
 from rhopnn_runtime.io.spectral import with_wavelengths_from_names
@@ -41,6 +42,13 @@ def open_raster(
     source: Source, label: str, variable: str = FUSED, guide_shape: Shape | None = None
 ) -> Raster:
     """One image. `label` names an array, and `variable` picks from a .mat file."""
+    return _of_brightness(open_values(source, label, variable, guide_shape))
+
+
+def open_values(
+    source: Source, label: str, variable: str = FUSED, guide_shape: Shape | None = None
+) -> Raster:
+    """The same for an image whose values may be classes."""
     opened = _not_only_a_guide(source, _open(source, label, variable, guide_shape))
     if opened.guide:
         raise InputError(
@@ -49,16 +57,30 @@ def open_raster(
     return opened.hs
 
 
-def open_product(sources: Sources, guide_shape: Shape | None = None) -> Product:
+def _of_brightness(raster: Raster) -> Raster:
+    if raster.has_palette:
+        raise InputError(
+            f"{raster.name}: holds numbers into a colour table, not brightness; convert it with "
+            "gdal_translate -expand rgb"
+        )
+    return raster
+
+
+def open_product(
+    sources: Sources,
+    guide_shape: Shape | None = None,
+    joining_tiles: Callable[[list[Raster]], list[Raster]] = list,
+) -> Product:
     """The HS input, with the guide and the truth that it may hold."""
     given = listed(sources)
     if not given:
         raise InputError("no HS input was given")
     if len(given) > 1:
-        return Product(
-            stack_files([open_raster(one, "HS", guide_shape=guide_shape) for one in given])
-        )
-    return _not_only_a_guide(given[0], _open(given[0], "HS", HS, guide_shape))
+        layers = joining_tiles([open_raster(one, "HS", guide_shape=guide_shape) for one in given])
+        return Product(stack_files(layers) if len(layers) > 1 else layers[0])
+    product = _not_only_a_guide(given[0], _open(given[0], "HS", HS, guide_shape))
+    _of_brightness(product.hs)
+    return product
 
 
 def _not_only_a_guide(source: Source, product: Product) -> Product:
@@ -83,7 +105,7 @@ def open_guide(sources: Sources | None) -> list[Raster]:
             source = source.transpose(2, 0, 1)
         opened = _open(source, "PAN", PAN, None)
         rasters += opened.guide_files or [opened.guide or opened.hs]
-    return list(map(whole_pixels, sharing_nodata(rasters)))
+    return list(map(whole_pixels, sharing_nodata([*map(_of_brightness, rasters)])))
 
 
 def listed(sources: Sources) -> list[Source]:
@@ -94,7 +116,7 @@ def listed(sources: Sources) -> list[Source]:
 
 def _open(source: Source, label: str, role: str, guide_shape: Shape | None) -> Product:
     if is_xarray(source):
-        opened = Product(open_data_array(source, f"the {label} array", guide_shape))
+        opened = Product(open_xarray(source, f"the {label} array", guide_shape))
     elif not isinstance(source, str | os.PathLike):
         return Product(from_array(np.asanyarray(source), f"the {label} array"))
     elif is_remote(name := os.fspath(source)):
@@ -157,4 +179,8 @@ def _open_image(path: Path, guide_shape: Shape | None) -> Raster:
     raster = open_gdal(str(path))
     if path.suffix.lower() == ".vrt":
         raster = with_own_reader(path, raster)
+    elif path.suffix.lower() in (".tif", ".tiff"):
+        raster = with_private_tags(raster, path)
+    else:
+        raster = upright(raster, raster.tags.get("EXIF_Orientation"))
     return with_sidecar_header(raster, path, header) if header else raster

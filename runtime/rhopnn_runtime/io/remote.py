@@ -41,7 +41,9 @@ def is_remote(name: str) -> bool:
 
 class RemoteFile:
     def __init__(self, url: str) -> None:
-        self.name, lower = without_secrets(url), url.lower()
+        self.name, lower = without_secrets(url.partition("?")[0]), url.lower()
+        if "http" in lower.partition("/")[0] or lower.startswith("/vsicurl/"):
+            url = url.replace(" ", "%20")
         self.gdal_name = url
         if not lower.startswith("/vsi"):
             if self.name.lower().rstrip("/").endswith(_ONLY_LOCAL):

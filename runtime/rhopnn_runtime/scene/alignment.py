@@ -83,6 +83,7 @@ def _check_ratio(hs: Raster, guide: Raster, ratio: float) -> None:
         raise InputError(
             f"the pixels of {hs.name} are {ratio:.3g} times the size of those of {guide.name}; "
             f"the ratio must be from {MIN_RATIO} to {MAX_RATIO}"
+            + ("; --resolution makes the guide coarser" if ratio > MAX_RATIO else "")
         )
 
 

@@ -17,11 +17,24 @@ from rhopnn_runtime.scene.warping import Placement
 _NODES, _SEARCH_NODES = 96, 48  # a side
 _MOST_SPLINE_POINTS = 1000
 _POLYNOMIAL_MISS = 0.25  # pixels: control points that a polynomial misses by more get a spline
-_WGS84 = 4326
+_WGS84, _METRES_PER_DEGREE = 4326, 111_195
 
 
 def is_located(raster: Raster) -> bool:
     return bool(raster.transform or raster.rpcs or raster.geolocation or len(raster.gcps) >= 3)
+
+
+def metres_per_pixel(raster: Raster) -> tuple[float, float]:
+    """Down and across, in the middle of a located image."""
+    middle, steps = np.array(raster.shape) // 2, np.maximum(np.array(raster.shape) // 4, 1)
+    with gdal():
+        locator = _Locator(raster, raster.rpcs.height_off if raster.rpcs else 0.0)
+        x, y = locator.ground(np.array([middle, *(middle - np.diag(steps))]).T)
+    if locator.crs and locator.crs.is_geographic:
+        x = np.unwrap(x, period=360) * np.cos(np.radians(y[0]))
+        x, y = x * _METRES_PER_DEGREE, y * _METRES_PER_DEGREE
+    down, across = np.hypot(x[1:] - x[0], y[1:] - y[0]) / steps
+    return float(down), float(across)
 
 
 def ground_placement(hs: Raster, guide: Raster) -> Placement | None:

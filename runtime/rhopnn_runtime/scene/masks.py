@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,24 +12,63 @@ from rhopnn_runtime.image.raster import Band, Raster, computed
 from rhopnn_runtime.image.resampling import grid, pixel_grid
 from rhopnn_runtime.image.sizes import ratio_from_sizes
 from rhopnn_runtime.image.windows import Window, moved, shape_of, tiles
-from rhopnn_runtime.io.inputs import Sources, listed, open_raster
+from rhopnn_runtime.io.inputs import Sources, listed, open_values
+from rhopnn_runtime.io.products.parts.clear_masks import hidden_ground, marks_clear_ground
 from rhopnn_runtime.scene.alignment import placement_on
 from rhopnn_runtime.scene.ground import is_located
 from rhopnn_runtime.scene.sampling import Axis
+from rhopnn_runtime.scene.selection import ranges_in
 from rhopnn_runtime.scene.warping import Placement
 
 _MASK_SIDE = 1024  # about how much of a mask is read at once
 _GRAZED = 0.02  # of a pixel's side: an overlap this small does not count
 
 
-def open_masks(sources: Sources | None, label: str) -> list[Raster]:
-    """Every pixel that is not 0, in any band, is set."""
+Values = str | float | Sequence[float] | None
+
+
+def open_masks(
+    given: Sources | None, flag: str, band: int | str | None = None, hiding: Values = None
+) -> list[Raster]:
+    """A pixel is set if its value in `band` is among `hiding`. By default, that is any value but 0,
+    in any band. `flag` names the option."""
+    sources = [] if given is None else listed(given)
+    if not sources and (band is not None or hiding is not None):
+        raise InputError(f"{flag}-band and {flag}-values need {flag}")
     masks = []
-    for source in [] if sources is None else listed(sources):
+    for source in sources:
         if not isinstance(source, str | os.PathLike) and source.dtype.kind == "b":
             source = source.astype(np.uint8)
-        masks.append(open_raster(source, label).as_mask(lambda values: values != 0))
+        raster = open_values(source, "mask" if flag == "--mask" else "guide's mask")
+        if band is not None:
+            raster = raster.select([_band_index(raster, band, f"{flag}-band")])
+        if hiding is not None:
+            masks.append(raster.as_mask(partial(_is_among, _spans(hiding, flag))))
+        elif marks_clear_ground(raster):
+            masks.append(hidden_ground(raster))
+        else:
+            masks.append(raster.as_mask(lambda values: values != 0))
     return masks
+
+
+def _band_index(raster: Raster, band: int | str, option: str) -> int:
+    names, wanted = [one.name.lower() for one in raster.bands], str(band).strip().lower()
+    if wanted.isdecimal() and 1 <= int(wanted) <= raster.count:
+        return int(wanted) - 1
+    if wanted and wanted in names:
+        return names.index(wanted)
+    known = f" ({', '.join(one.name for one in raster.bands[:20])})" if any(names) else ""
+    raise InputError(f"{option}: {raster.name} has bands 1 to {raster.count}{known}, not {band!r}")
+
+
+def _spans(values: str | float | Sequence[float], flag: str) -> list[tuple[float, float]]:
+    if isinstance(values, str):
+        return ranges_in(values, f"{flag}-values", "3,8-10")
+    return [(value, value) for value in np.ravel(values).tolist()]
+
+
+def _is_among(spans: list[tuple[float, float]], values: np.ndarray) -> np.ndarray:
+    return np.any([(low <= values) & (values <= high) for low, high in spans], axis=0)
 
 
 def on_grid(masks: Sequence[Raster], image: Raster, partner: Raster) -> Raster | None:
@@ -37,6 +77,8 @@ def on_grid(masks: Sequence[Raster], image: Raster, partner: Raster) -> Raster |
     A mask with no georeferencing is taken to show the ground of `image`, or else that of the
     pair's other image, `partner`, if it has that one's size.
     """
+    if is_located(partner) and not is_located(image):  # then the partner says where the ground is
+        masks = [on_grid([x], partner, image) or x if is_located(x) else x for x in masks]
     placed = [(mask, at) for mask in masks if (at := _placement(mask, image, partner))]
     if not masks:
         return None

@@ -1,7 +1,6 @@
-"""Joins the files of a guide that lie side by side. Those on the same ground stay further bands."""
+"""Joins the tiles of each of an input's layers into one image."""
 
 import math
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
@@ -9,97 +8,34 @@ from functools import cache, partial
 import numpy as np
 from rasterio import Affine, warp
 
-from rhopnn_runtime.errors import InputError
+from rhopnn_runtime.errors import InputError, warn
 from rhopnn_runtime.image.raster import Raster, compose
 from rhopnn_runtime.image.windows import Window, moved, shape_of
 from rhopnn_runtime.io.gdal_access import gdal, same_crs
-from rhopnn_runtime.scene.alignment import placement_on
+from rhopnn_runtime.scene.layers import extent_on, layers_of, overlaps
 
-_SAME_GROUND = 0.8  # of the smaller file: with more overlap, two unnamed files are two bands
-_SAME_SIZE = 0.05  # of a pixel's side
 _ON_THE_GRID = 0.01  # pixels
 _REACH = 4  # pixels: that of the cubic kernel, with some to spare
-_BAND_IN_NAME = re.compile(r"(?<![a-z])B0?(\d\d?A?)(?![a-z\d])[^/]*$", re.I)
 
 
-def mosaicked(files: Sequence[Raster], prepared: Callable[[Raster], Raster]) -> list[Raster]:
+def mosaicked(
+    files: Sequence[Raster], prepared: Callable[[Raster], Raster], is_cube: bool = False
+) -> list[Raster]:
     """`prepared` finds a tile's own nodata, so that a neighbour can fill it. Where tiles overlap,
     the first counts. All mosaics are in the CRS of the first file."""
-    found: list[_Layer] = []
-    for file in files:
-        if layer := next((one for one in found if one.takes(file)), None):
-            layer.add(file)
-        else:
-            found.append(_Layer(file))
-    layers = [layer.tiles for layer in found]
-    for tiles in layers:
-        for other in layers:
-            if len(tiles) < len(other) and _are_alike(tiles[0], other[0]):
-                raise InputError(
-                    f"{tiles[-1].name} lies on the same ground as another file of the guide, but "
-                    "other tiles have fewer files; give every tile the same bands, in one order"
-                )
+    layers = layers_of(files)
+    if (most := max(map(len, layers), default=0)) > 1:
+        warn(
+            f"{files[0].name} and {len(files) - 1} more were joined as {most} tiles of one "
+            f"{'cube' if is_cube else 'guide'}, with {sum(x[0].count for x in layers)} band(s)"
+        )
+    for first, *others in layers if is_cube else ():
+        if apart := next((tile for tile in others if not _lies_on(tile, first)), None):
+            raise InputError(
+                f"{apart.name} and {first.name} are tiles of one cube, but not on the same map "
+                "grid; sharpen each on its own, or warp one onto the other's grid with gdalwarp"
+            )
     return [_mosaic(some, files[0], prepared) if len(some) > 1 else some[0] for some in layers]
-
-
-class _Layer:
-    """Tiles of the same bands. A new one is compared only with those that it touches, or the work
-    would grow with the square of their number."""
-
-    def __init__(self, first: Raster) -> None:
-        self.tiles, self._extents = [first], np.array([[(0, 0), first.shape]], float)
-        self._named = first  # a tile that says which bands it holds, if any does
-
-    def takes(self, file: Raster) -> bool:
-        if not (_are_alike(file, self.tiles[0]) and _are_alike(file, self._named)):
-            return False
-        near = _touching(_extent(file, self.tiles[0]), self._extents)
-        return all(_are_tiles(file, self.tiles[number]) for number in near)
-
-    def add(self, file: Raster) -> None:
-        self._extents = np.concatenate([self._extents, [_extent(file, self.tiles[0])]])
-        self._named = file if _identity(file) else self._named
-        self.tiles.append(file)
-
-
-def _touching(extent: np.ndarray, others: np.ndarray) -> np.ndarray:
-    shared = np.minimum(extent[1], others[:, 1]) - np.maximum(extent[0], others[:, 0])
-    return np.flatnonzero((shared > 0).all(axis=1))
-
-
-def _identity(file: Raster) -> tuple[object, ...]:
-    """Which bands a file holds, as far as it says."""
-    in_name = _BAND_IN_NAME.findall(file.name.upper())
-    return tuple(band.wavelength for band in file.bands if band.wavelength) or tuple(in_name[-1:])
-
-
-def _are_alike(a: Raster, b: Raster) -> bool:
-    if not (a.transform and b.transform) or a.count != b.count:
-        return False
-    if _identity(a) and _identity(b) and _identity(a) != _identity(b):
-        return False
-    placement = placement_on(a, b)
-    return bool(placement and abs(abs(np.linalg.det(placement.matrix)) ** 0.5 - 1) < _SAME_SIZE)
-
-
-def _extent(file: Raster, other: Raster) -> np.ndarray:
-    """The first and the last outer corner of a file, in the pixels of another."""
-    placement = placement_on(file, other)
-    assert placement
-    nodes = np.meshgrid(*(np.linspace(-0.5, size - 0.5, 9) for size in file.shape), indexing="ij")
-    found = placement.on_guide(np.array(nodes)).reshape(2, -1) + 0.5
-    return np.array([found.min(axis=1), found.max(axis=1)])
-
-
-def _overlap(a: Raster, b: Raster) -> float:
-    first, last = _extent(a, b)
-    shared = np.maximum(np.minimum(last, b.shape) - np.maximum(first, 0), 0).prod()
-    return float(shared / min(np.prod(a.shape), np.prod(b.shape)))
-
-
-def _are_tiles(a: Raster, b: Raster) -> bool:
-    is_one_band = any(x.wavelength for x in a.bands) and _identity(a) == _identity(b)
-    return _are_alike(a, b) and (is_one_band or _overlap(a, b) < _SAME_GROUND)
 
 
 def _mosaic(
@@ -107,7 +43,7 @@ def _mosaic(
 ) -> Raster:
     first = next((tile for tile in tiles if same_crs(tile, leader)), tiles[0])
     assert first.transform
-    extents = np.array([_extent(tile, first) for tile in tiles])
+    extents = np.array([extent_on(tile, first) for tile in tiles])
     starts = np.floor(extents[:, 0] + _ON_THE_GRID).astype(int)
     stops = np.ceil(extents[:, 1] - _ON_THE_GRID).astype(int)
     origin = starts.min(axis=0)
@@ -119,6 +55,8 @@ def _mosaic(
         dtype=np.result_type(*(tile.dtype for tile in tiles)),
         transform=compose(first.transform, Affine.translation(*origin[::-1].tolist())),
         nodata=None,
+        looked=None,
+        geolocation=None,
         fill=first.declared_nodata,
         files=tuple(file for tile in tiles for file in tile.files),
         masks=tuple(mask for tile in tiles for mask in tile.masks),
@@ -128,9 +66,7 @@ def _mosaic(
         tiles, extents, (starts - origin).tolist(), (stops - origin).tolist(), strict=True
     ):
         _check_units(tile, first)
-        hides = tile.declared_nodata is None and any(
-            _overlap(tile, tiles[n]) for n in _touching(extent, extents) if tiles[n] is not tile
-        )
+        hides = tile.declared_nodata is None and (overlaps(extent, extents) > 1e-9).sum() > 1
         source = cache(partial(prepared if hides else replace, tile))
         pieces.append(
             (_lies_on(tile, first), source, (slice(start[0], stop[0]), slice(start[1], stop[1])))
@@ -164,7 +100,7 @@ def _check_units(tile: Raster, first: Raster) -> None:
         for a, b in zip(tile.bands, first.bands, strict=True)
     ):
         raise InputError(
-            f"{tile.name} and {first.name} are tiles of one guide, but differ in scale or offset; "
+            f"{tile.name} and {first.name} are tiles of one image, but differ in scale or offset; "
             "convert both with gdal_translate -unscale -ot Float32"
         )
 
@@ -182,7 +118,7 @@ def _resampled(tile: Raster, indexes: Sequence[int], area: Raster) -> tuple[np.n
     out = np.full((len(indexes), *area.shape), np.nan, np.float32)
     rows, columns = (
         slice(max(math.floor(start) - _REACH, 0), min(math.ceil(stop) + _REACH, size))
-        for start, stop, size in zip(*_extent(area, tile), tile.shape, strict=True)
+        for start, stop, size in zip(*extent_on(area, tile), tile.shape, strict=True)
     )
     if rows.stop > rows.start and columns.stop > columns.start:
         part, crs = tile.crop((rows, columns)), area.crs or tile.crs or "EPSG:3857"

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from rasterio.transform import AffineTransformer
@@ -17,9 +18,11 @@ from rhopnn_runtime.io.remote import is_remote
 from rhopnn_runtime.io.scratch import decoded_once, held_if_small
 from rhopnn_runtime.io.spectral import number
 from rhopnn_runtime.scene.alignment import align, guide_axes, no_overlap
+from rhopnn_runtime.scene.coarsening import at_resolution
 from rhopnn_runtime.scene.ground import is_located
+from rhopnn_runtime.scene.guide_bands import BandChoice, chosen_bands, without_empty
 from rhopnn_runtime.scene.guides import joined, without_repeats
-from rhopnn_runtime.scene.masks import on_grid, open_masks
+from rhopnn_runtime.scene.masks import Values, on_grid, open_masks
 from rhopnn_runtime.scene.mosaic import mosaicked
 from rhopnn_runtime.scene.pair import Pair
 from rhopnn_runtime.scene.sampling import Axis
@@ -41,27 +44,48 @@ def open_scene(
     bounds_crs: object = None,
     src_nodata: float | str | None = None,
     phase: float | str = "auto",
+    pan_bands: BandChoice = None,
+    resolution: float | str | None = None,
     mask: Sources | None = None,
+    mask_band: int | str | None = None,
+    mask_values: Values = None,
     guide_mask: Sources | None = None,
+    pan_mask_band: int | str | None = None,
+    pan_mask_values: Values = None,
     product_masks: bool = True,
     margin: bool = True,
 ) -> Scene:
     """With `margin`, a scene that `bounds` cut out also holds the ground around them."""
-    files = mosaicked(open_guide(guide), lambda x: _with_nodata(x, src_nodata, whole(x.shape)))
-    finest = min(files, key=_pixel_size, default=None)
-    product = open_product(hs, finest.shape if finest else None)
-    cube, finest = product.hs, finest or product.guide
-    if finest is None:
+
+    def prepared(file: Raster, is_cube: bool = False) -> Raster:
+        return _with_nodata(file, src_nodata, whole(file.shape), is_cube)
+
+    files = mosaicked(open_guide(guide), prepared)
+    product = open_product(
+        hs,
+        min(files, key=_pixel_size).shape if files else None,
+        partial(mosaicked, prepared=partial(prepared, is_cube=True), is_cube=True),
+    )
+    cube, is_given = product.hs, bool(files)
+    if not (files := files or ([product.guide] if product.guide else [])):
         raise InputError(f"{cube.name}: holds no panchromatic image; give one with --pan")
-    cube = product.swath if product.swath and files and is_located(finest) and finest.crs else cube
+    files, phase = chosen_bands(files, pan_bands), product.phase if phase == "auto" else phase
+    finest = min(files, key=_pixel_size)
+    if resolution is not None:
+        files, stated = at_resolution(files, resolution, cube, prepared), finest
+        finest = min(files, key=_pixel_size)
+        phase = _coarser_phase(phase, cube, stated, finest)
+    if product.swath and is_given and is_located(finest) and finest.crs:
+        cube = product.swath
     others = [(file, guide_axes(file, finest)) for file in files if file is not finest]
-    axes, placement, image = align(cube, finest, product.phase if phase == "auto" else phase)
+    axes, placement, image = align(cube, finest, phase)
     indexes = choose_bands(cube, bands, wavelengths)
     truth = product.truth if product.truth and product.truth.shape == image.shape else None
-    hs_masks, guide_masks = open_masks(mask, "mask"), open_masks(guide_mask, "guide's mask")
+    hs_masks = open_masks(mask, "--mask", mask_band, mask_values)
+    guide_masks = open_masks(guide_mask, "--pan-mask", pan_mask_band, pan_mask_values)
     if product_masks:
         hs_masks += cube.masks
-        guide_masks += dict.fromkeys(one for file in files or [image] for one in file.masks)
+        guide_masks += dict.fromkeys(one for file in files for one in file.masks)
     is_far = is_remote(cube.name)  # then only what the window needs is read
     scene = Scene(
         cube if is_far else _with_nodata(cube, src_nodata, whole(cube.shape), is_cube=True),
@@ -89,14 +113,14 @@ def open_scene(
         needed = grown(scene.hs_window, 2 * _MARGIN, cube.shape)
         scene = replace(scene, hs=_with_nodata(cube, src_nodata, needed, is_cube=True))
     _suggest_bounds(scene)
-    first = without_repeats(scene.guide)
+    first = without_repeats(without_empty(scene.guide))
     joined_guide = joined(first, [_cut(*other, window, src_nodata) for other in others])
     is_slow = (
         joined_guide is not first
         or finest.is_slow
         or any(file.suffix.lower() in _SLOW_TO_DECODE for file in joined_guide.files)
     )
-    hs_mask = on_grid(hs_masks, cube, image)
+    hs_mask = on_grid(hs_masks, cube if is_located(cube) else product.swath or cube, image)
     return replace(
         scene,
         hs=scene.hs if is_far else held_if_small(scene.hs),
@@ -111,13 +135,22 @@ def margin_of(pair: Pair) -> int:
     return math.ceil(_MARGIN * pair.ratio)
 
 
+def _coarser_phase(phase: float | str, cube: Raster, fine: Raster, coarse: Raster) -> float | str:
+    """Where the first HS pixel lies on a guide that was averaged."""
+    if phase == "toolbox":
+        phase = fine.shape[0] / cube.shape[0] // 2
+    return (
+        phase if isinstance(phase, str) else (phase + 0.5) * coarse.shape[0] / fine.shape[0] - 0.5
+    )
+
+
 def _cut(
     file: Raster, axes: tuple[Axis, Axis], window: Window, src_nodata: float | str | None
 ) -> tuple[Raster, tuple[Axis, Axis]]:
     """What a further file of the guide holds under a window of the finest one."""
     rows, columns = map(Axis.crop_guide, axes, window)
     own = rows.hs_span(), columns.hs_span()
-    cut = without_repeats(_with_nodata(file, src_nodata, own).crop(own))
+    cut = without_repeats(without_empty(_with_nodata(file, src_nodata, own).crop(own)))
     return cut, (rows.crop_hs(own[0]), columns.crop_hs(own[1]))
 
 

@@ -17,7 +17,7 @@ from rhopnn_runtime.io.gdal_access import gdal
 _RANGE = re.compile(r"\s*(\d+\.?\d*)\s*(?:[-–]\s*(\d+\.?\d*)\s*)?")
 
 
-def _ranges(text: str, option: str, example: str) -> list[tuple[float, float]]:
+def ranges_in(text: str, option: str, example: str) -> list[tuple[float, float]]:
     matches = [_RANGE.fullmatch(part) for part in text.split(",")]
     ranges = [(float(match[1]), float(match[2] or match[1])) for match in matches if match]
     if len(ranges) != len(matches) or any(low > high for low, high in ranges):
@@ -27,7 +27,11 @@ def _ranges(text: str, option: str, example: str) -> list[tuple[float, float]]:
 
 def band_ranges(text: str) -> list[int]:
     """The numbers that a text such as "1-40,55" lists."""
-    pairs = _ranges(text, "--bands", "1-40,55")
+    return numbers_in(text, "--bands")
+
+
+def numbers_in(text: str, option: str) -> list[int]:
+    pairs = ranges_in(text, option, "1-40,55")
     return [n for low, high in pairs for n in range(int(low), int(min(high, MAX_BANDS)) + 1)]
 
 
@@ -40,7 +44,7 @@ def choose_bands(
         if isinstance(bands, Integral):
             bands = [int(bands)]
         ranges = (
-            _ranges(bands, "--bands", "1-40,55")
+            ranges_in(bands, "--bands", "1-40,55")
             if isinstance(bands, str)
             else [(b, b) for b in bands]
         )
@@ -53,7 +57,7 @@ def choose_bands(
         if not known:
             raise InputError(f"--wavelengths: {hs.name} gives no wavelengths; use --bands")
         text = wavelengths if isinstance(wavelengths, str) else "-".join(map(str, wavelengths))
-        ranges = _ranges(text, "--wavelengths", "400-1000")
+        ranges = ranges_in(text, "--wavelengths", "400-1000")
         chosen &= {i for i, nm in known.items() if any(low <= nm <= high for low, high in ranges)}
     if not chosen:
         span = (

@@ -10,6 +10,8 @@ from rhopnn_runtime.image.windows import grown, moved
 from rhopnn_runtime.scene.geometry import LONGEST_SHIFT
 from rhopnn_runtime.scene.scene import Scene
 
+_MUCH = 0.2  # of the ground
+
 
 class Survey(NamedTuple):
     digest: str  # of all pixels that the run will use
@@ -26,6 +28,7 @@ def survey(scene: Scene, whole_cube: bool = False, margin: int = LONGEST_SHIFT +
     digest = hashlib.sha1(usedforsecurity=False)
     has_gaps, reach = False, grown(scene.hs_window, margin, scene.hs.shape)
     empty, present = [], []  # where the guide has all of its bands, and the cube any
+    any_of_the_guide = np.array(False)
     sources = (
         scene.guide.read_bands(range(scene.guide.count)),
         scene.hs.read_bands(scene.indexes, reach),
@@ -42,10 +45,15 @@ def survey(scene: Scene, whole_cube: bool = False, margin: int = LONGEST_SHIFT +
             has_data |= bool(valid.any())
             present[-1] = present[-1] & valid if raster is scene.guide else present[-1] | valid
             if raster is scene.guide:
+                any_of_the_guide = any_of_the_guide | valid if raster.count > 1 else valid
                 if not valid.any():
                     raise InputError(
                         f"{raster.name}: has no valid pixels where the inputs overlap"
-                        + (", in one of its bands; leave that band out" if raster.count > 1 else "")
+                        + (
+                            ", in one of its bands; leave that band out with --pan-bands"
+                            if raster.count > 1
+                            else ""
+                        )
                     )
                 varies |= bool(((values != values.flat[valid.argmax()]) & valid).any())
         if not has_data:
@@ -55,15 +63,10 @@ def survey(scene: Scene, whole_cube: bool = False, margin: int = LONGEST_SHIFT +
             )
         if not varies:
             warn(f"{raster.name} is constant, so it has no detail to add")
-    if (
-        has_gaps
-        and not (
-            scene.coverage.under(present[1][moved(scene.hs_window, reach, -1)]) & present[0]
-        ).any()
-    ):
-        raise InputError(
-            f"{scene.hs.name} and {scene.guide.name} have no valid ground in common: each has data "
-            "only where the other has none; check their nodata values and their georeferencing"
+    if has_gaps:
+        covered = scene.coverage.under(present[1][moved(scene.hs_window, reach, -1)])
+        _check_ground(
+            scene, *(int(np.count_nonzero(covered & x)) for x in (present[0], any_of_the_guide))
         )
     for mask, window in ((scene.hs_mask, reach), (scene.guide_mask, None)):
         if mask and (masked := mask.read([0], window)[0] != 0).any():
@@ -71,9 +74,25 @@ def survey(scene: Scene, whole_cube: bool = False, margin: int = LONGEST_SHIFT +
             if masked.all():
                 warn(
                     f"{mask.name} masks all of the scene, so the cube can only be interpolated; "
-                    "clear ground must be 0 in a mask"
+                    "clear ground must be 0 in a mask, or else --mask-values or --pan-mask-values "
+                    "must say which values hide it"
                 )
     others = sorted(set(range(scene.hs.count)) - set(scene.indexes)) if whole_cube else []
     for values, valid in scene.hs.read_bands(others, reach):
         digest.update(np.where(valid, values, 0).data)
     return Survey(digest.hexdigest(), has_gaps, tuple(empty))
+
+
+def _check_ground(scene: Scene, with_output: int, in_both: int) -> None:
+    """The counts are of the guide's pixels."""
+    if not with_output:
+        raise InputError(
+            f"{scene.hs.name} and {scene.guide.name} have no valid ground in common: each has data "
+            "only where the other has none; check their nodata values and their georeferencing"
+        )
+    if (lost := 1 - with_output / in_both) > _MUCH:
+        warn(
+            f"{lost:.0%} of the ground that both inputs cover gets no output, because some of the "
+            f"{scene.guide.count} bands of {scene.guide.name} have no data there; choose the "
+            "others with --pan-bands, or if they are tiles, give their bands the same names"
+        )

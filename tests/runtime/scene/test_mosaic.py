@@ -79,3 +79,56 @@ def test_tiles_in_other_units_are_refused(pair, units):
         setattr(file, *units.popitem())
     with pytest.raises(rhopnn.InputError, match=r"1\.tif and .*differ in scale or offset"):
         guide_of(pair, files)
+
+
+def halves(pair, names=None):
+    files = []
+    for n, blank in enumerate(np.s_[:20, 30:]):
+        image = pair.truth.copy()
+        image[..., blank] = 0
+        files.append(write_tif(f"scene{n}.tif", image, grid(5), nodata=0))
+        with rasterio.open(files[-1], "r+") as file:
+            file.descriptions = names or file.descriptions
+    return files
+
+
+@pytest.mark.parametrize("names", [None, ("blue", "green", "red")])
+def test_two_scenes_on_one_grid_are_more_ground_and_that_is_said(pair, names):
+    with pytest.warns(rhopnn.RhopnnWarning, match="2 tiles of one guide, with 3 band"):
+        assert np.array_equal(guide_of(pair, halves(pair, names))[1], pair.truth)
+
+
+def test_unnamed_scenes_that_could_be_either_are_refused(pair):
+    files = [write_tif("whole.tif", pair.truth, grid(5)), halves(pair)[1]]
+    with pytest.raises(rhopnn.InputError, match="more bands or more ground"):
+        guide_of(pair, files)
+
+
+def test_names_of_grid_cells_are_no_bands_but_those_of_bands_are(pair):
+    cells = {
+        "A1": np.s_[:30, :40],
+        "A2": np.s_[:30, 40:],
+        "B1": np.s_[30:, :40],
+        "B2": np.s_[30:, 40:],
+    }
+    files = [tile(f"ortho_{name}.tif", pair.pan, *at) for name, at in cells.items()]
+    assert np.array_equal(guide_of(pair, files)[1][0], pair.pan)
+    with pytest.raises(rhopnn.InputError, match="hold other bands"):
+        guide_of(pair, [files[0].rename("w_B02.tif"), files[1].rename("e_B03.tif")])
+
+
+def test_a_cube_may_come_in_tiles_of_one_grid(pair):
+    west = write_tif("w.tif", pair.hs[..., :5], grid(30))
+    pan = write_tif("pan.tif", pair.pan, grid(5))
+    cube = open_scene([west, write_tif("e.tif", pair.hs[..., 5:], grid(30, 150))], pan).hs
+    assert np.array_equal(cube.read(range(cube.count))[0], pair.hs)
+    with pytest.raises(rhopnn.InputError, match="not on the same map grid"):
+        open_scene([west, write_tif("e.tif", pair.hs[..., 5:], grid(30, 160))], pan)
+
+
+def test_ground_that_one_band_of_the_guide_lacks_is_warned_of(pair):
+    guide = pair.truth.copy()
+    guide[1, :, 30:] = 0
+    inputs = write_tif("hs.tif", pair.hs, grid(30)), write_tif("g.tif", guide, grid(5), nodata=0)
+    with pytest.warns(rhopnn.RhopnnWarning, match="that both inputs cover gets no output"):
+        rhopnn.sharpen(*inputs, method="exp")

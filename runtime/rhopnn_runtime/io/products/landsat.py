@@ -1,4 +1,5 @@
-"""Landsat 4 to 9, Collections 1 and 2, as in USGS's data format control books (LSDS-1822, 1414)."""
+"""Landsat 4 to 9, in Collections 1 and 2 and before them, as in USGS's data format control books
+(LSDS-1822, 1414)."""
 
 import re
 from dataclasses import replace
@@ -10,7 +11,7 @@ from rhopnn_runtime.io.products.parts.band_files import BandFiles, scene_of
 from rhopnn_runtime.io.products.parts.entry import Entry
 
 NAME = "Landsat"
-_SCENE = r"L[COTE]0[4-9]_L[12]\w\w_(?:\d+_){4}(?:T1|T2|RT)"
+_SCENE = r"L[COTE]0[4-9]_L[12]\w\w_(?:\d+_){4}(?:T1|T2|RT)|L[COTE][4578]\d{13}[A-Z]{3}\d\d"
 _PAN = 8
 # Centres and widths, in nm. The thermal and cirrus bands do not show the ground's detail.
 _OLI = {
@@ -23,6 +24,7 @@ _THEMATIC_MAPPER = {
 }  # fmt: skip
 # The bits for a cloud, and for its shadow, in each collection's quality band.
 _HIDDEN = {"_QA_PIXEL": (1 << 3, 1 << 4), "_BQA": (1 << 4, 3 << 7)}
+_HIDDEN_BEFORE = {"_BQA": (3 << 14,)}  # before the collections, only clouds were marked
 
 
 def recognise(entry: Entry) -> str | None:
@@ -32,7 +34,8 @@ def recognise(entry: Entry) -> str | None:
 
 
 def read(entry: Entry) -> Product:
-    files = BandFiles(entry, _SCENE)
+    files, is_early = BandFiles(entry, _SCENE), entry.base_name[2] != "0"
+    satellite = entry.base_name[2 if is_early else 3]
     bands = {
         n: Band(
             *nm,
@@ -40,11 +43,11 @@ def read(entry: Entry) -> Product:
             offset=files.stated(f"REFLECTANCE_ADD_BAND_{n}", 0),
             name=f"B{n}",
         )
-        for n, nm in (_OLI if entry.base_name[3] in "89" else _THEMATIC_MAPPER).items()
+        for n, nm in (_OLI if satellite in "89" else _THEMATIC_MAPPER).items()
     }
     masks = tuple(
         _mask(entry.open_image(path), bits)
-        for ending, bits in _HIDDEN.items()
+        for ending, bits in (_HIDDEN_BEFORE if is_early else _HIDDEN).items()
         if (path := files.file(rf"{ending}\.TIFF?"))
     )
     images = files.image({_PAN: bands.pop(_PAN)}, fill=0), files.image(bands, fill=0)

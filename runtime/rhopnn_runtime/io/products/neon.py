@@ -15,6 +15,7 @@ from rhopnn_runtime.io.readers.labelled.pixels import labelled_raster
 
 NAME = "NEON"
 _CUBE = "Reflectance/Reflectance_Data"
+_WATER_VAPOUR = (1340, 1445), (1790, 1955)  # nm: no signal is left there, as most files also say
 
 
 def _cube(entry: Entry) -> str | None:
@@ -40,8 +41,10 @@ def read(entry: Entry) -> Product:
             crs = CRS.from_epsg(int(plain(system["EPSG Code"][()])))
         raster = labelled_raster(str(path), cube, beside(key, variables, {}), Axes(2, 0, 1))
         scale = 1 / float(attrs.get("Scale_Factor", 10_000))
-        # In these two ranges water vapour leaves no signal.
-        windows = [sorted(attrs.get(f"Band_Window_{n}_Nanometers", (0, 0))) for n in (1, 2)]
+        windows = [
+            sorted(attrs.get(f"Band_Window_{n}_Nanometers", usual))
+            for n, usual in enumerate(_WATER_VAPOUR, 1)
+        ]
         bands = tuple(
             replace(
                 band,

@@ -17,9 +17,12 @@ from rhopnn_runtime.io.products import (
     landsat,
     neon,
     pace,
+    planet,
     prisma,
     sentinel2,
+    snap,
     tanager,
+    wyvern,
 )
 from rhopnn_runtime.io.products.parts.delivery import Delivery, is_archive
 from rhopnn_runtime.io.products.parts.entry import HDF_SUFFIXES, Entry, ProductModule
@@ -38,7 +41,11 @@ PRODUCTS: tuple[ProductModule, ...] = (
     sentinel2,
     landsat,
     ali,
+    snap,
+    planet,
+    wyvern,
 )
+_IMAGE_SUFFIXES = ".tif", ".tiff", ".jp2", ".hdr"
 
 
 def open_delivered(
@@ -49,11 +56,13 @@ def open_delivered(
         entry = Entry(Delivery(path.parent, deep=False), path.name, open_image, True, variable)
         known = _recognised(entry)
         return _read(known[0], entry) if known else None
-    delivery, found = Delivery(path), dict[tuple[ProductModule, str], Entry]()
-    for name in delivery.names:
-        if known := _recognised(entry := Entry(delivery, name, open_image)):
-            found.setdefault(known, entry)
+    delivery = Delivery(path)
+    found = _products_in(delivery, open_image)
+    if path.is_dir() and not (found or delivery.ending(*HDF_SUFFIXES)):
+        delivery.open_inner_archives()
+        found = _products_in(delivery, open_image)
     names = [entry.name for entry in found.values()] or delivery.ending(*HDF_SUFFIXES)
+    names = names or ([] if path.is_dir() else delivery.ending(*_IMAGE_SUFFIXES))
     if len(names) > 1:
         raise InputError(
             f"{path}: holds {len(names)} products, such as {names[0]} and {names[1]}; "
@@ -65,8 +74,21 @@ def open_delivered(
             f"{', '.join(module.NAME for module in PRODUCTS)} or netCDF product; "
             "name an image file in it, after unpacking if need be"
         )
-    products = (_read(module, entry) for (module, _), entry in found.items())
-    return _owned(next(products, None) or Product(open_image(delivery.file(names[0]))), delivery)
+    for (module, _), entry in found.items():
+        return _owned(_read(module, entry), delivery)
+    for name in delivery.matching(names[0].rpartition(".")[0], r"(\.\w+)*"):
+        delivery.file(name)  # its data, its header and its world file
+    return _owned(Product(open_image(delivery.file(names[0]))), delivery)
+
+
+def _products_in(
+    delivery: Delivery, open_image: Callable[[Path], Raster]
+) -> dict[tuple[ProductModule, str], Entry]:
+    found: dict[tuple[ProductModule, str], Entry] = {}
+    for name in delivery.names:
+        if known := _recognised(entry := Entry(delivery, name, open_image)):
+            found.setdefault(known, entry)
+    return found
 
 
 def _recognised(entry: Entry) -> tuple[ProductModule, str] | None:

@@ -1,5 +1,6 @@
 """ENVI rasters: a text header, and the raw pixels beside it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -30,10 +31,23 @@ def _files_beside(header: Path, suffixes: Sequence[str]) -> list[Path]:
 def data_file(header: Path) -> Path:
     """The pixels that a header describes: raw ones, or else a picture that has its own format."""
     found = _files_beside(header, _DATA_SUFFIXES) or _files_beside(header, _PICTURE_SUFFIXES)
+    found = found or _of_the_stated_size(header)
     if len(found) != 1:
         problem = "several data files" if found else "no data file"
         raise InputError(f"{header}: has {problem} beside it; name the data file instead")
     return found[0]
+
+
+def _of_the_stated_size(path: Path) -> list[Path]:
+    """ENVI lets a data file have any extension."""
+    with reading(path, "an ENVI header"):
+        header = Header.read(path)
+    if not {"bands", "lines", "samples", "data type"} <= set(header.fields):
+        return []
+    pixels = math.prod(header.whole(key) for key in ("bands", "lines", "samples"))
+    size = header.whole("header offset", 0) + pixels * header.dtype().itemsize
+    beside = (file for file in path.parent.iterdir() if file.stem == path.stem and file != path)
+    return [file for file in beside if file.is_file() and file.stat().st_size == size]
 
 
 def with_sidecar_header(raster: Raster, path: Path, header_path: Path) -> Raster:

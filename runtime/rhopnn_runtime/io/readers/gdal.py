@@ -11,8 +11,8 @@ from rasterio.crs import CRS
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.windows import Window as GdalWindow
 
-from rhopnn_runtime.errors import InputError, reading
-from rhopnn_runtime.image.raster import Raster, check_size, is_nodata
+from rhopnn_runtime.errors import InputError, reading, warn
+from rhopnn_runtime.image.raster import Raster, check_size, is_nodata, stacked
 from rhopnn_runtime.image.windows import Window
 from rhopnn_runtime.io.gdal_access import gdal, open_dataset, strictly
 from rhopnn_runtime.io.provenance import LONG_DOMAIN
@@ -46,11 +46,10 @@ def _open(name: str, where: str, located: bool) -> Raster:
                 f"{name}: holds several images; name one, as in {source.subdatasets[0]}"
             )
         check_size(name, source.count, source.shape)
-        if ColorInterp.palette in source.colorinterp and _has_colours(source.colormap(1)):
-            raise InputError(
-                f"{name}: holds numbers into a colour table, not brightness; convert it with "
-                "gdal_translate -expand rgb"
-            )
+        pages = [page for page in source.subdatasets if page.upper().startswith("GTIFF_DIR:")]
+        if len(pages) > 1 and not where.upper().startswith("GTIFF_DIR:"):
+            return _of_pages(name, where, len(pages), located)
+        has_palette = ColorInterp.palette in source.colorinterp and _has_colours(source.colormap(1))
         alphas = [i for i, kind in enumerate(source.colorinterp, 1) if kind == ColorInterp.alpha]
         # Many programs call a fourth band alpha, though it is often infrared.
         opaque = _opaque_value(source, alphas[0]) if alphas else None
@@ -106,7 +105,23 @@ def _open(name: str, where: str, located: bool) -> Raster:
             files=(*map(Path, source.files), *(geolocation.files if geolocation else ())),
             tags=source.tags() | source.tags(ns=LONG_DOMAIN),
             in_colour=ColorInterp.red in source.colorinterp,
+            has_palette=has_palette,
         )
+
+
+def _of_pages(name: str, where: str, count: int, located: bool) -> Raster:
+    """Many cameras and programs write a page for each band. A smaller page is a preview."""
+    check_size(name, count, (1, 1))
+    pages = [_open(name, f"GTIFF_DIR:{n}:{where}", located) for n in range(1, count + 1)]
+    largest = max(pages, key=lambda page: page.shape[0] * page.shape[1])
+    kept = [page for page in pages if page.shape == largest.shape]
+    if len(kept) < count:
+        warn(f"{name}: {count - len(kept)} of its {count} pages are smaller, and were left out")
+    if len(kept) > 1 and any(page.transform not in (None, kept[0].transform) for page in kept):
+        raise InputError(
+            f"{name}: its pages lie on different grids; name one, as in GTIFF_DIR:1:FILE"
+        )
+    return replace(stacked(kept) if len(kept) > 1 else largest, files=(Path(where),))
 
 
 def _has_colours(table: dict[int, tuple[int, ...]]) -> bool:

@@ -1,6 +1,5 @@
 """netCDF, HDF5 and Zarr files. GDAL is not used, because it flips some and transposes others."""
 
-import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -14,20 +13,17 @@ from rasterio.crs import CRS
 from rasterio.errors import RasterioError
 from scipy import io
 
-from rhopnn_runtime.errors import InputError, reading
-from rhopnn_runtime.image.raster import Raster, stacked
+from rhopnn_runtime.errors import reading
+from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.image.windows import Shape
 from rhopnn_runtime.io.gdal_access import gdal, open_dataset
 from rhopnn_runtime.io.readers.labelled.axes import find_axes
+from rhopnn_runtime.io.readers.labelled.choice import chosen, of_variables
 from rhopnn_runtime.io.readers.labelled.location import located_raster
 from rhopnn_runtime.io.readers.labelled.variables import Collection, Variable
 from rhopnn_runtime.io.readers.zarr_stores import is_zarr, list_zarr
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02")
-_OBVIOUS = re.compile(
-    r"(surface_|toa_)?(reflectance|radiance)(_data)?|rfl|rdn|refl|data|cube", re.I
-)
-_ANCILLARY = re.compile(r"lat\w*|lon\w*|\w*(mask|quality|flag|uncert|_bnds|bounds|elev)\w*", re.I)
 
 
 def is_hdf(path: Path) -> bool:
@@ -111,16 +107,9 @@ def beside(key: str, variables: Mapping[str, Variable], attrs: Mapping[str, Any]
 def open_hdf(path: Path, wanted: str | None, guide_shape: Shape | None) -> Raster:
     """The variable that is `wanted`, or else the file's obvious cube or image."""
     variables, attrs = list_variables(path)
-    keys = _chosen(path, variables, wanted)
+    keys = chosen(path, variables, wanted)
     rasters = [open_variable(path, key, variables, attrs, guide_shape) for key in keys]
-    if len(rasters) == 1:
-        return rasters[0]
-    names = (raster.name.rpartition(":")[2].rpartition("/")[2] for raster in rasters)
-    cube_of_images = stacked(rasters)
-    bands = tuple(
-        replace(band, name=name) for band, name in zip(cube_of_images.bands, names, strict=True)
-    )
-    return replace(cube_of_images, name=str(path), bands=bands, files=(path,))
+    return of_variables(str(path), rasters, [variables[key].name for key in keys])
 
 
 def open_variable(
@@ -137,37 +126,6 @@ def open_variable(
         if raster.transform and not raster.crs and "grid_mapping" in cube.attrs:
             raster = replace(raster, crs=_crs_by_gdal(path, key))
     return replace(raster, files=(path,))
-
-
-def _chosen(path: Path, variables: Mapping[str, Variable], wanted: str | None) -> list[str]:
-    def rank(key: str) -> int:
-        return sum(size > 1 for size in variables[key].shape) * (variables[key].dtype.kind in "iuf")
-
-    images = [key for key in variables if rank(key) >= 2]
-    if wanted:
-        found = [key for key in images if wanted.strip("/") in (key, variables[key].name)]
-        # Or it names what the variables of all bands begin with.
-        numbered = re.compile(rf"{re.escape(wanted)}_?\d[\d.]*")
-        if not found and (bands := [k for k in images if numbered.fullmatch(variables[k].name)]):
-            return _by_number(bands)
-    else:
-        found = [key for key in images if not _ANCILLARY.fullmatch(variables[key].name)]
-        found = [key for key in found if rank(key) > 2] or found
-        found = [key for key in found if _OBVIOUS.fullmatch(variables[key].name)] or found
-        # GDAL and others store one variable a band: Band1, Band2, and so on.
-        kinds = {(re.sub(r"[\d.]+", "#", key), variables[key].shape) for key in found}
-        if len(found) > 1 and len(kinds) == 1 and rank(found[0]) == 2:
-            return _by_number(found)
-    if len(found) != 1:
-        held = ", ".join(f"{key} {variables[key].shape}" for key in images[:30]) or "no image"
-        problem = f"has no single image {wanted!r}" if wanted else "holds no one obvious cube"
-        example = f"; name one, as in {path}:{(found or images)[0]}" if images else ""
-        raise InputError(f"{path}: {problem} (it holds {held}){example}")
-    return found
-
-
-def _by_number(keys: list[str]) -> list[str]:
-    return sorted(keys, key=lambda key: [float(n) for n in re.findall(r"\d+\.?\d*", key)])
 
 
 def _crs_by_gdal(path: Path, key: str) -> CRS | None:

@@ -1,4 +1,4 @@
-"""Nodata in a colour photo."""
+"""What is special about a photo: its nodata, and the way that the camera was held."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,6 +7,13 @@ import numpy as np
 
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.image.windows import Window
+
+# For each EXIF orientation: whether to swap the axes, and then to reverse the rows and the columns.
+_TURNS = {
+    "2": (False, False, True), "3": (False, True, True), "4": (False, True, False),
+    "5": (True, False, False), "6": (True, False, True), "7": (True, True, True),
+    "8": (True, True, False),
+}  # fmt: skip
 
 
 def whole_pixels(raster: Raster) -> Raster:
@@ -23,3 +30,23 @@ def whole_pixels(raster: Raster) -> Raster:
         return np.ma.MaskedArray(values, ~valid)
 
     return replace(raster, reader=read, nodata=None, fill=raster.declared_nodata)
+
+
+def upright(raster: Raster, orientation: object) -> Raster:
+    """The picture that viewers show. Georeferencing describes the stored pixels, so it counts
+    first."""
+    if str(orientation) not in _TURNS or raster.transform or raster.gcps or raster.rpcs:
+        return raster
+    swapped, *reversed_ = _TURNS[str(orientation)]
+    height, width = raster.shape[:: -1 if swapped else 1]
+
+    def read(indexes: Sequence[int], window: Window) -> np.ndarray:
+        rows, columns = (
+            slice(size - span.stop, size - span.start) if back else span
+            for span, size, back in zip(window, (height, width), reversed_, strict=True)
+        )
+        pixels = raster.reader(indexes, (columns, rows) if swapped else (rows, columns))
+        pixels = pixels.swapaxes(1, 2) if swapped else pixels
+        return pixels[:, :: -1 if reversed_[0] else 1, :: -1 if reversed_[1] else 1].copy()
+
+    return replace(raster, shape=(height, width), reader=read)

@@ -1,4 +1,4 @@
-"""xarray's DataArrays, as rioxarray opens them. xarray itself is never imported here."""
+"""xarray's DataArrays and Datasets. xarray itself is never imported here."""
 
 import warnings
 from contextlib import suppress
@@ -13,6 +13,7 @@ from rhopnn_runtime.image.raster import Band, Raster
 from rhopnn_runtime.image.windows import Shape
 from rhopnn_runtime.io.readers.gdal import open_gdal
 from rhopnn_runtime.io.readers.labelled.axes import Axes, find_axes
+from rhopnn_runtime.io.readers.labelled.choice import chosen, of_variables
 from rhopnn_runtime.io.readers.labelled.location import located_raster
 from rhopnn_runtime.io.readers.labelled.variables import Collection, Variable
 from rhopnn_runtime.io.spectral import merged
@@ -22,8 +23,19 @@ def is_xarray(source: object) -> bool:
     return any(kind.__module__.partition(".")[0] == "xarray" for kind in type(source).__mro__)
 
 
-def open_data_array(array: Any, name: str, guide_shape: Shape | None) -> Raster:
-    cube, others = _described(array, name)
+def open_xarray(source: Any, name: str, guide_shape: Shape | None) -> Raster:
+    if not hasattr(source, "data_vars"):
+        return _open_array(source, name, guide_shape, Collection({}))
+    variables = {str(key): _variable(array) for key, array in source.data_vars.items()}
+    keys, shared = chosen(name, variables, None), Collection(variables, source.attrs)
+    return of_variables(
+        name, [_open_array(source[k], name, guide_shape, shared) for k in keys], keys
+    )
+
+
+def _open_array(array: Any, name: str, guide_shape: Shape | None, shared: Collection) -> Raster:
+    cube, own = _described(array)
+    others = Collection({**shared.variables, **own.variables}, shared.attrs)
     axes = find_axes(name, cube, others, guide_shape)
     if axes.band is None or not (kept := _bands_of_source(array, array.dims[axes.band])):
         return located_raster(name, cube, others, axes, False)
@@ -59,13 +71,19 @@ def _bands_of_source(array: Any, dim: object) -> list[Band] | None:
 
 
 def axes_of(array: Any, guide_shape: Shape | None) -> Axes:
-    return find_axes("the array", *_described(array, "the array"), guide_shape)
+    return find_axes("the array", *_described(array), guide_shape)
 
 
-def _described(array: Any, name: str) -> tuple[Variable, Collection]:
-    if hasattr(array, "data_vars"):
-        held = ", ".join(map(str, array.data_vars))
-        raise InputError(f"{name} is a Dataset; pass one of its variables ({held})")
+def as_one_array(source: Any) -> Any:
+    """A Dataset's cube as a DataArray, which has its bands' names if each was a variable."""
+    if not hasattr(source, "data_vars"):
+        return source
+    variables = {str(key): _variable(array) for key, array in source.data_vars.items()}
+    keys = chosen("the Dataset", variables, None)
+    return source[keys].to_array("band") if len(keys) > 1 else source[keys[0]]
+
+
+def _described(array: Any) -> tuple[Variable, Collection]:
     return _variable(array), Collection({str(k): _variable(v) for k, v in array.coords.items()})
 
 

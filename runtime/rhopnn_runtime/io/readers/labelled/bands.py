@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rhopnn_runtime.errors import warn
+from rhopnn_runtime.errors import InputError, warn
 from rhopnn_runtime.image.raster import Band
 from rhopnn_runtime.io.readers.labelled.variables import Collection, Variable
 from rhopnn_runtime.io.spectral import are_band_numbers, in_nanometres
@@ -53,6 +53,12 @@ def _unit(cube: Variable, others: Collection) -> str:
     return str(attrs.get("wavelength_units") or attrs.get("wavelength_unit") or "")
 
 
+def _own_number(others: Collection) -> np.ndarray:
+    """That of an image which was one band of a cube, or else 0."""
+    band = others.variables.get("band")
+    return np.ravel(band.read(()) if band and not band.shape else 0)
+
+
 def describe(name: str, cube: Variable, others: Collection, axis: int | None) -> tuple[Band, ...]:
     count, attrs = 1 if axis is None else cube.shape[axis], cube.attrs
     found = [
@@ -81,10 +87,23 @@ def describe(name: str, cube: Variable, others: Collection, axis: int | None) ->
 
     def each(keys: Sequence[str], default: Any) -> list[Any]:
         value = np.ravel(next((attrs[key] for key in keys if key in attrs), default))
-        return (value if len(value) == count else np.resize(value[:1], count)).tolist()
+        if len(value) == count or len(set(value.tolist())) < 2:
+            return np.resize(value, count).tolist()
+        # Choosing bands leaves the attributes as they were, but the band numbers say which.
+        numbers = coordinate.read((slice(None),)) if coordinate else _own_number(others)
+        if numbers.dtype.kind in "iu" and 1 <= numbers.min() <= numbers.max() <= len(value):
+            return value[numbers - 1].tolist()
+        raise InputError(
+            f"{name}: its attribute {keys[0]!r} lists {len(value)} values for {count} bands; "
+            "correct it, or delete it"
+        )
 
     names = list(labels) if not isinstance(labels, str) and len(labels) == count else [""] * count
     scales, offsets = each(("scales", "scale_factor"), 1.0), each(("offsets", "add_offset"), 0.0)
+    along = [others.variables.get(key) for key in ("scale", "offset")]
+    if "scales" in attrs and all(one and one.shape == (count,) for one in along):
+        # As `rhopnn.open` gives them. These follow the bands into any order.
+        scales, offsets = (one.values().tolist() for one in along if one)
     units, flags = each(("units", "Units"), ""), [flag != 0 for flag in good]
     return tuple(
         map(Band, wavelengths, fwhms, scales, offsets, map(str, names), map(str, units), flags)

@@ -1,6 +1,7 @@
 """Where a labelled array lies: on a regular map grid, or at a longitude and latitude each pixel."""
 
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
@@ -37,12 +38,15 @@ def located_raster(
     mapping = others.variables.get(str(cube.attrs.get("grid_mapping", "spatial_ref")))
     mapping = mapping or others.variables.get("crs")
     attrs = {**others.attrs, **cube.attrs, **(mapping.attrs if mapping else {})}
-    crs = _stated_crs(attrs) or crs
+    # Xee leaves its source's CRS on each variable, though the coordinates are in the dataset's.
+    stated_by = mapping.attrs if mapping else {}, others.attrs, cube.attrs
+    crs = next(filter(None, map(_stated_crs, stated_by)), crs)
     y, x = (_coordinate(cube, others, axis) for axis in (axes.row, axes.column))
     place: dict[str, Any] = {}
     stated = _stated_transform(attrs)
     if y and x and not (_counts(y) and _counts(x)):
-        crs = crs or (CRS.from_epsg(_WGS84) if _is_degrees(x) else None)
+        if _is_degrees(x) and not (crs and (crs.is_geographic or abs(x.values()).max() > 360)):
+            crs = CRS.from_epsg(_WGS84)
         place = _from_vectors(name, shape, y, x)
         if stated and "transform" in place:
             place["transform"] = _from_corners(place["transform"], stated)
@@ -101,7 +105,7 @@ def _contradicts(swath: Raster, transform: Affine | None, crs: CRS | None) -> bo
     return False
 
 
-def _stated_crs(attrs: dict[str, Any]) -> CRS | None:
+def _stated_crs(attrs: Mapping[str, Any]) -> CRS | None:
     for key in filter(attrs.__contains__, _CRS_KEYS):
         with suppress(CRSError, TypeError, ValueError):
             return CRS.from_user_input(attrs[key])
