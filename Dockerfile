@@ -1,66 +1,95 @@
-# docker build --target runtime -t rhopnn .     Targets: runtime, jetson, train, cpu.
+# docker build --target runtime -t rhopnn .     Targets: runtime, train, jetson, cpu, cpu-train.
 # Build the jetson target on the Jetson, or for linux/arm64. See docs/deployment.md.
 ARG RUNTIME_BASE=nvcr.io/nvidia/tensorrt:26.03-py3
 ARG JETSON_BASE=nvcr.io/nvidia/l4t-jetpack:r36.4.0
 ARG CPU_BASE=python:3.11-slim-bookworm
 
-# Each install uses a venv that sees the base image's TensorRT. Nothing may import TensorRT here:
-# its driver libraries are mounted only when a container runs.
+# Each family has a stage that builds the pinned dependencies, and one that builds rhopnn, so that an
+# edit rebuilds only the second. The images copy both, and get no compiler. Nothing may import
+# TensorRT here: its driver libraries are mounted only when a container runs.
 
-FROM ${CPU_BASE} AS cpu
-RUN --mount=target=/source \
-    apt-get update \
- && apt-get install -y --no-install-recommends g++ libexpat1 libgomp1 \
- && cp -r /source /tmp/rhopnn \
- && python3 -m venv /opt/venv \
- && /opt/venv/bin/pip install --no-cache-dir "/tmp/rhopnn[cpu,report,cluster]" \
- && apt-get purge -y --auto-remove g++ \
- && rm -rf /tmp/rhopnn /var/lib/apt/lists/* \
- && useradd --create-home --uid 10001 rhopnn
+FROM ${CPU_BASE} AS cpu-dependencies
+COPY deploy/image/dependencies.sh deploy/image/cpu.txt /build/
+RUN /build/dependencies.sh /build/cpu.txt
+
+FROM cpu-dependencies AS cpu-build
+COPY . /source
+RUN /source/deploy/image/rhopnn.sh
+
+FROM ${CPU_BASE} AS cpu-base
+COPY deploy/image/system.sh /usr/local/sbin/rhopnn-system
+RUN /usr/local/sbin/rhopnn-system
+COPY --from=cpu-dependencies /opt/venv /opt/venv
 ENV PATH=/opt/venv/bin:$PATH
-USER 10001
 WORKDIR /data
+HEALTHCHECK --interval=30m --timeout=5m CMD ["rhopnn", "doctor", "--quiet"]
 ENTRYPOINT ["rhopnn"]
+
+FROM cpu-base AS cpu
+COPY --from=cpu-build /opt/rhopnn /opt/venv
+USER 10001
+
+FROM cpu-base AS cpu-train
+# PyPI's own torch would bring gigabytes of CUDA libraries.
+ARG TORCH=torch==2.13.0
+ARG TORCH_SOURCE=--index-url=https://download.pytorch.org/whl/cpu
+COPY deploy/image/train.txt /opt/venv/
+RUN pip install --no-cache-dir --no-deps --requirement /opt/venv/train.txt \
+ && pip install --no-cache-dir --no-deps "${TORCH_SOURCE}" "${TORCH}"
+COPY --from=cpu-build /opt/rhopnn /opt/venv
+USER 10001
+
+FROM ${JETSON_BASE} AS jetson-dependencies
+ENV PATH=/usr/local/cuda/bin:$PATH
+COPY deploy/image/dependencies.sh deploy/image/jetson.txt /build/
+RUN /build/dependencies.sh /build/jetson.txt --system-site-packages
+
+FROM jetson-dependencies AS jetson-build
+COPY . /source
+RUN /source/deploy/image/rhopnn.sh --cuda
 
 # Run this one with --runtime nvidia. The host needs the package nvidia-l4t-dla-compiler, whose
 # library TensorRT loads on import. RENDER_GID must be the number of the host's group "render".
 FROM ${JETSON_BASE} AS jetson
 ARG RENDER_GID=104
-ENV PATH=/opt/venv/bin:/usr/local/cuda/bin:$PATH
-RUN --mount=target=/source \
-    apt-get update \
- && apt-get install -y --no-install-recommends g++ python3-dev python3-venv \
- && cp -r /source /tmp/rhopnn \
- && python3 -m venv --system-site-packages /opt/venv \
- && /opt/venv/bin/pip install --no-cache-dir --upgrade pip \
- && /opt/venv/bin/pip install --no-cache-dir "/tmp/rhopnn[jetson]" \
- && install /tmp/rhopnn/scripts/entrypoint.sh /usr/local/bin/rhopnn-entrypoint \
- && rm -rf /tmp/rhopnn /var/lib/apt/lists/* \
+COPY deploy/image/system.sh /usr/local/sbin/rhopnn-system
+RUN /usr/local/sbin/rhopnn-system \
  && groupadd --force render \
  && groupmod --non-unique --gid "${RENDER_GID}" render \
- && useradd --create-home --uid 10001 --groups video,render rhopnn
+ && usermod --groups video,render rhopnn
+COPY --from=jetson-dependencies /opt/venv /opt/venv
+COPY --from=jetson-build /opt/rhopnn /opt/venv
+ENV PATH=/opt/venv/bin:$PATH
+WORKDIR /data
+HEALTHCHECK --interval=1h --timeout=30m CMD ["rhopnn-entrypoint", "doctor", "--device", "cuda", "--quiet"]
+ENTRYPOINT ["rhopnn-entrypoint"]
 USER 10001
+
+FROM ${RUNTIME_BASE} AS runtime-dependencies
+ENV PATH=/usr/local/cuda/bin:$PATH
+COPY deploy/image/dependencies.sh deploy/image/runtime.txt /build/
+RUN /build/dependencies.sh /build/runtime.txt --system-site-packages
+
+FROM runtime-dependencies AS runtime-build
+COPY . /source
+RUN /source/deploy/image/rhopnn.sh --cuda
+
+FROM ${RUNTIME_BASE} AS runtime-base
+COPY deploy/image/system.sh /usr/local/sbin/rhopnn-system
+RUN /usr/local/sbin/rhopnn-system
+COPY --from=runtime-dependencies /opt/venv /opt/venv
+ENV PATH=/opt/venv/bin:$PATH
 WORKDIR /data
+HEALTHCHECK --interval=1h --timeout=30m CMD ["rhopnn-entrypoint", "doctor", "--device", "cuda", "--quiet"]
 ENTRYPOINT ["rhopnn-entrypoint"]
 
-FROM ${RUNTIME_BASE} AS tensorrt
-ENV PATH=/opt/venv/bin:/usr/local/cuda/bin:$PATH
-RUN --mount=target=/source \
-    apt-get update \
- && apt-get install -y --no-install-recommends g++ python3-dev python3-venv \
- && cp -r /source /tmp/rhopnn \
- && python3 -m venv --system-site-packages /opt/venv \
- && /opt/venv/bin/pip install --no-cache-dir "/tmp/rhopnn[gpu,report,cluster]" \
- && install /tmp/rhopnn/scripts/entrypoint.sh /usr/local/bin/rhopnn-entrypoint \
- && rm -rf /tmp/rhopnn /var/lib/apt/lists/* \
- && useradd --create-home --uid 10001 rhopnn
-WORKDIR /data
-ENTRYPOINT ["rhopnn-entrypoint"]
-
-FROM tensorrt AS train
+FROM runtime-base AS train
 ARG TORCH=torch==2.13.0
-RUN /opt/venv/bin/pip install --no-cache-dir "${TORCH}"
+COPY deploy/image/train.txt /opt/venv/
+RUN pip install --no-cache-dir --requirement /opt/venv/train.txt "${TORCH}"
+COPY --from=runtime-build /opt/rhopnn /opt/venv
 USER 10001
 
-FROM tensorrt AS runtime
+FROM runtime-base AS runtime
+COPY --from=runtime-build /opt/rhopnn /opt/venv
 USER 10001

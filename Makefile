@@ -6,11 +6,15 @@ unexport PYTHONDONTWRITEBYTECODE
 DRIVER := build/standin/libcuda.so.1
 SANITIZED := build/asan/_baseline.so
 RTX_VERSION := 1.7.1.116
-RTX := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/rhopnn-tests/tensorrt-rtx-$(RTX_VERSION)
+CACHE := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/rhopnn-tests
+RTX := $(CACHE)/tensorrt-rtx-$(RTX_VERSION)
+QGIS := $(CACHE)/qgis-3.44
+CWL := $(CACHE)/cwl
 STANDIN := RHOPNN_TEST_STANDIN=1 LD_LIBRARY_PATH=$(CURDIR)/build/standin PYTHONPATH=$(CURDIR)/build/standin/site
 
 .PHONY: demo bench bench-standin test test-cpu test-standin test-asan test-install \
-	test-qgis test-rtx test-arm qgis-plugin lint
+	test-qgis test-qgis-conda test-rtx test-arm test-wine test-images test-cwl \
+	qgis-plugin windows-wheel lint
 
 demo: $(READY)
 	$(BIN)/rhopnn demo --overwrite
@@ -28,6 +32,9 @@ bench: $(READY)
 qgis-plugin:
 	$(PYTHON) scripts/build_plugin.py dist/rhopnn_qgis.zip
 
+windows-wheel: $(READY)
+	scripts/build_windows_wheel.sh $(BIN)/python dist
+
 bench-standin: $(DRIVER)
 	$(STANDIN) $(BIN)/python benchmarks/gpu_counts.py
 	$(STANDIN) $(BIN)/python benchmarks/gpu_counts.py 3G
@@ -35,7 +42,7 @@ bench-standin: $(DRIVER)
 test: test-cpu test-standin
 
 test-cpu: $(READY)
-	$(BIN)/pytest -n 2 --dist worksteal -m "not (install or standin or qgis or rtx or arm)" $(ARGS)
+	$(BIN)/pytest -n 2 --dist worksteal -m "not (install or standin or qgis or rtx or arm or wine or image or cwl)" $(ARGS)
 
 # The GPU code with the real pycuda, on a stand-in for NVIDIA's driver. It needs nvcc.
 ifeq ($(shell command -v nvcc)$(CI),)
@@ -65,6 +72,14 @@ test-install: $(READY)
 test-qgis: $(READY)
 	$(BIN)/pytest -m qgis tests/plugin $(ARGS)
 
+# The same in conda-forge's QGIS. It needs micromamba.
+test-qgis-conda: $(READY) $(QGIS)/ready
+	RHOPNN_TEST_QGIS=$(QGIS) $(BIN)/pytest -m qgis tests/plugin $(ARGS)
+
+$(QGIS)/ready:
+	micromamba create --quiet --yes --override-channels -c conda-forge -p $(QGIS) qgis=3.44 >/dev/null
+	touch $@
+
 # TensorRT-RTX is proprietary, so only these tests have it.
 test-rtx: $(READY) $(RTX)
 	RHOPNN_TEST_RTX=$(RTX) $(BIN)/pytest -m rtx tests/platforms $(ARGS)
@@ -79,6 +94,26 @@ test-arm: $(READY)
 	tests/platforms/build_arm.sh $(BIN)/python build/arm
 	RHOPNN_TEST_ARM=$(CURDIR)/build/arm $(BIN)/pytest -n 2 -m arm tests/platforms $(ARGS)
 
+# It needs micromamba, and Debian's wine, wine64 and g++-mingw-w64-x86-64-posix.
+test-wine: $(READY)
+	tests/platforms/build_wine.sh $(BIN)/python build/wine
+	RHOPNN_TEST_WINE=$(CURDIR)/build/wine $(BIN)/pytest -m wine tests/platforms $(ARGS)
+
+# It needs root, nvcc, and Debian's buildah and debootstrap.
+test-images: $(DRIVER)
+	@if BUILDAH_ISOLATION=chroot buildah info >/dev/null; then set -ex; \
+		tests/platforms/build_images.sh build/standin; \
+		RHOPNN_TEST_IMAGES=1 $(BIN)/pytest -m image tests/platforms $(ARGS); \
+	else echo "Skipping the images' tests, since buildah does not run on this machine"; fi
+
+test-cwl: $(READY) $(CWL)/ready
+	RHOPNN_TEST_CWL=$(CWL)/bin $(BIN)/pytest -m cwl tests/platforms $(ARGS)
+
+$(CWL)/ready:
+	$(PYTHON) -m venv $(CWL)
+	$(CWL)/bin/pip install --quiet --no-compile "cwltool==3.*" eoap-validator==0.3.1
+	touch $@
+
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -88,5 +123,5 @@ lint: $(READY)
 
 $(READY): pyproject.toml setup.py $(wildcard runtime/rhopnn_runtime/native/*pp)
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --no-compile torch==2.13.0 --editable ".[cpu,train,report,cluster,dev]"
+	$(BIN)/pip install --quiet --no-compile torch==2.13.0 --editable ".[cpu,train,report,cluster,stac,dev]"
 	touch $@

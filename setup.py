@@ -12,6 +12,10 @@ if platform.machine() == "x86_64":
     BUILDS["avx2"] = ["-mavx2", "-mfma"]
     BUILDS["avx512"] = ["-mavx512f", "-mavx512bw", "-mavx512dq", "-mavx512vl", "-mfma"]
 MATHS = ["-ffp-contract=fast", "-fno-math-errno", "-fno-trapping-math"]  # NaN still propagates
+if (
+    sys.platform == "win32"
+):  # MSVC lacks GCC's vectors, so scripts/build_windows_wheel.sh builds them
+    BUILDS = {}
 OPENMP = ["-fopenmp"] if sys.platform == "linux" else []
 
 setup(

@@ -63,6 +63,16 @@ def write_mat(path, pair):
     return Path(path)
 
 
+def write_item(path, assets):
+    """A STAC item with these assets."""
+    properties = {"datetime": "2024-06-01T10:30:00Z"}
+    item = {"type": "Feature", "stac_version": "1.1.0", "id": Path(path).stem, "geometry": None}
+    Path(path).write_text(
+        json.dumps(item | {"properties": properties, "links": [], "assets": assets})
+    )
+    return Path(path)
+
+
 def read(path, masked=False):
     with rasterio.open(path) as file:
         return file.read(masked=masked)

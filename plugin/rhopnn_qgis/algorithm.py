@@ -13,36 +13,18 @@ from qgis.core import (
     QgsProcessingAlgorithm,
     QgsProcessingException,
     QgsProcessingParameterBoolean,
-    QgsProcessingParameterDefinition,
     QgsProcessingParameterExtent,
-    QgsProcessingParameterRasterDestination,
     QgsProcessingParameterString,
 )
 
 from .command import CommandError, clean_environment, find_command, run, without_secrets
+from .layers import label_with_wavelengths
+from .parameters import Flag
 from .styles import show_in_true_colour
+from .wording import in_the_dialogs_words
 
 COMMAND_SETTING = "RHOPNN_COMMAND"
-
-
-class Destination(QgsProcessingParameterRasterDestination):
-    """A raster to write, in one of these formats. The first is the default."""
-
-    def __init__(
-        self, name: str, label: str, extensions: list[str], optional: bool = False
-    ) -> None:
-        super().__init__(name, label, optional=optional)
-        self._extensions = extensions
-
-    def clone(self) -> Destination:
-        optional = bool(self.flags() & QgsProcessingParameterDefinition.FlagOptional)
-        return Destination(self.name(), self.description(), self._extensions, optional)
-
-    def defaultFileExtension(self) -> str:
-        return self._extensions[0]
-
-    def supportedOutputRasterLayerExtensions(self) -> list[str]:
-        return self._extensions
+_SHARE_OF_THE_RUN = 95  # per cent; QGIS then loads and stretches the result
 
 
 class Algorithm(QgsProcessingAlgorithm):
@@ -55,19 +37,26 @@ class Algorithm(QgsProcessingAlgorithm):
     def createInstance(self) -> Algorithm:
         return type(self)()
 
-    def add_advanced(self, parameter: Any) -> None:
-        parameter.setFlags(parameter.flags() | QgsProcessingParameterDefinition.FlagAdvanced)
+    def add(self, parameter: Any, help_text: str, advanced: bool = False) -> None:
+        parameter.setHelp(help_text)
+        if advanced:
+            parameter.setFlags(parameter.flags() | Flag.FlagAdvanced)
         self.addParameter(parameter)
 
+    def add_text(self, name: str, label: str, help_text: str) -> None:
+        self.add(QgsProcessingParameterString(name, label, optional=True), help_text, advanced=True)
+
     def add_selection(self) -> None:
-        self.addParameter(QgsProcessingParameterExtent("EXTENT", "Extent", optional=True))
-        for name, label in (
-            ("WAVELENGTHS", "Wavelengths in nm, as in 400-1000"),
-            ("BANDS", "Bands, as in 1-40,55"),
-        ):
-            self.add_advanced(QgsProcessingParameterString(name, label, optional=True))
-        self.add_advanced(
-            QgsProcessingParameterBoolean("COG", "Make a .tif cloud optimised", False)
+        self.add(
+            QgsProcessingParameterExtent("EXTENT", "Extent", optional=True),
+            "Only this area is written. A small one is a quick way to try a pair.",
+        )
+        self.add_text("WAVELENGTHS", "Wavelengths", "Only this range in nm, as in 400-1000.")
+        self.add_text("BANDS", "Bands", "Only these bands of the cube, as in 1-40,55.")
+        self.add(
+            QgsProcessingParameterBoolean("COG", "Make a .tif cloud optimised", False),
+            "Compresses it and adds overviews, so that it draws quickly and suits a server.",
+            advanced=True,
         )
 
     def selection(self, parameters: dict[str, Any], context: Any, on_a_map: bool) -> list[str]:
@@ -101,11 +90,11 @@ class Algorithm(QgsProcessingAlgorithm):
 
         def show(event: dict[str, Any]) -> None:
             if event["event"] == "progress":
-                feedback.setProgress(100 * event["fraction"])
+                feedback.setProgress(_SHARE_OF_THE_RUN * event["fraction"])
                 if not event["done"]:
                     feedback.setProgressText(event["stage"])
             elif event["event"] == "warning":
-                feedback.pushWarning(event["message"])
+                feedback.pushWarning(in_the_dialogs_words(event["message"]))
             elif event["event"] == "text":
                 feedback.pushConsoleInfo(event["message"])
 
@@ -118,10 +107,15 @@ class Algorithm(QgsProcessingAlgorithm):
             feedback.pushCommandInfo(shlex.join(map(without_secrets, command)))
             result = run(command, variables, Path(output), show, feedback.isCanceled)
         except CommandError as error:
-            raise QgsProcessingException(str(error)) from error
+            raise QgsProcessingException(in_the_dialogs_words(str(error))) from error
         if result is None:
+            feedback.pushInfo("The run was cancelled, and its unfinished work was removed.")
+            # The dialog goes on to report any run that was cancelled as one that failed.
+            feedback.reportError = lambda *_, **__: None
             return False
-        if result.get("e_max") is not None:
-            feedback.pushInfo(f"The worst band's spectral error is {result['e_max']:.2f}.")
+        for line in (result.get("verdict") or {}).get("lines", ()):
+            feedback.pushInfo(in_the_dialogs_words(line))
+        feedback.setProgressText("Loading the result")
+        label_with_wavelengths(output, result["bands"])
         show_in_true_colour(context, output, result["bands"])
         return True

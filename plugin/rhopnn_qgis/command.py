@@ -11,15 +11,30 @@ import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import IO, Any
 
+_SCRIPTS = "Scripts" if sys.platform == "win32" else "bin"
 HOW_TO_INSTALL = (
     "Install rhopnn apart from QGIS. In a terminal, in a clone of its repository, run "
-    '`python3 -m venv env` and then `env/bin/pip install ".[train,report]"`. Then choose the file '
-    "env/bin/rhopnn under Settings > Options > Processing > Providers > rhopnn."
+    f'`python -m venv env` and then `{Path("env", _SCRIPTS, "pip")} install ".[train,report]"`. '
+    "Then choose the program rhopnn in that folder, under Settings > Options > Processing > "
+    "Providers > rhopnn."
+)
+# A desktop's PATH often lacks the folders that pip, pipx, conda and Homebrew install into.
+_USUAL_FOLDERS = (
+    "~/.local/bin",
+    "~/rhopnn-env/*",
+    "~/*conda*/envs/rhopnn/*",
+    "~/*forge*/envs/rhopnn/*",
+    "~/AppData/Roaming/Python/Python*/Scripts",
+    "~/AppData/Local/Programs/Python/Python*/Scripts",
+    "~/Library/Python/*/bin",
+    "/Library/Frameworks/Python.framework/Versions/*/bin",
+    "/opt/homebrew/bin",
+    "/usr/local/bin",
 )
 # QGIS points these at its own Python, GDAL and PROJ, which rhopnn's must not pick up.
 _OF_QGIS = (
@@ -43,15 +58,25 @@ class CommandError(Exception):
 
 
 def find_command(chosen: str | None) -> str:
+    """`chosen` is the program, or the environment that holds it."""
     if chosen:
-        if found := shutil.which(str(Path(chosen).expanduser())):
+        path = Path(chosen.strip('" ')).expanduser()  # Windows copies a path with quotes around it
+        if found := shutil.which(str(path)) or _among([path, path / "bin", path / "Scripts"]):
             return found
         raise CommandError(f"{chosen} is not a program that can be run. {HOW_TO_INSTALL}")
-    # A desktop's PATH often lacks the folder that pipx and `pip install --user` install into.
-    folders = os.pathsep.join([os.environ.get("PATH", ""), str(Path.home() / ".local" / "bin")])
-    if found := shutil.which("rhopnn", path=folders):
+    usual = (
+        folder
+        for pattern in _USUAL_FOLDERS
+        for folder in (Path.home() if pattern[0] == "~" else Path("/")).glob(pattern.lstrip("~/"))
+    )
+    if found := shutil.which("rhopnn") or _among(usual):
         return found
     raise CommandError(f"The rhopnn command was not found. {HOW_TO_INSTALL}")
+
+
+def _among(folders: Iterable[Path]) -> str | None:
+    programs = (folder / name for folder in folders for name in ("rhopnn.exe", "rhopnn"))
+    return next((str(x) for x in programs if os.access(x, os.X_OK) and x.is_file()), None)
 
 
 def clean_environment(variables: Mapping[str, str], qgis_prefix: str) -> dict[str, str]:
@@ -150,6 +175,12 @@ def _as_event(line: str) -> dict[str, Any]:
 
 def _stop(process: subprocess.Popen[bytes]) -> None:
     if process.poll() is None:
+        if sys.platform == "win32":  # rhopnn.exe only starts the Python that does the work
+            ending = ["taskkill", "/F", "/T", "/PID", str(process.pid)]
+            with suppress(OSError):
+                subprocess.run(
+                    ending, capture_output=True, creationflags=subprocess.CREATE_NO_WINDOW
+                )
         process.terminate()
         try:
             process.wait(_GRACE_SECONDS)

@@ -6,8 +6,9 @@ from typing import Any
 
 from qgis.core import QgsProcessingException, QgsProcessingParameterRasterLayer
 
-from .algorithm import Algorithm, Destination
+from .algorithm import Algorithm
 from .layers import file_of
+from .parameters import Destination
 
 
 class Expand(Algorithm):
@@ -19,9 +20,9 @@ class Expand(Algorithm):
         )
 
     def initAlgorithm(self, config: Any = None) -> None:
-        self.addParameter(QgsProcessingParameterRasterLayer("INPUT", "Compact cube"))
+        self.add(QgsProcessingParameterRasterLayer("INPUT", "Compact cube"), "A .vrt from Sharpen.")
         self.add_selection()
-        self.addParameter(Destination("OUTPUT", "Expanded cube", ["tif", "img"]))
+        self.add(Destination("OUTPUT", "Expanded cube", ["tif", "img"]), "GeoTIFF, or ENVI (.img).")
 
     def processAlgorithm(
         self, parameters: dict[str, Any], context: Any, feedback: Any

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,16 @@ def file_of(layer: Any, feedback: Any) -> str:
     return source if Path(source).exists() else source.split("|")[0]  # drops QGIS's own options
 
 
+def label_with_wavelengths(path: str, bands: list[dict[str, Any]]) -> None:
+    """QGIS labels a band with its name alone, which rhopnn has kept as it was in the cube."""
+    if (cube := gdal.Open(path)) is None:
+        return
+    for number, band in enumerate(bands, 1):
+        name = cube.GetRasterBand(number).GetDescription()
+        if band["wavelength"] and not re.search(r"\d\s*(nm|[uµ]m|nanomet|micro)", name, re.I):
+            cube.GetRasterBand(number).SetDescription(f"{name} ({band['wavelength']:g} nm)".strip())
+
+
 def mask_file(layer: Any, under: Any, path: Path, context: Any, feedback: Any) -> str | None:
     """Polygons are drawn into `path`, with cells as large as those of the image `under` them. None
     if no polygon lies on that image."""
@@ -45,8 +56,7 @@ def mask_file(layer: Any, under: Any, path: Path, context: Any, feedback: Any) -
         raise QgsProcessingException(f"The mask {_name(layer)} and its image both need a CRS.")
     request = QgsFeatureRequest().setDestinationCrs(crs, context.transformContext())
     shapes = [x.geometry() for x in layer.getFeatures(request) if x.hasGeometry()]
-    box = QgsRectangle()
-    box.setMinimal()
+    box = shapes[0].boundingBox() if shapes else QgsRectangle()
     for shape in shapes:
         box.combineExtentWith(shape.boundingBox())
     if not shapes or (under is not None and not box.intersects(under.extent())):
@@ -63,7 +73,8 @@ def mask_file(layer: Any, under: Any, path: Path, context: Any, feedback: Any) -
 def _draw(shapes: list[Any], box: Any, steps: tuple[float, ...], wkt: str, path: Path) -> None:
     reference = osr.SpatialReference(wkt)
     reference.SetAxisMappingStrategy(osr.OAMS_TRADITIONAL_GIS_ORDER)
-    store = ogr.GetDriverByName("Memory").CreateDataSource("")
+    in_memory = "MEM" if int(gdal.VersionInfo()) >= 3_110_000 else "Memory"
+    store = ogr.GetDriverByName(in_memory).CreateDataSource("")
     polygons = store.CreateLayer("mask", reference)
     for shape in shapes:
         feature = ogr.Feature(polygons.GetLayerDefn())

@@ -15,12 +15,11 @@ from qgis.core import (
     QgsProcessingParameterMapLayer,
     QgsProcessingParameterMultipleLayers,
     QgsProcessingParameterNumber,
-    QgsProcessingParameterRasterLayer,
-    QgsProcessingParameterString,
 )
 
-from .algorithm import Algorithm, Destination
+from .algorithm import Algorithm
 from .layers import file_of, mask_file
+from .parameters import Cube, Destination
 from .styles import show_as_quality
 
 _HELP = """\
@@ -36,7 +35,21 @@ that is 0 on clear ground. Plain clouds are found without one.
 A .vrt output is far smaller than a .tif. Keep it together with the folder that \
 appears beside it. The quality raster says how much of the guide's detail each pixel got.
 """
-_MASKS = {"MASK": "Mask for the cube", "GUIDE_MASK": "Mask for the guide"}
+# The parameters that are passed on as they are typed, with their flags.
+_TEXTS = {
+    "GUIDE_BANDS": "pan-bands",
+    "MASK_BAND": "mask-band",
+    "MASK_VALUES": "mask-values",
+    "GUIDE_MASK_BAND": "pan-mask-band",
+    "GUIDE_MASK_VALUES": "pan-mask-values",
+    "MAX_MEMORY": "max-memory",
+}
+_RASTER = QgsProcessing.SourceType.TypeRaster
+
+
+def _number(name: str, label: str, least: float) -> Any:
+    kind = QgsProcessingParameterNumber.Type.Double
+    return QgsProcessingParameterNumber(name, label, kind, optional=True, minValue=least)
 
 
 class Sharpen(Algorithm):
@@ -44,50 +57,93 @@ class Sharpen(Algorithm):
         return _HELP
 
     def initAlgorithm(self, config: Any = None) -> None:
-        raster, polygons = QgsProcessing.TypeRaster, QgsProcessing.TypeVectorPolygon
-        for parameter in (
-            QgsProcessingParameterRasterLayer("INPUT", "Hyperspectral cube", optional=True),
-            QgsProcessingParameterFile("PRODUCT", "Or a product file", optional=True),
-            QgsProcessingParameterMultipleLayers("GUIDE", "Guide", raster, optional=True),
-        ):
-            self.addParameter(parameter)
+        self._add_inputs()
         self.add_selection()
-        for name, label in _MASKS.items():
-            self.addParameter(
-                QgsProcessingParameterMapLayer(name, label, optional=True, types=[raster, polygons])
-            )
-        for parameter in (
-            QgsProcessingParameterBoolean("TUNE", "Tune on this scene (needs torch)", True),
-            QgsProcessingParameterFile("BUNDLE", "Or apply this bundle of weights", optional=True),
-            QgsProcessingParameterNumber(
-                "GAMMA",
-                "Bound on the spectral error",
-                QgsProcessingParameterNumber.Double,
-                optional=True,
-                minValue=0.01,
-                maxValue=10,
-            ),
-            QgsProcessingParameterString("MAX_MEMORY", "Most memory, as in 4G", optional=True),
-        ):
-            self.add_advanced(parameter)
-        for parameter in (
+        self._add_masks()
+        self._add_method()
+        self.add(
             Destination("OUTPUT", "Sharpened cube", ["vrt", "tif", "img"]),
+            "A .vrt is far smaller than a .tif or an ENVI .img, but needs the folder beside it.",
+        )
+        self.add(
             Destination("QUALITY", "Quality", ["tif"], optional=True),
+            "How much of the guide's detail each pixel got. It is loaded, but left unticked.",
+        )
+        self.add(
             QgsProcessingParameterFileDestination(
                 "REPORT", "Report", "HTML files (*.html)", optional=True
             ),
-        ):
-            self.addParameter(parameter)
+            "One page with the verdict, pictures and each band's error.",
+        )
+
+    def _add_inputs(self) -> None:
+        self.add(Cube("INPUT", "Hyperspectral cube"), "The image of many bands and large pixels.")
+        self.add(
+            QgsProcessingParameterFile("PRODUCT", "Or a product file", optional=True),
+            "For what QGIS cannot open as one cube, such as a PRISMA .he5 or an EnMAP .zip. It "
+            "counts before the layer above.",
+        )
+        self.add(
+            QgsProcessingParameterMultipleLayers(
+                "GUIDE", "Guide, unless the product has its own", _RASTER, optional=True
+            ),
+            "The sharp image of the same ground: one layer, or one for each band or tile.",
+        )
+        self.add(
+            _number("RESOLUTION", "Pixel size", 0),
+            "That of the result, in the guide's map units. The guide is averaged to it first. By "
+            "default it is the guide's own.",
+        )
+        self.add_text(
+            "GUIDE_BANDS",
+            "Bands of the guide",
+            "By number or name, as in 1-3 or B04,B08. By default all but quality and empty bands.",
+        )
+
+    def _add_masks(self) -> None:
+        kinds = [_RASTER, QgsProcessing.SourceType.TypeVectorPolygon]
+        for name, image in (("MASK", "cube"), ("GUIDE_MASK", "guide")):
+            self.add(
+                QgsProcessingParameterMapLayer(
+                    name, f"Mask for the {image}", optional=True, types=kinds
+                ),
+                f"Clouds and the like in the {image}: polygons, or a raster that is 0 elsewhere.",
+                advanced=True,
+            )
+            self.add_text(
+                f"{name}_BAND", f"Band of the {image}'s mask", "Its number or name. By default all."
+            )
+            self.add_text(
+                f"{name}_VALUES",
+                f"Masked values for the {image}",
+                "For a raster of classes, those that hide the ground, as in 3,8-9.",
+            )
+
+    def _add_method(self) -> None:
+        self.add(
+            QgsProcessingParameterBoolean("TUNE", "Tune on this scene (needs torch)", True),
+            "A little more accurate, for a few seconds more.",
+            advanced=True,
+        )
+        self.add(
+            QgsProcessingParameterFile("BUNDLE", "Or apply this bundle of weights", optional=True),
+            "A .safetensors file from `rhopnn tune`.",
+            advanced=True,
+        )
+        self.add(
+            _number("GAMMA", "Bound on the spectral error", 0.01),
+            "0.65 by default. Lower follows the cube more closely, noise included.",
+            advanced=True,
+        )
+        self.add_text("MAX_MEMORY", "Most memory", "As in 4G. By default it follows what is free.")
 
     def processAlgorithm(
         self, parameters: dict[str, Any], context: Any, feedback: Any
     ) -> dict[str, str]:
-        cube = self.parameterAsRasterLayer(parameters, "INPUT", context)
         product = self.parameterAsFile(parameters, "PRODUCT", context)
-        if (cube is None) == (not product):
-            raise QgsProcessingException(
-                "Give the cube as a layer or as a product file, but not both."
-            )
+        cube = None if product else self.parameterAsRasterLayer(parameters, "INPUT", context)
+        if cube is None and not product:
+            raise QgsProcessingException("Give the cube as a layer or as a product file.")
         guides = self.parameterAsLayerList(parameters, "GUIDE", context)
         inputs = [product or file_of(cube, feedback)]
         flags = [f"--pan={file_of(guide, feedback)}" for guide in guides]
@@ -104,10 +160,11 @@ class Sharpen(Algorithm):
         given = {
             "quality": outputs["QUALITY"],
             "report": outputs["REPORT"],
-            "max-memory": self.parameterAsString(parameters, "MAX_MEMORY", context).strip(),
-            "gamma": parameters.get("GAMMA")
-            and self.parameterAsDouble(parameters, "GAMMA", context),
         }
+        for name, flag in _TEXTS.items():
+            given[flag] = self.parameterAsString(parameters, name, context).strip()
+        for name in filter(parameters.get, ("GAMMA", "RESOLUTION")):
+            given[name.lower()] = self.parameterAsDouble(parameters, name, context)
         flags += [f"--{name}={value}" for name, value in given.items() if value]
         with TemporaryDirectory() as scratch:
             for name, flag, under in (

@@ -11,15 +11,23 @@ from qgis.core import (
     QgsContrastEnhancement,
     QgsMultiBandColorRenderer,
     QgsProcessingLayerPostProcessorInterface,
+    QgsProject,
     QgsRasterMinMaxOrigin,
     QgsRasterShader,
     QgsSingleBandPseudoColorRenderer,
 )
+from qgis.PyQt.QtCore import QTimer
 from qgis.PyQt.QtGui import QColor
 
 from .colours import true_colour_bands
 
 _waiting: list[Any] = []  # QGIS does not keep the Python half of a post-processor alive
+# Each class's greatest value, its opacity, and its line in the legend.
+_QUALITY = (
+    (10, 150, "No detail added: masked, or the two images disagree"),
+    (90, 70, "Some of the guide's detail"),
+    (100, 0, "Fully sharpened (transparent)"),
+)
 
 
 class _Style(QgsProcessingLayerPostProcessorInterface):
@@ -45,7 +53,8 @@ def show_in_true_colour(context: Any, path: str, bands: list[dict[str, Any]]) ->
 def _colour(numbers: list[int], layer: Any) -> None:
     layer.setRenderer(QgsMultiBandColorRenderer(layer.dataProvider(), *numbers))
     layer.setContrastEnhancement(
-        QgsContrastEnhancement.StretchToMinimumMaximum, QgsRasterMinMaxOrigin.CumulativeCut
+        QgsContrastEnhancement.ContrastEnhancementAlgorithm.StretchToMinimumMaximum,
+        QgsRasterMinMaxOrigin.Limits.CumulativeCut,
     )
 
 
@@ -56,10 +65,11 @@ def show_as_quality(context: Any, path: str) -> None:
 def _veil(layer: Any) -> None:
     """Clear where the guide gave all its detail, so that the cube shows through."""
     ramp, shader = QgsColorRampShader(0, 100), QgsRasterShader(0, 100)
+    ramp.setColorRampType(QgsColorRampShader.Type.Discrete)
     ramp.setColorRampItemList(
         [
-            QgsColorRampShader.ColorRampItem(0, QColor(255, 0, 255, 150), "only interpolated"),
-            QgsColorRampShader.ColorRampItem(100, QColor(255, 0, 255, 0), "all of the detail"),
+            QgsColorRampShader.ColorRampItem(most, QColor(255, 0, 255, opacity), label)
+            for most, opacity, label in _QUALITY
         ]
     )
     shader.setRasterShaderFunction(ramp)
@@ -67,3 +77,9 @@ def _veil(layer: Any) -> None:
     renderer.setClassificationMin(0)
     renderer.setClassificationMax(100)
     layer.setRenderer(renderer)
+    QTimer.singleShot(0, partial(_untick, layer.id()))  # it may not be in the layer tree yet
+
+
+def _untick(layer_id: str) -> None:
+    if (node := QgsProject.instance().layerTreeRoot().findLayer(layer_id)) is not None:
+        node.setItemVisibilityChecked(False)

@@ -16,6 +16,7 @@ from rhopnn.cluster.worker import run_scene, summary_line
 from rhopnn.pipeline.choices import PathLike
 from rhopnn.pipeline.progress import track
 from rhopnn.pipeline.request import Request, as_bundle
+from rhopnn.pipeline.stac import check_catalogue, write_catalogue
 from rhopnn_runtime.errors import InputError, require
 from rhopnn_runtime.io.atomic import make_folder, write_atomically
 from rhopnn_runtime.io.inputs import listed
@@ -92,6 +93,9 @@ def batch(
     }:
         raise InputError(f"{min(clashes)}: is both an input and an output; choose another folder")
     require("distributed", "cluster")
+    if request.stac:
+        require("pystac", "stac")
+        check_catalogue(folder, request.overwrite)
     from rhopnn.cluster.dispatch import connect, dispatch
 
     weights = Path(bundle).resolve() if bundle else None
@@ -104,6 +108,8 @@ def batch(
             if isinstance(line, BaseException):
                 line = summary_line(pair, path, error=one_line(f"{type(line).__name__}: {line}"))
             lines[path] = _record(folder / SUMMARY, line)
+    if request.stac:  # with the items of earlier batches in the folder
+        write_catalogue(folder, sorted(folder.glob("*.stac.json")))
     return [lines[path] for path in scenes]
 
 

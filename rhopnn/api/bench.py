@@ -1,7 +1,5 @@
 """`bench`: latency of each back end, and of local correlation, on this machine."""
 
-import resource
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -37,7 +35,7 @@ from rhopnn_runtime.fusion.arrays.operations import Arrays
 from rhopnn_runtime.image.correlation import NO_FLOORS, local_correlation
 from rhopnn_runtime.image.windows import whole
 from rhopnn_runtime.network.architecture import HALO, random_weights
-from rhopnn_runtime.system import usable_threads
+from rhopnn_runtime.system import peak_memory, usable_threads
 
 _CORRELATION_SHAPE, _CORRELATION_WINDOW = (4, 300, 300), 6
 _SMALL_TILE = {"cpu": 100, "cuda": 256}
@@ -198,9 +196,7 @@ def _time_backend(backend: Backend, seconds: float) -> dict[str, Any]:
     pixels_per_second = together * size**2 / float(np.mean(tile_ms)) * 1e3
     refit, tile = summary(swap_ms), summary(tile_ms)
     free, total = backend.gpu.driver.mem_get_info() if isinstance(backend, GpuBackend) else (0, 0)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    peak = peak_memory()
     return {
         "backend": backend.name,
         "device": backend.device,

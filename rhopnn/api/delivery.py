@@ -11,6 +11,7 @@ from rhopnn.pipeline.output import ArrayOutput
 from rhopnn.pipeline.progress import announce, track
 from rhopnn.pipeline.result import Result
 from rhopnn.pipeline.run import Outcome, run
+from rhopnn.pipeline.stac import write_item
 from rhopnn.pipeline.warm import WarmBackend
 from rhopnn_runtime.io.inputs import Sources
 from rhopnn_runtime.io.readers.xarrays import is_xarray
@@ -34,6 +35,8 @@ def deliver(
 def _write_companions(job: Job, outcome: Outcome) -> None:
     if job.request.report:
         _write_report(job, outcome, job.request.report)
+    if job.item:
+        write_item(job, outcome.result)
 
 
 def _write_report(job: Job, outcome: Outcome, path: Path) -> None:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_SWITCHES = ("overwrite", "resume", "no_tune", "no_product_masks")
+_SWITCHES = ("overwrite", "resume", "no_tune", "no_product_masks", "stac")
 # The order is that of the documentation.
 MEANINGS = {
     "method": """"rho-pnn" (default), or a baseline without the network: "local-gain" (the
@@ -70,6 +70,10 @@ MEANINGS = {
     "report": """A path for a self-contained HTML report. Default: none.""",
     "quality": """A path for a GeoTIFF that says where the guide gave detail, from 0 to 100.
         Default: none.""",
+    "stac": """Whether to write a STAC item and the quality raster beside the output. Default:
+        False.""",
+    "datetime": """When the cube was taken, for `stac`, as in "2024-06-01T10:30:00Z". Default: what
+        its files say.""",
     "resume": """Whether to continue an interrupted run. Default: False.""",
     "overwrite": """Whether to replace existing outputs. Default: False.""",
     "progress": """Whether to show progress bars, or a function that gets each progress event as a

@@ -1,6 +1,5 @@
 """Describes this machine for `doctor`, with all that a bug report needs and nothing private."""
 
-import grp
 import os
 import platform
 import re
@@ -68,6 +67,10 @@ def _found(pattern: str, file: str) -> str | None:
 
 def _groups() -> list[str]:
     """Those of the groups that guard a GPU's device files which this process is in."""
+    if sys.platform == "win32":
+        return []
+    import grp
+
     own = {os.getegid(), *os.getgroups()}
     return [
         g.gr_name for g in grp.getgrall() if g.gr_name in ("video", "render") and g.gr_gid in own

@@ -57,6 +57,8 @@ class _Writing(_Running, total=False):
     format: str | None
     dtype: Any
     creation_options: Mapping[str, Any] | None
+    stac: bool
+    datetime: Any  # a text in ISO 8601, or a datetime
 
 
 class _Resuming(TypedDict, total=False):

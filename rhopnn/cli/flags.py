@@ -155,4 +155,6 @@ writing = group(
     click.option("--engine", metavar="FILE", help="Use this TensorRT plan, and never build one."),
     one_of("--dtype", DTYPES, "The output's type. By default the HS's."),
     file_layout,
+    click.option("--stac", is_flag=True, help="Also write a STAC item, and the quality raster."),
+    click.option("--datetime", metavar="TIME", help="For --stac, if HS gives no time: ISO 8601."),
 )

@@ -11,7 +11,8 @@ from rhopnn.cluster.inputs import Pair
 from rhopnn.pipeline.finished import THIS_RELEASE, finished_by
 from rhopnn.pipeline.job import Job
 from rhopnn.pipeline.request import Request, as_bundle
-from rhopnn.pipeline.run import run
+from rhopnn.pipeline.run import Outcome, run
+from rhopnn.pipeline.stac import write_item
 from rhopnn.pipeline.warm import WarmBackend
 from rhopnn.pipeline.workspace import ResumeError, discard_workspace
 from rhopnn_runtime.cuda.failures import GpuError
@@ -74,10 +75,18 @@ def _sharpen(
         discard_workspace(output)
         if maker != THIS_RELEASE:
             warn(f"{output} was made by {maker}, and is kept; --overwrite makes it anew")
+        if job.item and not job.item.exists():
+            job.check_stac()
+            write_item(job, None)
         return {"status": "skipped", "made_by": maker}
+
+    def describe(outcome: Outcome) -> None:
+        if job.item:
+            write_item(job, outcome.result)
+
     try:
-        result = run(job, _WARM).result
+        result = run(job, _WARM, describe).result
     except ResumeError:
         discard_workspace(output)
-        result = run(job, _WARM).result
+        result = run(job, _WARM, describe).result
     return {"status": "done", "e_max": result and result.e_max, "made_by": THIS_RELEASE}

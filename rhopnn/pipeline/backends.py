@@ -175,7 +175,9 @@ def open_backend(
             return backend
     if name != "auto":
         raise UnavailableError(f"--backend {name} is unavailable: {reasons[-1]}")
-    detail = "; ".join(f"{c.name}: {reason}" for c, reason in zip(candidates, reasons, strict=True))
+    wants_a_gpu = has_nvidia_gpu() or all(one.device == "cuda" for one in candidates)
+    tried = zip(candidates, reasons, strict=True)
+    detail = "; ".join(f"{c.name}: {why}" for c, why in tried if wants_a_gpu or c.device == "cpu")
     raise UnavailableError(
         f"no back end works with --device {device} --precision {precision} ({detail})"
     )

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable
 from dataclasses import asdict
+from datetime import datetime
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,11 @@ import numpy as np
 from rhopnn.pipeline.compact_output import check_compact
 from rhopnn.pipeline.fingerprint import Fingerprint, digest, fingerprint
 from rhopnn.pipeline.idle_options import warn_of_idle_options
-from rhopnn.pipeline.output import check_format, output_files, output_layout
+from rhopnn.pipeline.output import check_format, item_path, output_files, output_layout
 from rhopnn.pipeline.request import GUIDE_CHOICES, Request, require_report
 from rhopnn.pipeline.workspace import has_published
 from rhopnn.version import VERSION
-from rhopnn_runtime.errors import InputError
+from rhopnn_runtime.errors import InputError, require
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.io.atomic import check_outputs
 from rhopnn_runtime.io.inputs import Sources, open_raster
@@ -52,6 +53,9 @@ class Job:
     ) -> None:
         self.request, self.output, self.bundle, self.sharpens = request, output, bundle, sharpen
         self.stopwatch = Stopwatch()
+        self.item = item_path(output) if output and request.stac else None
+        if output and self.item and not request.quality:
+            request.quality = output.with_suffix(".quality.tif")
         self.settings = request.settings(bundle)
         self.method = request.resolved(self.settings, bundle)
         with self.stopwatch("read"):
@@ -100,6 +104,9 @@ class Job:
             )
         outputs = output_files(output, self.scene.guide) if output else []
         outputs += [request.report] if request.report else []
+        if request.stac:
+            self.check_stac()
+            outputs += [self.item] if self.item else []
         if request.quality:
             if request.quality.suffix.lower() not in GeoTiffWriter.suffixes:
                 raise InputError(f"{request.quality}: --quality writes a GeoTIFF; end it in .tif")
@@ -109,6 +116,21 @@ class Job:
         check_outputs([path for path in outputs if not self._is_own(path)], [], request.overwrite)
         if request.report:
             require_report()
+
+    @property
+    def time(self) -> datetime | None:
+        """When the cube was taken."""
+        return self.request.time or self.scene.hs.time
+
+    def check_stac(self) -> None:
+        require("pystac", "stac")
+        if not self.output:
+            raise InputError("--stac describes a file, so it needs an output")
+        if not self.time:
+            raise InputError(
+                f"{self.scene.hs.name}: does not say when it was taken, which a STAC item must; "
+                "give that with --datetime"
+            )
 
     def _is_own(self, path: Path) -> bool:
         """Whether the run that is being resumed has written this file already."""
@@ -152,7 +174,8 @@ class Job:
         stated, has_margin = self.scene.without_margin(), bool(registered.wanted)
         registered = registered.without_margin()
         request, nodata = self.request, self.request.given("src_nodata")
-        companions = [p.name for p in (request.quality, request.report, request.save_bundle) if p]
+        beside = request.quality, request.report, request.save_bundle, self.item
+        companions = [path.name for path in beside if path]
         made = {
             "software": f"rhopnn {VERSION}",
             "method": self.request.method,

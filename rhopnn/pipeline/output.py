@@ -35,6 +35,10 @@ def output_files(path: Path, grid: Raster) -> list[Path]:
     return writer_type(path).files(path) + ([geolocation_path(path)] if grid.geolocation else [])
 
 
+def item_path(output: Path) -> Path:
+    return output.with_suffix(".stac.json")
+
+
 def check_format(path: Path | None, wanted: str) -> None:
     """`wanted` is the value of --format, which must agree with the output's name."""
     suffixes = (".vrt",) if wanted == "vrt" else GeoTiffWriter.suffixes
@@ -175,7 +179,8 @@ class FileOutput:
             self._journal.write_text("".join(f"{line}\n" for line in lines[: len(self.qualities)]))
         else:
             self._journal.unlink(missing_ok=True)
-        used = sum(file.stat().st_blocks * 512 for file in self._staged.parent.iterdir())
+        states = map(Path.stat, self._staged.parent.iterdir())  # Windows has no sparse ones here
+        used = sum(x.st_blocks * 512 if hasattr(x, "st_blocks") else x.st_size for x in states)
         check_free_space(self._path, self._writer.disk_bytes() + other_bytes - used)
         if not self.qualities:
             with writing(self._path):

@@ -27,6 +27,7 @@ from rhopnn_runtime.errors import InputError, require
 from rhopnn_runtime.fusion.methods.catalogue import resolve
 from rhopnn_runtime.fusion.methods.method import Method
 from rhopnn_runtime.io.inputs import Sources
+from rhopnn_runtime.io.times import parse_time
 from rhopnn_runtime.network.bundle import Bundle
 from rhopnn_runtime.network.matching import tuned_subset
 from rhopnn_runtime.scene.opening import open_scene
@@ -92,6 +93,11 @@ class Request:
             as_path(given.get(n)) for n in ("report", "quality", "save_bundle")
         )
         self.overwrite, self.resume = (bool(given.get(n)) for n in ("overwrite", "resume"))
+        self.stac, self.time = bool(given.get("stac")), parse_time(given.get("datetime"))
+        if "datetime" in given and not (self.time and self.stac):
+            raise InputError(
+                "--datetime goes with --stac, and is written like 2024-06-01T10:30:00Z"
+            )
         self.no_tune = bool(given.get("no_tune"))
         self.progress: Progress = given.get("progress")
         self.init = as_bundle(given["init"]) if "init" in given else None

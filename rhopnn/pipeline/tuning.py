@@ -46,7 +46,7 @@ class Tuning:
     def device(self) -> Any:
         if self._importing:
             self._importing.exception()  # waits; a failure is met again below, and explained
-        require("torch", "train")
+        require("torch", "train", "add --no-tune to sharpen without it" * self._job.sharpens)
         from rhopnn_train.devices import torch_device
 
         return torch_device(self._job.request.device)

@@ -1,6 +1,7 @@
 """The errors and the warning that users meet."""
 
 import importlib
+import os
 import re
 import shlex
 import sys
@@ -55,14 +56,17 @@ def warn(message: str) -> None:
     warnings.warn(without_secrets(message), RhopnnWarning, stacklevel=2)
 
 
-def require(module: str, extra: str) -> ModuleType:
-    """Imports an optional dependency, or names the command that installs it."""
+def require(module: str, extra: str, otherwise: str = "") -> ModuleType:
+    """Imports an optional dependency, or says how to get it, and `otherwise` how to do without."""
     try:
         return importlib.import_module(module)
     except (ImportError, OSError) as error:
         is_absent = isinstance(error, ModuleNotFoundError)
+        remedy = f"install it with: {install_command(extra)}"
+        if not os.access(sys.prefix, os.W_OK):  # as in a container
+            remedy = f"use an image or an environment of your own that has the extra '{extra}'"
         raise (MissingError if is_absent else UnavailableError)(
-            f"cannot import {module} ({error}); install it with: {install_command(extra)}"
+            f"cannot import {module} ({error}); {otherwise and f'{otherwise}, or '}{remedy}"
         ) from error
 
 
@@ -81,7 +85,10 @@ def install_command(extra: str) -> str:
         if f'extra == "{extra}"' in marker
         for others in [marker.partition("extra ==")[0].strip().removesuffix("and").strip()]
     ]
-    return shlex.join([sys.executable, "-m", "pip", "install", *(needed or [f".[{extra}]"])])
+    words = [sys.executable, "-m", "pip", "install", *(needed or [f".[{extra}]"])]
+    if sys.platform == "win32":  # its shells know no single quotes
+        return " ".join(f'"{word}"' if re.search(r"[ <>;\[]", word) else word for word in words)
+    return shlex.join(words)
 
 
 @contextmanager

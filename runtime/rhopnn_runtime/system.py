@@ -2,11 +2,15 @@
 
 import ctypes
 import math
+import mmap
 import os
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
+
+from rhopnn_runtime import win32
 
 ROOT = Path("/")
 
@@ -47,6 +51,8 @@ def usable_threads() -> int:
 
 def available_memory() -> int | None:
     """The bytes of main memory that this process can still have, which includes the file cache."""
+    if sys.platform == "win32":
+        return win32.available_memory()
     machine = _number("proc/meminfo", r"MemAvailable:\s*(\d+) kB")
     amounts = [] if machine is None else [1024 * machine]
     for group in _control_groups("memory"):
@@ -61,10 +67,30 @@ def available_memory() -> int | None:
 
 def resident_memory() -> int | None:
     """What this process holds, once the C library has given back what is free."""
+    if sys.platform == "win32":
+        return win32.working_set()[0]
     with suppress(OSError, AttributeError, TypeError):  # only glibc has it
         ctypes.CDLL(None).malloc_trim(0)
     kib = _number("proc/self/status", r"VmRSS:\s*(\d+) kB")
     return None if kib is None else 1024 * kib
+
+
+def peak_memory() -> int:
+    """The most that this process has held."""
+    if sys.platform == "win32":
+        return win32.working_set()[1]
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
+def release_pages(mapped: mmap.mmap) -> None:
+    """Leaves what was read from a mapped file to the system's file cache."""
+    if sys.platform == "win32":
+        win32.release_pages(ctypes.addressof(ctypes.c_char.from_buffer(mapped)), len(mapped))
+    else:
+        mapped.madvise(mmap.MADV_DONTNEED)
 
 
 def has_offline_cores() -> bool:

@@ -42,6 +42,9 @@ def describe(layer):
     found = {
         "renderer": renderer.type(),
         "bands": renderer.usesBands(),
+        "labels": [layer.bandName(n) for n in renderer.usesBands()],
+        "legend": [label for label, _ in renderer.legendSymbologyItems()],
+        "shown": core.QgsProject.instance().layerTreeRoot().findLayer(layer.id()).isVisible(),
         "size": [layer.height(), layer.width()],
     }
     return found | {"centre": list(centre.results().values())}
@@ -58,12 +61,30 @@ def run(job):
     context = dataobjects.createContext(feedback)
     for name in {"OUTPUT", "QUALITY"} & set(parameters):
         parameters[name] = core.QgsProcessingOutputLayerDefinition(parameters[name], project)
+    assert algorithm.checkParameterValues(parameters, context)[0]
     results, ok = algorithm.run(parameters, context, feedback)
+    if feedback.isCanceled():
+        feedback.reportError("Execution failed")  # as the dialog does
+    last_progress = feedback.progress()
     if ok and results:
         handleAlgorithmResults(algorithm, context, feedback)
+    application.processEvents()
     layers = {Path(layer.source()).name: describe(layer) for layer in project.mapLayers().values()}
     said = {name: getattr(feedback, name) for name in ("warnings", "errors", "progresses")}
-    return {"ok": ok, "results": results, "layers": layers, **said}
+    return {"ok": ok, "results": results, "layers": layers, "last": last_progress, **said}
+
+
+def dialog():
+    """What a new user sees, with a guide and a cube in the project."""
+    layers = [core.QgsRasterLayer(str(path), path.stem) for path in sorted(Path().glob("*.tif"))]
+    core.QgsProject.instance().addMapLayers(layers)
+    algorithm = application.processingRegistry().createAlgorithmById("rhopnn:sharpen")
+    cube, parameters = algorithm.parameterDefinition("INPUT"), algorithm.parameterDefinitions()
+    return {
+        "preselected": core.QgsProject.instance().mapLayer(cube.defaultValueForGui()).bandCount(),
+        "optional": bool(cube.flags() & core.QgsProcessingParameterDefinition.Flag.FlagOptional),
+        "without help": [one.name() for one in parameters if not one.help()],
+    }
 
 
 def install():
@@ -74,6 +95,7 @@ def install():
     utils.plugin_paths = [str(folder)]
     utils.updateAvailablePlugins()
     assert utils.pluginMetadata("rhopnn_qgis", "hasProcessingProvider") == "yes"
+    assert utils.pluginMetadata("rhopnn_qgis", "qgisMaximumVersion").startswith("4.")
     assert utils.loadPlugin("rhopnn_qgis")
     assert utils.startProcessingPlugin("rhopnn_qgis")
 
@@ -81,6 +103,7 @@ def install():
 install()
 outputs = application.processingRegistry().algorithmById("rhopnn:sharpen").outputDefinitions()
 found = {"outputs": {output.name(): output.type() for output in outputs}}
+found["outputs"]["dialog"] = dialog()
 # As QGIS's launchers do on Windows and macOS. Each would break rhopnn.
 os.environ.update(PYTHONHOME="/nowhere", PROJ_LIB="/nowhere", GDAL_SKIP="GTiff")
 found["jobs"] = {name: run(job) for name, job in json.loads(Path("jobs.json").read_text()).items()}

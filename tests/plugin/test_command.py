@@ -10,6 +10,7 @@ import pytest
 from rhopnn.pipeline.workspace import workspace
 from rhopnn_qgis import command
 from rhopnn_qgis.colours import true_colour_bands
+from rhopnn_qgis.wording import in_the_dialogs_words
 
 
 def test_qgis_settings_and_folders_stay_out_but_the_users_own_do_not():
@@ -88,3 +89,29 @@ def test_the_log_gets_no_secret_of_a_url():
     shown = command.without_secrets("--pan=/vsicurl/https://me:word@host/a b.tif?sig=token")
     assert shown == "--pan=/vsicurl/https://host/a b.tif"
     assert command.without_secrets("what?.tif") == "what?.tif"
+
+
+@pytest.mark.parametrize(
+    "place",
+    [
+        "AppData/Roaming/Python/Python312/Scripts/rhopnn.exe",
+        "Library/Python/3.12/bin/rhopnn",
+        "miniforge3/envs/rhopnn/Scripts/rhopnn.exe",
+    ],
+)
+def test_the_command_is_found_where_windows_and_macos_put_it(monkeypatch, place):
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.setenv("HOME", str(Path.cwd()))
+    (program := Path(place).absolute()).parent.mkdir(parents=True)
+    program.touch(0o755)
+    assert (
+        command.find_command("") == command.find_command(f'"{program.parents[1]}"') == str(program)
+    )
+
+
+def test_a_message_names_the_dialogs_inputs_and_no_flag_that_it_lacks():
+    said = in_the_dialogs_words("a--pan.tif: give one with --pan, or --pan-bands; --dtype keeps it")
+    assert said == (
+        'a--pan.tif: give one with "Guide", or "Bands of the guide"; the command line\'s --dtype '
+        "keeps it"
+    )

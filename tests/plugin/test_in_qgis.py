@@ -40,6 +40,10 @@ def jobs(folder):
         "product": {"PRODUCT": "PRS_L2D.he5", "OUTPUT": "p.tif", "BANDS": "1-2", "TUNE": False},
         "cancelled": pair | {"OUTPUT": "cancelled/cube.vrt", "TUNE": True},
         "refused": pair | {"OUTPUT": "no.tif", "BANDS": "99"},
+        "unguided": {"INPUT": AWKWARD, "OUTPUT": "no.tif"},
+        "chosen": pair
+        | {"OUTPUT": "c.tif", "RESOLUTION": 10, "GUIDE_BANDS": "1", "QUALITY": "cq.tif"}
+        | {"MASK": "classes.tif", "MASK_BAND": "1", "MASK_VALUES": "9"},
         "missing": pair | {"OUTPUT": "no.tif"},
     }
     files = {"INPUT", "PRODUCT", "MASK", "OUTPUT", "QUALITY", "REPORT"}
@@ -56,7 +60,8 @@ def jobs(folder):
 
 @pytest.fixture(scope="module")
 def session(tmp_path_factory):
-    if not Path("/usr/lib/python3/dist-packages/qgis").is_dir():
+    prefix = os.environ.get("RHOPNN_TEST_QGIS", "/usr")  # or a conda environment
+    if prefix == "/usr" and not Path("/usr/lib/python3/dist-packages/qgis").is_dir():
         (pytest.fail if os.environ.get("CI") else pytest.skip)("needs qgis and python3-qgis")
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder := tmp_path_factory.mktemp("qgis"))
@@ -65,6 +70,11 @@ def session(tmp_path_factory):
             write_tif(AWKWARD, pair.hs, grid(30), pair.wavelengths),
             write_tif("pan.tif", pair.pan, grid(5)),
         )
+        with rasterio.open(AWKWARD, "r+") as file:
+            file.descriptions = [f"B{number}" for number in file.indexes]
+        classes = np.full((20, 22), 4, "u1")
+        classes[:5] = 9
+        write_tif("classes.tif", classes, grid(30))
         simulation.write_prisma("PRS_L2D.he5", (8, 9))
         Path("cancelled").mkdir()
         Path("jobs.json").write_text(json.dumps(jobs(folder)))
@@ -75,9 +85,16 @@ def session(tmp_path_factory):
             "QT_QPA_PLATFORM": "offscreen",
             "LANG": "C.UTF-8",
         }
+        if prefix != "/usr":
+            variables |= {
+                "QGIS_PREFIX_PATH": prefix,
+                "PYTHONPATH": f"{prefix}/share/qgis/python",
+                "PROJ_DATA": f"{prefix}/share/proj",
+                "GDAL_DATA": f"{prefix}/share/gdal",
+            }
         script = Path(__file__).with_name("in_qgis.py")
-        command = ["/usr/bin/python3", script]
-        subprocess.run(command, env=variables, check=True, timeout=120)
+        command = [f"{prefix}/bin/python3", script]
+        subprocess.run(command, env=variables, check=True, timeout=600)
         found = json.loads(Path("results.json").read_text())
     return folder, found["jobs"], found["outputs"]
 
@@ -89,7 +106,9 @@ def test_sharpen_loads_the_cube_in_true_colour_with_its_quality_and_report(sessi
     assert Path(job["results"]["REPORT"]).read_text().lower().startswith("<!doctype html")
     cube, quality = job["layers"]["cube.vrt"], job["layers"]["q.tif"]
     assert (cube["renderer"], cube["bands"]) == ("multibandcolor", [5, 4, 2])
-    assert quality["renderer"] == "singlebandpseudocolor"
+    assert ("645" in cube["labels"][0], cube["shown"], quality["shown"]) == (True, True, False)
+    assert quality["legend"][0].startswith("No detail added")
+    assert 80 < job["last"] < 100
     # QGIS's GDAL is another release than rhopnn's.
     np.testing.assert_allclose(cube["centre"], rhopnn.open(folder / "cube.vrt")[:, 60, 66], atol=1)
     assert (job["progresses"] == sorted(job["progresses"]), len(job["progresses"]) > 9) == (
@@ -118,12 +137,23 @@ def test_a_product_file_needs_no_layer_and_its_warnings_are_shown(session):
 def test_cancelling_leaves_nothing(session):
     job = session[1]["cancelled"]
     assert (job["results"], job["layers"], max(job["progresses"]) < 50) == ({}, {}, True)
-    assert list((session[0] / "cancelled").iterdir()) == []
+    assert (list((session[0] / "cancelled").iterdir()), job["errors"]) == ([], [])
 
 
 @pytest.mark.parametrize(
-    ("job", "cause"), [("refused", "has bands 1 to 7"), ("missing", "pip install")]
+    ("job", "cause"),
+    [("refused", "has bands 1 to 7"), ("missing", "pip install"), ("unguided", 'with "Guide"')],
 )
 def test_a_failure_says_why(session, job, cause):
     failed = session[1][job]
     assert (failed["ok"], cause in " ".join(failed["errors"])) == (False, True)
+
+
+def test_the_dialog_preselects_the_cube_and_explains_every_input(session):
+    assert session[2]["dialog"] == {"preselected": 7, "optional": False, "without help": []}
+
+
+def test_the_resolution_and_a_masks_values_are_passed_on(session):
+    assert session[1]["chosen"]["layers"]["c.tif"]["size"] == [60, 66]
+    shares = read(session[0] / "cq.tif")[0]
+    assert (shares[:12].max(), shares[30:].min()) == (0, 100)

@@ -25,6 +25,8 @@ _STAGING_BYTES = 32 << 20
 
 
 def require_driver() -> None:
+    if sys.platform != "linux":
+        raise UnavailableError("rhopnn uses a GPU only on Linux")
     if driver_library() is None:
         raise UnavailableError(f"no NVIDIA driver was found; install it, or {container_advice()}")
 

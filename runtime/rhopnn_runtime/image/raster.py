@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -83,6 +84,7 @@ class Raster:
     in_colour: bool = False  # its file calls its bands red, green and blue
     reflectance_factor: float | None = None  # ENVI's `reflectance scale factor`
     has_palette: bool = False  # its values are numbers into a colour table, as only a mask's may be
+    time: datetime | None = None  # when it was taken
 
     def __post_init__(self) -> None:
         check_size(self.name, self.count, self.shape)

@@ -27,6 +27,7 @@ from rhopnn_runtime.io.readers.xarrays import is_xarray, open_xarray
 from rhopnn_runtime.io.readers.zarr_stores import is_zarr
 from rhopnn_runtime.io.remote import is_remote
 from rhopnn_runtime.io.spectral import with_wavelengths_from_names
+from rhopnn_runtime.io.stac_item import find_item, open_item
 
 PathLike = str | os.PathLike[str]
 Source = PathLike | np.ndarray  # or an xarray.DataArray
@@ -125,7 +126,10 @@ def _open(source: Source, label: str, role: str, guide_shape: Shape | None) -> P
         opened = _open_by_name(name, guide_shape)
     else:
         _check_readable(path)
-        opened = _open_path(path, role, guide_shape)
+        if item := find_item(path):
+            opened = open_item(item, lambda href: _open(href, label, role, guide_shape))
+        else:
+            opened = _open_path(path, role, guide_shape)
     if role == PAN:
         return opened
     cube = opened.hs

@@ -17,7 +17,20 @@ from rhopnn_runtime.io.gdal_access import gdal, open_dataset
 T = TypeVar("T")
 
 _REMOTE = re.compile(r"(?:https?|s3)://|(?:/vsi\w+/+\{?)?/?vsi(?:curl|s3)", re.I)
-_ONLY_LOCAL = ".nc", ".h5", ".he5", ".mat", ".npy", ".zip", ".tar", ".gz", ".tgz", ".zarr", ".hdr"
+_ONLY_LOCAL = (
+    ".nc",
+    ".h5",
+    ".he5",
+    ".mat",
+    ".npy",
+    ".zip",
+    ".tar",
+    ".gz",
+    ".tgz",
+    ".zarr",
+    ".hdr",
+    ".json",
+)
 # GDAL's own default is to wait for ever. The same names in the environment override these.
 _OPTIONS = {
     "GDAL_HTTP_CONNECTTIMEOUT": "20",

@@ -132,7 +132,12 @@ def _load(build: str) -> ctypes.CDLL:
     spec = importlib.util.find_spec(f"{__name__}._{build}")
     if spec is None:
         raise UnavailableError(
-            "the CPU kernels were not compiled; install a C++17 compiler and reinstall rhopnn"
+            "the CPU kernels were not compiled; "
+            + (
+                "install the wheel that `make windows-wheel` builds"
+                if os.name == "nt"
+                else "install a C++17 compiler and reinstall rhopnn"
+            )
         )
     try:
         loaded = ctypes.CDLL(spec.origin)

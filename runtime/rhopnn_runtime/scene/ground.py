@@ -24,13 +24,18 @@ def is_located(raster: Raster) -> bool:
     return bool(raster.transform or raster.rpcs or raster.geolocation or len(raster.gcps) >= 3)
 
 
+def on_the_ground(raster: Raster, positions: np.ndarray) -> tuple[np.ndarray, CRS | None]:
+    """The x and y of (2, points) rows and columns of a located image, and their CRS."""
+    with gdal():
+        locator = _Locator(raster, raster.rpcs.height_off if raster.rpcs else 0.0)
+        return locator.ground(positions), locator.crs
+
+
 def metres_per_pixel(raster: Raster) -> tuple[float, float]:
     """Down and across, in the middle of a located image."""
     middle, steps = np.array(raster.shape) // 2, np.maximum(np.array(raster.shape) // 4, 1)
-    with gdal():
-        locator = _Locator(raster, raster.rpcs.height_off if raster.rpcs else 0.0)
-        x, y = locator.ground(np.array([middle, *(middle - np.diag(steps))]).T)
-    if locator.crs and locator.crs.is_geographic:
+    (x, y), crs = on_the_ground(raster, np.array([middle, *(middle - np.diag(steps))]).T)
+    if crs and crs.is_geographic:
         x = np.unwrap(x, period=360) * np.cos(np.radians(y[0]))
         x, y = x * _METRES_PER_DEGREE, y * _METRES_PER_DEGREE
     down, across = np.hypot(x[1:] - x[0], y[1:] - y[0]) / steps

@@ -160,10 +160,10 @@ CUresult cuDeviceGetName(char* name, int size, CUdevice) {
   return std::snprintf(name, size, "Stand-in GPU %lld", value("model")), CUDA_SUCCESS;
 }
 CUresult cuDeviceComputeCapability(int* major, int* minor, CUdevice) {
-  return *major = 8, *minor = 7, CUDA_SUCCESS;
+  return *major = 8 + value("newer"), *minor = 7, CUDA_SUCCESS;
 }
 CUresult cuDeviceGetAttribute(int* answer, CUdevice_attribute which, CUdevice) {
-  *answer = which == CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR   ? 8
+  *answer = which == CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR   ? 8 + value("newer")
             : which == CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR ? 7
             : which == CU_DEVICE_ATTRIBUTE_INTEGRATED               ? value("integrated")
                                                                     : 0;
@@ -265,7 +265,8 @@ CUresult cuEventDestroy(CUevent) { return value("events")--, CUDA_SUCCESS; }
 CUresult cuModuleLoadDataEx(CUmodule* module, const void* image, unsigned, CUjit_option*, void** options) {
   options[1] = options[3] = nullptr;  // the lengths of the two logs
   IN_CONTEXT(cuModuleLoadDataEx);
-  if (std::memcmp(image, "\177ELF", 4)) return CUDA_ERROR_INVALID_IMAGE;
+  const bool is_cubin = !std::memcmp(image, "\177ELF", 4);
+  if (!is_cubin && !std::strstr(static_cast<const char*>(image), ".entry")) return CUDA_ERROR_INVALID_IMAGE;
   return *module = reinterpret_cast<CUmodule>(&state), CUDA_SUCCESS;
 }
 CUresult cuModuleUnload(CUmodule) { return CUDA_SUCCESS; }

@@ -32,7 +32,7 @@ CHANGES = {
 }  # fmt: skip
 HARMLESS = {
     "overwrite", "resume", "progress", "report", "quality", "save_bundle", "bundle_precision",
-    "max_memory", "bounds_crs",
+    "max_memory", "bounds_crs", "stac", "datetime",
 }  # fmt: skip
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import rhopnn
-from samples import RHOPNN, grid, read, write_tif, write_tifs
+from samples import RHOPNN, grid, read, write_item, write_tif, write_tifs
 
 SECRETS = "hunter2pass", "T0KEN-abcdef"
 
@@ -135,3 +135,10 @@ def test_no_command_repeats_a_secret(server, cli):
     ):
         done = cli(*arguments)
         assert (done.code, any(secret in done.err for secret in SECRETS)) == (2, False)
+
+
+def test_an_items_asset_may_be_a_url_whose_secrets_reach_no_item(server, expected):
+    item = write_item("guide.json", {"pan": {"href": server.url}})
+    assert sharpen(item, "--stac", "--datetime=2024-06-01").returncode == 0
+    assert np.array_equal(read("out.tif"), expected)
+    assert "pan.tif" in Path("out.stac.json").read_text()

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from rhopnn_runtime.image.windows import Shape
+from rhopnn_runtime.system import release_pages
 
 
 class Shelf:
@@ -46,7 +47,6 @@ class Shelf:
         return np.frombuffer(mapped, dtype).reshape(shape)
 
     def release_pages(self) -> None:
-        """Leaves what was read from the files to the system's file cache."""
         for reference in self._mapped:
             if (mapped := reference()) is not None:
-                mapped.madvise(mmap.MADV_DONTNEED)
+                release_pages(mapped)

@@ -46,7 +46,7 @@ def read(entry: Entry) -> Product:
         for n, nm in (_OLI if satellite in "89" else _THEMATIC_MAPPER).items()
     }
     masks = tuple(
-        _mask(entry.open_image(path), bits)
+        masked_by(entry.open_image(path), bits)
         for ending, bits in (_HIDDEN_BEFORE if is_early else _HIDDEN).items()
         if (path := files.file(rf"{ending}\.TIFF?"))
     )
@@ -55,5 +55,5 @@ def read(entry: Entry) -> Product:
     return Product(cube, pan) if cube else Product(files.required(pan))
 
 
-def _mask(quality: Raster, bits: tuple[int, ...]) -> Raster:
+def masked_by(quality: Raster, bits: tuple[int, ...] = _HIDDEN["_QA_PIXEL"]) -> Raster:
     return quality.as_mask(lambda codes: np.any([codes & some == some for some in bits], axis=0))

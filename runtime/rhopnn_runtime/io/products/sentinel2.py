@@ -79,9 +79,11 @@ def _all_bands(delivery: Delivery, metadata: str) -> list[Raster]:
 
 
 def _masks(files: Iterable[Path]) -> tuple[Raster, ...]:
-    return tuple(
-        open_gdal(str(file)).as_mask(lambda classes: np.isin(classes, _HIDDEN)) for file in files
-    )
+    return tuple(hidden_classes(open_gdal(str(file))) for file in files)
+
+
+def hidden_classes(scene_classes: Raster) -> Raster:
+    return scene_classes.as_mask(lambda classes: np.isin(classes, _HIDDEN))
 
 
 def _metadata_above(path: Path) -> Path | None:

@@ -26,6 +26,7 @@ from rhopnn_runtime.io.products import (
 )
 from rhopnn_runtime.io.products.parts.delivery import Delivery, is_archive
 from rhopnn_runtime.io.products.parts.entry import HDF_SUFFIXES, Entry, ProductModule
+from rhopnn_runtime.io.times import stated_time
 
 PRODUCTS: tuple[ProductModule, ...] = (
     prisma,
@@ -98,7 +99,10 @@ def _recognised(entry: Entry) -> tuple[ProductModule, str] | None:
 
 def _read(module: ProductModule, entry: Entry) -> Product:
     with reading(entry.path if entry.named else entry.delivery.path, f"a {module.NAME} product"):
-        return replace(module.read(entry), name=module.NAME)
+        product = module.read(entry)
+        time = product.hs.time or stated_time(entry.contents[1])
+    swath = product.swath and replace(product.swath, time=time)
+    return replace(product, hs=replace(product.hs, time=time), swath=swath, name=module.NAME)
 
 
 def _owned(product: Product, delivery: Delivery) -> Product:

@@ -16,6 +16,7 @@ from rhopnn_runtime.io.envi_header import Header, either_case
 from rhopnn_runtime.io.provenance import ALL_TAGS
 from rhopnn_runtime.io.readers.gdal_bands import read_aux_xml
 from rhopnn_runtime.io.spectral import merged
+from rhopnn_runtime.io.times import stated_time
 
 _DATA_SUFFIXES = ("", ".img", ".dat", ".bsq", ".bil", ".bip", ".raw", ".bin", ".envi", ".sli")
 _PICTURE_SUFFIXES = (".tif", ".tiff", ".jp2")
@@ -75,6 +76,7 @@ def with_sidecar_header(raster: Raster, path: Path, header_path: Path) -> Raster
         bands=merged(raster.bands, header.bands(sizes[0])[: raster.count]),
         nodata=nodata[0] if nodata else raster.nodata,
         files=(*raster.files, header_path),
+        time=raster.time or stated_time(header.fields),
         reflectance_factor=header.reflectance_factor(),
         **({} if located else read_georeferencing(header)),
     )
@@ -123,6 +125,7 @@ def open_envi(data: Path, header_path: Path) -> Raster:
         nodata=nodata[0] if nodata else kept_nodata,
         **located,
         files=(data, header_path),
+        time=stated_time(header.fields),
         reflectance_factor=header.reflectance_factor(),
         tags={name: text for name, text in tags.items() if text},
     )

@@ -19,6 +19,7 @@ from rhopnn_runtime.io.provenance import LONG_DOMAIN
 from rhopnn_runtime.io.readers.gdal_bands import describe_bands
 from rhopnn_runtime.io.readers.geolocation import open_geolocation
 from rhopnn_runtime.io.remote import RemoteFile, is_remote
+from rhopnn_runtime.io.times import stated_time
 
 _MOSTLY_OPAQUE = 0.5  # of the pixels that are not transparent; a picture is seldom so saturated
 
@@ -106,6 +107,7 @@ def _open(name: str, where: str, located: bool) -> Raster:
             tags=source.tags() | source.tags(ns=LONG_DOMAIN),
             in_colour=ColorInterp.red in source.colorinterp,
             has_palette=has_palette,
+            time=stated_time(source.tags(ns="ENVI") | source.tags() | source.tags(ns="IMAGERY")),
         )
 
 

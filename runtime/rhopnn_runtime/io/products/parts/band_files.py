@@ -12,6 +12,7 @@ from rhopnn_runtime.io.products.parts.entry import Entry
 from rhopnn_runtime.io.products.parts.odl import read_odl
 from rhopnn_runtime.io.readers.stacks import stack_files
 from rhopnn_runtime.io.spectral import number
+from rhopnn_runtime.io.times import parse_time, stated_time
 
 RADIANCE = "W m-2 sr-1 um-1"
 _LEVEL = r"(?:_L1T|_L1GST|_L1GS|_L1G)?"
@@ -56,7 +57,11 @@ class BandFiles:
         if not parts:
             return None
         image = stack_files(parts) if len(parts) > 1 else parts[0]
-        return replace(image, files=(*image.files, *self._metadata[0]))
+        files, fields = self._metadata
+        time = parse_time(
+            "T".join(fields.get(x, "") for x in ("DATE_ACQUIRED", "SCENE_CENTER_TIME"))
+        )
+        return replace(image, files=(*image.files, *files), time=time or stated_time(fields))
 
     def required(self, image: Raster | None) -> Raster:
         if image is None:

@@ -11,6 +11,7 @@ from rhopnn_runtime.image.raster import RESAMPLINGS, Band, Raster
 from rhopnn_runtime.io.products.parts.entry import Entry
 from rhopnn_runtime.io.products.parts.xml_metadata import read_xml
 from rhopnn_runtime.io.spectral import number
+from rhopnn_runtime.io.times import parse_time
 
 _PIXELS = r"(?:_cog)?\.(?:tiff?|bsq|bil|bip|jp2)"
 # A copy that was renamed, such as ...SPECTRAL_IMAGE_subset.tif, is an ordinary file.
@@ -80,6 +81,7 @@ def open_cube(
         ),
         nodata=image.nodata if image.declared_nodata is not None else -32768 * signed,
         files=(*image.files, xml),
+        time=parse_time(root.findtext(".//temporalCoverage/startTime")),
         resampling=next((kind for kind in RESAMPLINGS if kind in stated), None),
     )
 

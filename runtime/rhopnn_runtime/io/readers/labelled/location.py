@@ -19,6 +19,7 @@ from rhopnn_runtime.io.readers.geolocation import BANDS
 from rhopnn_runtime.io.readers.labelled.axes import Axes
 from rhopnn_runtime.io.readers.labelled.pixels import labelled_raster
 from rhopnn_runtime.io.readers.labelled.variables import Collection, Variable
+from rhopnn_runtime.io.times import stated_time
 
 _CRS_KEYS = ("crs_wkt", "spatial_ref", "crs", "epsg_code", "proj4", "proj4text")
 _WGS84 = 4326
@@ -62,7 +63,7 @@ def located_raster(
     # GDAL stores even a picture without coordinates from the bottom up.
     flipped |= north_up and not (place or y) and str(others.attrs.get("GDAL")).startswith("GDAL")
     raster = labelled_raster(name, cube, others, axes, flipped)
-    return replace(raster, crs=crs if place else None, **place)
+    return replace(raster, crs=crs if place else None, time=stated_time(attrs), **place)
 
 
 def _stated_transform(attrs: dict[str, Any]) -> Affine | None:
