@@ -94,7 +94,7 @@ test-arm: $(READY)
 	tests/platforms/build_arm.sh $(BIN)/python build/arm
 	RHOPNN_TEST_ARM=$(CURDIR)/build/arm $(BIN)/pytest -n 2 -m arm tests/platforms $(ARGS)
 
-# It needs micromamba, and Debian's wine, wine64 and g++-mingw-w64-x86-64-posix.
+# It needs micromamba, and Debian's wine, wine64 and g++-mingw-w64-x86-64-win32.
 test-wine: $(READY)
 	tests/platforms/build_wine.sh $(BIN)/python build/wine
 	RHOPNN_TEST_WINE=$(CURDIR)/build/wine $(BIN)/pytest -m wine tests/platforms $(ARGS)

@@ -10,9 +10,10 @@ native=$work/runtime/rhopnn_runtime/native
 
 # The flags are those of setup.py. The kernels are loaded by ctypes, so they need no Python to build.
 # GCC cannot align Windows's stack for AVX, so its aligned moves are assembled as unaligned ones.
+# Its thread-local objects hang a process as it exits, so each call gets scratch memory of its own.
 build() {
-  x86_64-w64-mingw32-g++-posix -std=c++17 -O3 -s -ffp-contract=fast -fno-math-errno -fno-trapping-math \
-    -Wa,-muse-unaligned-vector-move -fopenmp-simd -shared -static "${@:2}" "$native"/*.cpp -o "$native/_$1.pyd"
+  x86_64-w64-mingw32-g++-win32 -std=c++17 -O3 -s -ffp-contract=fast -fno-math-errno -fno-trapping-math \
+    -Dthread_local= -Wa,-muse-unaligned-vector-move -fopenmp-simd -shared -static "${@:2}" "$native"/*.cpp -o "$native/_$1.pyd"
 }
 build baseline &
 build avx2 -mavx2 -mfma

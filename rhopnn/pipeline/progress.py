@@ -15,8 +15,7 @@ _SPANS = {
     "Tuning": (0.12, 0.3),
     "Components": (0.3, 0.55),
     "Sharpening": (0.55, 0.8),
-    "Finishing": (0.8, 0.82),
-    "Scoring": (0.82, 0.9),
+    "Scoring": (0.8, 0.9),
     "Reporting": (0.9, 1.0),
 }
 

@@ -83,7 +83,6 @@ def _run(job: Job, warm: WarmBackend | None, lasting: ExitStack) -> Outcome:
         if output is None:
             return Outcome(scene, components, bundle, None, None)
         make_bands(job, scene, components, bundle, backend, output, budget, folder)
-        announce(job.request.progress, "Finishing")
         with job.stopwatch("write"):
             if job.request.quality:
                 write_small(job.request.quality, detail_map(scene, job.method), _COMPRESSED)

@@ -10,9 +10,10 @@ from pathlib import Path
 import numpy as np
 import onnxruntime
 import pytest
+import rasterio
 
 import rhopnn
-from samples import ROOT, read
+from samples import ROOT, read, write_tif
 
 pytestmark = [pytest.mark.image, pytest.mark.filterwarnings("ignore::rhopnn.RhopnnWarning")]
 # As NVIDIA's container runtime would mount the real driver. The doubles stand for TensorRT.
@@ -72,9 +73,11 @@ def start():
 
 @pytest.fixture
 def wanted(real_data):
-    """Puts a real pair here, and returns what the host makes of it."""
-    for kind, name in (("cube", "hs.tif"), ("photo", "pan.tif")):
-        shutil.copyfile(real_data / f"neon/OSBS_9_{kind}.tif", name)
+    """Puts a part of a real pair here, and returns what the host makes of it."""
+    for kind, name, side in (("cube", "hs.tif", 12), ("photo", "pan.tif", 120)):
+        with rasterio.open(real_data / f"neon/OSBS_9_{kind}.tif") as file:
+            some = file.indexes[:: max(file.count // 6, 1)]  # the stand-in driver is slow
+            write_tif(name, file.read(some)[:, :side, :side], file.transform, crs=file.crs)
     return np.ma.filled(rhopnn.sharpen("hs.tif", "pan.tif", no_tune=True, device="cpu"))
 
 

@@ -14,7 +14,13 @@ import simulation
 from samples import files_here, read, write_tifs
 
 pytestmark = [pytest.mark.wine, pytest.mark.filterwarnings("ignore::rhopnn.RhopnnWarning")]
-MAIN = "import os, sys, rhopnn.cli\nassert sys.platform == 'win32'\n{}\nrhopnn.cli.main()"
+MAIN = """
+import os, sys, rhopnn.cli
+assert sys.platform == "win32"
+os.environ["TMPDIR"] = os.path.abspath("temp")
+{}
+rhopnn.cli.main()
+"""
 KILLED = """
 from rhopnn.pipeline import output
 add, output._FLUSH_SECONDS = output.FileOutput.add, 0
@@ -37,12 +43,11 @@ def on_windows(*arguments, kernels=True, first=""):
         "WINEDEBUG": "-all",
         "WINEDLLOVERRIDES": "mscoree=;mshtml=;ucrtbase=n,b",
         "PYTHONPATH": f"Z:{built}/{'with' if kernels else 'without'}_kernels",
-        "TMPDIR": f"Z:{Path('temp').absolute()}",
     }
     python = Path(built, "python/python.exe").resolve()
     command = ["wine", python, "-c", MAIN.format(first), *map(str, arguments), "--json"]
     done = subprocess.run(
-        command, env=variables, input="", capture_output=True, text=True, timeout=300
+        command, env=variables, input="", capture_output=True, text=True, timeout=120
     )
     if done.returncode != 9:
         Path("temp").rmdir()  # fails if anything was left there

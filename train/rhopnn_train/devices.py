@@ -49,11 +49,12 @@ def exact_float32() -> Iterator[None]:
         (cudnn, "deterministic", True),
         (cudnn, "benchmark", False),
     ]
-    # torch 2.9 added `fp32_precision`, and refuses `allow_tf32` once a caller has set that.
-    if convolution := getattr(cudnn, "conv", None):
-        wanted += [(owner, "fp32_precision", "ieee") for owner in (matmul, convolution)]
-    else:
-        wanted += [(owner, "allow_tf32", False) for owner in (matmul, cudnn)]
+    for owner, newer in ((matmul, matmul), (cudnn, getattr(cudnn, "conv", None))):
+        try:
+            _ = owner.allow_tf32
+            wanted.append((owner, "allow_tf32", False))
+        except RuntimeError:  # torch refuses it once a caller has set the newer switch
+            wanted.append((newer, "fp32_precision", "ieee"))
     with ExitStack() as restoring:
         for owner, name, value in wanted:
             restoring.callback(setattr, owner, name, getattr(owner, name))

@@ -94,7 +94,9 @@ def _not_only_a_guide(source: Source, product: Product) -> Product:
 
 def open_any(source: Source) -> Product:
     """What a file holds, whatever its role. Of a Sentinel-2 product, that is its finest bands."""
-    return _open(source, "HS", HS, None)
+    product = _open(source, "HS", HS, None)
+    _of_brightness(product.hs)
+    return product
 
 
 def open_guide(sources: Sources | None) -> list[Raster]:

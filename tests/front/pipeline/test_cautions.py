@@ -25,7 +25,10 @@ def test_a_bundle_keeps_nothing_of_its_scenes_geometry(pair):
 
 @pytest.mark.parametrize(("hs_factor", "pan_factor"), [(1e-4, 1), (1, 1e-4), (0.1, 0.1)])
 def test_a_paper_bundle_refuses_other_units(pair, hs_factor, pan_factor):
-    tuned = rhopnn.tune(pair.hs[:1], pair.pan, config=BRIEF_PAPER)
+    scale = (
+        {"band_scale": "fixed"} if pan_factor == 1 else {}
+    )  # else the cube's units do not matter
+    tuned = rhopnn.tune(pair.hs[:1], pair.pan, config=BRIEF_PAPER | scale)
     with pytest.raises(rhopnn.InputError, match="convert it to the same units"):
         rhopnn.apply(tuned, pair.hs[:1] * hs_factor, pair.pan * pan_factor)
 

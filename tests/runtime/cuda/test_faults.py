@@ -247,3 +247,13 @@ def test_a_worker_whose_gpu_has_failed_for_good_is_replaced(machine, bundle, sce
     )
     assert [line["status"] for line in lines] == ["done", "failed", "done"]
     assert rhopnn.info("out/2.tif")["device"] == "cuda:0"
+
+
+def test_a_caller_that_has_set_the_newer_switch_can_tune_and_keeps_it(scene):
+    program = f"""
+import rhopnn, torch
+torch.backends.cuda.matmul.fp32_precision = "tf32"
+rhopnn.tune({str(scene)!r}, config={QUICK}, precision="float32", device="cpu")
+assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)

@@ -24,10 +24,13 @@ def is_xarray(source: object) -> bool:
 
 
 def open_xarray(source: Any, name: str, guide_shape: Shape | None) -> Raster:
+    """A Dataset must have a variable for each band."""
     if not hasattr(source, "data_vars"):
         return _open_array(source, name, guide_shape, Collection({}))
     variables = {str(key): _variable(array) for key, array in source.data_vars.items()}
     keys, shared = chosen(name, variables, None), Collection(variables, source.attrs)
+    if len(keys) == 1 and sum(size > 1 for size in variables[keys[0]].shape) > 2:
+        raise InputError(f"{name} is a Dataset; pass one of its variables ({', '.join(variables)})")
     return of_variables(
         name, [_open_array(source[k], name, guide_shape, shared) for k in keys], keys
     )
