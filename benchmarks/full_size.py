@@ -2,9 +2,9 @@
 
     python benchmarks/full_size.py SCRATCH_FOLDER [HS_SIDE ...]
 
-The real size needs 54 GB of disk, which is freed again. Each product is sharpened to a GeoTIFF and
-to a .vrt, and then once more, on a few bands, under a displaced guide of four bands. At the real
-size, its bundle is also applied with and without a limit on memory.
+The real size needs 54 GB of disk, which is freed again. Each product is sharpened to a GeoTIFF, and
+then once more, on a few bands, under a displaced guide of four bands. At the real size, its bundle
+is also applied with and without a limit on memory. against_release.py times a .vrt.
 """
 
 import sys
@@ -44,7 +44,7 @@ def under_a_limit(product: Path, bundle: Path) -> None:
 
 def measure(side: int, folder: Path) -> list[object]:
     product, bundle = folder / "PRS_L2D_STD_simulated.he5", folder / "bundle"
-    output, vrt, guide = (folder / name for name in ("out.tif", "out.vrt", "guide.tif"))
+    output, guide = folder / "out.tif", folder / "guide.tif"
     pair = write_prisma(product, (side, side + 9), rich=True)
     valid = np.count_nonzero(pair.pan)
     done = rhopnn("sharpen", product, "-o", output, "--save-bundle", bundle)
@@ -54,24 +54,20 @@ def measure(side: int, folder: Path) -> list[object]:
         write_displaced_guide(guide, pair, cube.profile)
     del pair
     output.unlink()
-    compact = rhopnn("sharpen", product, "-o", vrt)
     guided = rhopnn("sharpen", product, "--pan", guide, "-o", output, "--bands", "1-8")
     assert guided.result["field"]
     output.unlink()
-    print(*(one.result["seconds"] for one in (done, compact, guided)), sep="\n", file=sys.stderr)
+    print(*(one.result["seconds"] for one in (done, guided)), sep="\n", file=sys.stderr)
     if side == REAL_SIDE:
         print_target("minutes", done.seconds / 60, 7)
         print_target("GB of memory", done.peak_mb / 1e3, 3)
         print_target("GB of memory with a field and four guide bands", guided.peak_mb / 1e3, 4)
-        print_target("time to a .vrt × to a GeoTIFF", compact.seconds / done.seconds, 0.6)
-        print_target("GB of the .vrt", bytes_of(vrt) / 1e9, 2.5)
-        print_target("GB of memory for the .vrt", compact.peak_mb / 1e3, 2.5)
         under_a_limit(product, bundle)
     return [
         shape,
-        f"{size / 1e9:.1f}, {bytes_of(vrt) / 1e9:.2f}",
-        f"{done.seconds:.0f}, {compact.seconds:.0f}",
-        f"{done.peak_mb / 1e3:.1f}, {compact.peak_mb / 1e3:.1f}",
+        f"{size / 1e9:.1f}",
+        f"{done.seconds:.0f}",
+        f"{done.peak_mb / 1e3:.1f}",
         f"{guided.peak_mb / 1e3:.1f}",
     ]
 
@@ -81,6 +77,6 @@ if __name__ == "__main__":
     for hs_side in map(int, sys.argv[2:] or (100, 400, REAL_SIDE)):
         with TemporaryDirectory(dir=sys.argv[1]) as scratch:
             rows.append(measure(hs_side, Path(scratch)))
-    print(f"{hardware()}. Each pair of figures is for a GeoTIFF and for a .vrt.\n")
+    print(f"{hardware()}.\n")
     head = ["Output", "Size, GB", "Seconds", "Peak memory, GB", "With a field and a guide"]
     print_table(head, rows)

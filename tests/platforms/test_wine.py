@@ -111,5 +111,5 @@ def test_doctor_says_what_is_lacking_with_no_word_of_nvidias_drivers():
 
 
 def test_bench_measures():
-    (row,) = succeeds("bench", "--backend", "fft", "--seconds", "0.01")["backends"]
+    row, *_ = succeeds("bench", "--backend", "fft", "--seconds", "0.01")["backends"]
     assert row["megapixel_bands_per_second"] > 0

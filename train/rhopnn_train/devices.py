@@ -49,10 +49,10 @@ def exact_float32() -> Iterator[None]:
         (cudnn, "deterministic", True),
         (cudnn, "benchmark", False),
     ]
-    for owner, newer in ((matmul, matmul), (cudnn, getattr(cudnn, "conv", None))):
+    for older, newer in ((matmul, matmul), (cudnn, getattr(cudnn, "conv", None))):
         try:
-            _ = owner.allow_tf32
-            wanted.append((owner, "allow_tf32", False))
+            _ = older.allow_tf32
+            wanted.append((older, "allow_tf32", False))
         except RuntimeError:  # torch refuses it once a caller has set the newer switch
             wanted.append((newer, "fp32_precision", "ieee"))
     with ExitStack() as restoring:

@@ -30,7 +30,7 @@ _NO_IMAGE = re.compile(r"json|xml|text/|html|png|jpeg|pdf|kml", re.I)
 _MASKS: dict[str, Callable[[Raster], Raster]] = {
     r"scl(_20m)?": hidden_classes,
     r"qa_pixel": masked_by,
-    r"(ortho_)?udm2|data mask": hidden_ground,
+    r".*udm2.*|data mask": hidden_ground,
 }
 _LONGEST_NM = 3000  # thermal bands do not show the ground's detail
 _COARSEST = 2.5  # times the finest pixels; coarser bands, as Sentinel-2's of 60 m, are for the air
@@ -48,7 +48,8 @@ class _Asset(NamedTuple):
 
     @property
     def wavelength(self) -> float:
-        return float(self.bands[0].get("center_wavelength") or 0) if self.bands else 0
+        stated = self.bands[0].get("center_wavelength") if self.bands else None
+        return number(f"the asset {self.key}", "center_wavelength", stated or 0)
 
 
 def find_item(path: Path) -> Path | None:
@@ -56,18 +57,23 @@ def find_item(path: Path) -> Path | None:
     file = path / "catalog.json" if path.is_dir() else path
     if not (file.suffix.lower() in (".json", ".geojson") and file.is_file()):
         return None
-    document = _read(file)
-    if "stac_version" not in document:
+    if "stac_version" not in _read(file):
         return None
-    if document.get("type") == "Feature":
-        return file
+    if len(items := _items_of(file)) == 1:
+        return items[0]
+    if path.is_dir():  # such as a Planet order, which is known by its files
+        return None
+    raise InputError(f"{file}: lists {len(items)} items on this machine; name one item's own file")
+
+
+def _items_of(file: Path, depth: int = 2) -> list[Path]:
+    """A catalogue may hold them in a collection."""
+    if "properties" in (document := _read(file)):
+        return [file]
     with reading(file, "a STAC catalogue"):
-        links = [x["href"] for x in document.get("links", ()) if x["rel"] == "item"]
-    if len(links) != 1:
-        raise InputError(f"{file}: lists {len(links)} items; name one item's own file")
-    if not (item := Path(_located(links[0], file))).is_file():
-        raise InputError(f"{file}: its item {links[0]} is not on this machine; download it")
-    return item
+        links = [x["href"] for x in document.get("links", ()) if x["rel"] in ("item", "child")]
+        files = [Path(_located(href, file)) for href in links] if depth else []
+    return [item for one in files if one.is_file() for item in _items_of(one, depth - 1)]
 
 
 def _read(path: Path) -> Json:
@@ -99,7 +105,7 @@ def open_item(path: Path, open_asset: Callable[[str], Product]) -> Product:
             convert(open_asset(_located(fields["href"], path)).hs)
             for key, fields in listed.items()
             for pattern, convert in _MASKS.items()
-            if re.fullmatch(pattern, key, re.I)
+            if re.fullmatch(pattern, key, re.I) and _asset(key, fields, {}).is_an_image
         )
 
         def finished(raster: Raster, asset: _Asset) -> Raster:

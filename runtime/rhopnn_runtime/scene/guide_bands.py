@@ -1,5 +1,6 @@
 """Which bands of the guide's files are used."""
 
+import re
 from collections.abc import Sequence
 from numbers import Integral
 
@@ -12,11 +13,13 @@ from rhopnn_runtime.scene.selection import numbers_in
 
 BandChoice = str | int | Sequence[int | str] | None
 _PROBE_SIDE = 64
+_BAND_FILE = re.compile(r"(?<![a-z\d])(B\d+A?|SCL|B?QA(?:\d+|_PIXEL)?)(?:_\d+m)?\.\w+$", re.I)
 
 
 def chosen_bands(files: Sequence[Raster], wanted: BandChoice) -> list[Raster]:
-    """Numbers count through all files, from 1. By default, only quality bands are left out."""
-    names = [band.name for file in files for band in file.bands]
+    """Numbers count through all files, from 1. By default, quality bands and empty files are left
+    out."""
+    names = [band.name or _name_in(file) for file in files for band in file.bands]
     if wanted is not None:
         kept = _listed(wanted, names)
     elif kept := {index for index, name in enumerate(names) if not is_quality(name)}:
@@ -32,7 +35,18 @@ def chosen_bands(files: Sequence[Raster], wanted: BandChoice) -> list[Raster]:
         if own := [index for index in range(file.count) if first + index in kept]:
             chosen.append(file if len(own) == file.count else file.select(own))
         first += file.count
+    if len(chosen) > 1 and wanted is None and (filled := list(filter(_bands_with_data, chosen))):
+        for file in chosen:
+            if file not in filled:
+                warn(f"{file.name}: holds no data, and was left out of the guide")
+        return filled
     return chosen
+
+
+def _name_in(file: Raster) -> str:
+    """That of a file's one band, if the file's own name ends in it."""
+    match = _BAND_FILE.search(file.name)
+    return match[1] if match and file.count == 1 else ""
 
 
 def _listed(wanted: str | int | Sequence[int | str], names: list[str]) -> set[int]:
@@ -56,17 +70,19 @@ def without_empty(file: Raster) -> Raster:
     """Leaves out the bands that hold only nodata and zeros, unless all do."""
     if file.count == 1:
         return file
-    rows, columns = (slice(n // 2, min(n // 2 + _PROBE_SIDE, n)) for n in file.shape)
-    kept = [
-        index
-        for index, (values, valid) in enumerate(file.read_bands(range(file.count), (rows, columns)))
-        if np.any(values, where=valid) or _has_data(file, index)
-    ]
+    kept = _bands_with_data(file)
     if len(kept) in (0, file.count):
         return file
     empty = (band.name or f"band {n + 1}" for n, band in enumerate(file.bands) if n not in kept)
     warn(f"{file.name}: {', '.join(empty)} hold no data, and were left out of the guide")
     return file.select(kept)
+
+
+def _bands_with_data(file: Raster) -> list[int]:
+    """A small window shows most of them at once."""
+    rows, columns = (slice(n // 2, min(n // 2 + _PROBE_SIDE, n)) for n in file.shape)
+    probes = enumerate(file.read_bands(range(file.count), (rows, columns)))
+    return [n for n, (values, valid) in probes if np.any(values, where=valid) or _has_data(file, n)]
 
 
 def _has_data(file: Raster, index: int) -> bool:

@@ -102,3 +102,11 @@ def test_a_mask_may_have_a_colour_table_and_wyverns_marks_clear_ground(pair):
     both = write_tif("m.tif", np.stack([1 - cloud, cloud]), grid(30))
     for mask in ("colours.tif", named(both, "QA_CLEAR_MASK", "QA_CLOUD_MASK")):
         assert np.array_equal(open_scene(*write_tifs(pair), mask=mask).excluded(), cloud)
+
+
+def test_so_are_files_of_one_band_each(pair):
+    images = {"T_B02.tif": pair.pan * 0, "T_B03.tif": pair.pan, "T_SCL_20m.tif": pair.truth[0]}
+    files = [write_tif(name, image, grid(5), nodata=0) for name, image in images.items()]
+    for wanted in (None, "B03"):
+        guide = open_scene(write_tifs(pair)[0], files, pan_bands=wanted).guide
+        assert np.array_equal(guide.read(range(guide.count))[0], [pair.pan])

@@ -58,6 +58,8 @@ def _table(entry: Entry, flight: str, kind: str, cube: Raster) -> tuple[Raster, 
     if not (names := entry.delivery.matching(flight, f"[._]{kind}")):
         return cube, []
     path = entry.delivery.file(names[0])
+    if path.stat().st_size > 1 << 20:
+        raise InputError(f"{path}: is too large for a list of bands; name the right file")
     lines = filter(None, map(str.split, decode(path.read_bytes(), path).splitlines()))
     rows = [[number(path, f"the {kind} table", item) for item in line] for line in lines]
     if len(rows) != cube.count or min(map(len, rows)) < 2 or not np.all([r[0] > 0 for r in rows]):
