@@ -101,7 +101,7 @@ test-wine: $(READY)
 
 # It needs root, nvcc, and Debian's buildah and debootstrap.
 test-images: $(DRIVER)
-	@if BUILDAH_ISOLATION=chroot buildah info >/dev/null; then set -ex; \
+	@if unshare --mount true && buildah info >/dev/null; then set -ex; \
 		tests/platforms/build_images.sh build/standin; \
 		RHOPNN_TEST_IMAGES=1 $(BIN)/pytest -m image tests/platforms $(ARGS); \
 	else echo "Skipping the images' tests, since buildah does not run on this machine"; fi

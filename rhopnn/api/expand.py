@@ -19,7 +19,7 @@ from rhopnn.pipeline.fingerprint import creation_options, digest
 from rhopnn.pipeline.output import FileOutput, check_format, output_files
 from rhopnn.pipeline.progress import track
 from rhopnn.pipeline.request import Request
-from rhopnn.pipeline.workspace import workspace
+from rhopnn.pipeline.workspace import has_published, workspace
 from rhopnn_runtime.errors import InputError, reading
 from rhopnn_runtime.fusion.rendering.sharpener import BandQuality
 from rhopnn_runtime.image.raster import Raster
@@ -66,7 +66,10 @@ def expand(cube: PathLike, *, output: PathLike, **options: Unpack[ExpandOptions]
     part = source.select(indexes).crop(window)
     layout = replace(part, nodata=source.declared_nodata, tags=_tags(source, part, indexes))
     check_format(path, request.format)
-    check_outputs(output_files(path, layout), source.files, request.overwrite)
+    files = output_files(path, layout)
+    check_outputs(files, source.files, overwrite=True)
+    own = [file for file in files if request.resume and file.exists() and has_published(path, file)]
+    check_outputs([file for file in files if file not in own], [], request.overwrite)
     identity = {
         "input": digest([dict(source.tags), [file.stat().st_mtime_ns for file in source.files]]),
         "selection": digest([indexes, window]),

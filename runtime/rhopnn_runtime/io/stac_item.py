@@ -8,7 +8,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import unquote, urlsplit
-from urllib.request import url2pathname
 
 from rhopnn_runtime.errors import InputError, reading, warn
 from rhopnn_runtime.image.raster import Band, Product, Raster, stacked
@@ -90,6 +89,8 @@ def _located(href: str, beside: Path) -> str:
     if is_remote(href):
         return href
     if href.startswith("file:"):
+        from urllib.request import url2pathname  # slow to import
+
         return url2pathname(urlsplit(href).path)
     paths = [beside.parent / spelling for spelling in (href, unquote(href))]
     return str(next(filter(Path.exists, paths), paths[0]))
