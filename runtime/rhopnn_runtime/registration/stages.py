@@ -103,10 +103,14 @@ def trouble(work: Registration) -> None:
     work.skipped += ["clouds and changed ground"] * (everywhere.samples < FEWEST_SAMPLES)
     found = find_trouble(everywhere)
     if troubled_share(found, everywhere) > _MISLEADING_SHARE:
-        work.scene = replace(work.scene, trouble=found)
-        shifts(work)
-        work.scene = replace(work.scene, trouble=None)
-        found = find_trouble(everywhere := work.comparison)
+        for _ in range(2):
+            before, work.scene = work.scene.geometry.misfit, replace(work.scene, trouble=found)
+            shifts(work)
+            work.scene = replace(work.scene, trouble=None)
+            found = find_trouble(everywhere := work.comparison)
+            # Trouble that was found before the images were placed at all is worth one more round.
+            if not work.scene.geometry.misfit <= TRUSTED_MISFIT < before:
+                break
         if work.moves and (displaced := with_field(work.scene, everywhere)):
             left = find_trouble(other := work.compare(displaced))
             if troubled_share(left, other) < _EXPLAINED * troubled_share(found, everywhere):
@@ -171,8 +175,10 @@ def fit(work: Registration) -> None:
 
 
 def useless_guide(work: Registration) -> None:
-    """Whatever was fitted to a guide that says nothing was fitted to chance."""
-    if work.scene.guide_fit is not None and work.scene.guide_fit < POOR_FIT:
+    """Whatever was fitted to a guide that says nothing was fitted to chance. The fringes of many
+    clouds spoil the guide's fit too, but not that of the shift, which ignores outliers."""
+    is_placed = work.scene.geometry.misfit <= TRUSTED_MISFIT and _has_clear_ground(work)
+    if work.scene.guide_fit is not None and work.scene.guide_fit < POOR_FIT and not is_placed:
         work.change(shift=(0.0, 0.0), field=None, scatter=None, guide_shifts=(), guide_gamma=1.0)
 
 

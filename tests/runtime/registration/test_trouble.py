@@ -9,6 +9,7 @@ import pytest
 from scipy import io, ndimage
 
 import rhopnn
+import scenes
 import simulation
 import troubles
 from rhopnn_runtime.registration.stages import register
@@ -167,3 +168,13 @@ def test_clear_ground_beside_a_cloud_gets_the_guide_back(airport):
     far = ndimage.distance_transform_edt(~pair.in_guide)[1::3, 1::3] > 5
     assert wrong[pair.in_guide[1::3, 1::3]].mean() > 0.7
     assert wrong[far].mean() < 0.042
+
+
+@pytest.mark.filterwarnings("ignore::rhopnn.RhopnnWarning")
+def test_a_shift_that_is_well_measured_between_many_clouds_is_kept():
+    farmland = scenes.with_guide(scenes.pines())
+    truth, guide = (np.moveaxis(farmland[key], -1, 0) for key in ("I_GT", "I_PAN"))
+    pair = troubles.everything(Troubled.clean(truth[::5].astype("f4"), guide))
+    result = sharpened(pair)[1]
+    assert result.guide_fit < 0.2
+    assert result.shift == pytest.approx(SHIFT, abs=0.12)
