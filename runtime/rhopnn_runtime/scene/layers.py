@@ -29,11 +29,9 @@ class _File:
         self.raster, names = raster, [band.name.lower() for band in raster.bands]
         is_named = len(set(names)) > 1 and not all(map(_COUNTING.fullmatch, names))
         # Which bands it holds, as far as it says, and as far as its name suggests.
-        self.stated: tuple[object, ...] = (
-            tuple(round(band.wavelength, 1) for band in raster.bands if band.wavelength)
-            or (tuple(names) if is_named or all(map(_is_a_bands_name, names)) else ())
-            or (("colour",) if raster.in_colour and raster.count > 1 else ())
-        )
+        self.stated: tuple[object, ...] = tuple(
+            round(band.wavelength, 1) for band in raster.bands if band.wavelength
+        ) or (tuple(names) if is_named or all(map(_is_a_bands_name, names)) else ())
         in_name = _BAND_IN_NAME.findall(raster.name) if raster.count == 1 else []
         self.suggested = self.stated or tuple(map(spectral_order, in_name))
 

@@ -132,3 +132,9 @@ def test_ground_that_one_band_of_the_guide_lacks_is_warned_of(pair):
     inputs = write_tif("hs.tif", pair.hs, grid(30)), write_tif("g.tif", guide, grid(5), nodata=0)
     with pytest.warns(rhopnn.RhopnnWarning, match="that both inputs cover gets no output"):
         rhopnn.sharpen(*inputs, method="exp")
+
+
+def test_two_photos_of_the_same_ground_are_more_bands(pair):
+    photo = (pair.truth // 64).astype("u1")
+    files = write_tif("rgb.tif", photo, grid(5)), write_tif("cir.tif", photo[::-1], grid(5))
+    assert guide_of(pair, files)[0].count == 6

@@ -1,6 +1,7 @@
 """Finds which product a file, a folder or an archive is."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -100,7 +101,9 @@ def _recognised(entry: Entry) -> tuple[ProductModule, str] | None:
 def _read(module: ProductModule, entry: Entry) -> Product:
     with reading(entry.path if entry.named else entry.delivery.path, f"a {module.NAME} product"):
         product = module.read(entry)
-        time = product.hs.time or stated_time(entry.contents[1])
+    time = product.hs.time
+    with suppress(InputError):  # only --stac needs it, so an odd attribute must not stop a run
+        time = time or stated_time(entry.contents[1])
     swath = product.swath and replace(product.swath, time=time)
     return replace(product, hs=replace(product.hs, time=time), swath=swath, name=module.NAME)
 
