@@ -9,7 +9,6 @@ python3 -c 'import ensurepip, os, sysconfig; os.stat(sysconfig.get_path("include
 # pycuda reads this. rhopnn draws no random numbers on the GPU, so the image needs no cuRAND.
 echo 'CUDA_ENABLE_CURAND = False' >/etc/aksetup-defaults.py
 python3 -m venv ${2:+"$2"} /opt/venv
-/opt/venv/bin/pip install --no-cache-dir --no-compile pip==25.2 # JetPack's own is too old for rhopnn
 /opt/venv/bin/pip install --no-cache-dir --no-compile --no-deps --ignore-installed --requirement "$1"
 
 # The packages' own tests are a sixth of their size.

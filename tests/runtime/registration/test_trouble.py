@@ -9,10 +9,9 @@ import pytest
 from scipy import io, ndimage
 
 import rhopnn
-import scenes
 import simulation
 import troubles
-from rhopnn_runtime.registration.stages import register
+from rhopnn_runtime.registration.stages import Registration, register, useless_guide
 from rhopnn_runtime.scene.opening import open_scene
 from rhopnn_runtime.scene.scene import Trouble
 from rhopnn_runtime.settings import Settings
@@ -170,11 +169,8 @@ def test_clear_ground_beside_a_cloud_gets_the_guide_back(airport):
     assert wrong[far].mean() < 0.042
 
 
-@pytest.mark.filterwarnings("ignore::rhopnn.RhopnnWarning")
-def test_a_shift_that_is_well_measured_between_many_clouds_is_kept():
-    farmland = scenes.with_guide(scenes.pines())
-    truth, guide = (np.moveaxis(farmland[key], -1, 0) for key in ("I_GT", "I_PAN"))
-    pair = troubles.everything(Troubled.clean(truth[::5].astype("f4"), guide))
-    result = sharpened(pair)[1]
-    assert result.guide_fit < 0.2
-    assert result.shift == pytest.approx(SHIFT, abs=0.12)
+@pytest.mark.parametrize(("misfit", "kept"), [(0.05, SHIFT), (0.5, (0, 0))])
+def test_a_well_measured_shift_is_kept_though_clouds_spoil_the_guides_fit(clean, misfit, kept):
+    scene = open_scene(clean.hs(), clean.guide).with_geometry(shift=SHIFT, misfit=misfit)
+    useless_guide(work := Registration(replace(scene, guide_fit=0.15), Settings()))
+    assert work.scene.geometry.shift == kept

@@ -22,6 +22,7 @@ from rhopnn_runtime.network.scaling import Scaling
 from rhopnn_runtime.scene.scene import Scene
 
 INSIDE_HALO = np.s_[HALO:-HALO, HALO:-HALO]
+_WIDEST_TILE = 2048  # a dozen images of a whole strip would take more than a GPU has planned for
 
 
 class SharpImage(NamedTuple):
@@ -100,7 +101,8 @@ class NetworkRecipe(Interpolation, ABC):
     ) -> Fused | None:
         """Writes the detail into `detail`. Returns None if the network overflowed."""
         arrays, shape = self._arrays, self._sampling.guide_shape
-        size = network.tile_size if network else arrays.tile_shape
+        height, width = arrays.tile_shape
+        size = network.tile_size if network else (height, min(width, _WIDEST_TILE))
         with_output = {(rows.start, columns.start) for rows, columns in footprint.tiles_of(size)}
 
         # Empty tiles get their detail too, and the correction stops exactly where the output does,
