@@ -240,7 +240,7 @@ def test_a_worker_whose_gpu_has_failed_for_good_is_replaced(machine, bundle, sce
     calls = machine["cuStreamSynchronize"]
     monkeypatch.setenv(
         "STANDIN",
-        f"fail cuStreamSynchronize={ILLEGAL_ADDRESS},after cuStreamSynchronize={2 * calls - 5}",
+        f"fail cuStreamSynchronize={ILLEGAL_ADDRESS},after cuStreamSynchronize={calls + 5}",
     )
     lines = rhopnn.batch(
         [shutil.copy(scene, f"{n}.mat") for n in range(3)], output="out", bundle=bundle
