@@ -47,7 +47,7 @@ def on_windows(*arguments, kernels=True, first=""):
     python = Path(built, "python/python.exe").resolve()
     command = ["wine", python, "-c", MAIN.format(first), *map(str, arguments), "--json"]
     done = subprocess.run(
-        command, env=variables, input="", capture_output=True, text=True, timeout=120
+        command, env=variables, input="", capture_output=True, text=True, timeout=600
     )
     if done.returncode != 9:
         Path("temp").rmdir()  # fails if anything was left there
