@@ -24,7 +24,7 @@ from rhopnn_runtime.errors import InputError, reading
 from rhopnn_runtime.fusion.rendering.sharpener import BandQuality
 from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.image.windows import whole
-from rhopnn_runtime.io.atomic import check_outputs
+from rhopnn_runtime.io.atomic import check_resumable_outputs
 from rhopnn_runtime.io.inputs import open_raster
 from rhopnn_runtime.io.provenance import ALL_TAGS, provenance
 from rhopnn_runtime.io.writers import is_compact
@@ -66,10 +66,12 @@ def expand(cube: PathLike, *, output: PathLike, **options: Unpack[ExpandOptions]
     part = source.select(indexes).crop(window)
     layout = replace(part, nodata=source.declared_nodata, tags=_tags(source, part, indexes))
     check_format(path, request.format)
-    files = output_files(path, layout)
-    check_outputs(files, source.files, overwrite=True)
-    own = [file for file in files if request.resume and file.exists() and has_published(path, file)]
-    check_outputs([file for file in files if file not in own], [], request.overwrite)
+    check_resumable_outputs(
+        output_files(path, layout),
+        source.files,
+        request.overwrite,
+        lambda file: bool(request.resume and has_published(path, file)),
+    )
     identity = {
         "input": digest([dict(source.tags), [file.stat().st_mtime_ns for file in source.files]]),
         "selection": digest([indexes, window]),

@@ -19,7 +19,7 @@ from rhopnn.pipeline.workspace import has_published
 from rhopnn.version import VERSION
 from rhopnn_runtime.errors import InputError, require
 from rhopnn_runtime.image.raster import Raster
-from rhopnn_runtime.io.atomic import check_outputs
+from rhopnn_runtime.io.atomic import check_resumable_outputs
 from rhopnn_runtime.io.inputs import Sources, open_raster
 from rhopnn_runtime.io.provenance import provenance
 from rhopnn_runtime.io.writers import is_compact
@@ -112,8 +112,8 @@ class Job:
                 raise InputError(f"{request.quality}: --quality writes a GeoTIFF; end it in .tif")
             outputs += output_files(request.quality, self.scene.guide)
         outputs += [request.save_bundle] if request.save_bundle else []
-        check_outputs(outputs, request.inputs(self.scene, self.bundle), overwrite=True)
-        check_outputs([path for path in outputs if not self._is_own(path)], [], request.overwrite)
+        inputs = request.inputs(self.scene, self.bundle)
+        check_resumable_outputs(outputs, inputs, request.overwrite, self._is_own)
         if request.report:
             require_report()
 
@@ -134,7 +134,7 @@ class Job:
 
     def _is_own(self, path: Path) -> bool:
         """Whether the run that is being resumed has written this file already."""
-        if not (self.request.resume and self.target and path.exists()):
+        if not (self.request.resume and self.target):
             return False
         if (known := has_published(self.target, path)) is not None or self.output is None:
             return bool(known)

@@ -37,6 +37,15 @@ def check_outputs(outputs: Sequence[Path], inputs: Iterable[Path], overwrite: bo
             raise InputError(f"{path}: already exists; use --overwrite to replace it")
 
 
+def check_resumable_outputs(
+    outputs: Sequence[Path], inputs: Iterable[Path], overwrite: bool, is_own: Callable[[Path], bool]
+) -> None:
+    """As `check_outputs`, but a file that the interrupted run wrote itself may be replaced."""
+    check_outputs(outputs, inputs, overwrite=True)
+    if not overwrite:
+        check_outputs([path for path in outputs if path.exists() and not is_own(path)], [], False)
+
+
 def check_free_space(path: Path, needed: int) -> None:
     free = shutil.disk_usage(path.parent).free
     if needed > free:
