@@ -2,8 +2,8 @@
 cwlVersion: v1.2
 $namespaces:
   s: https://schema.org/
-s:softwareVersion: 1.2.0
-s:version: 1.2.0
+s:softwareVersion: 1.3.0
+s:version: 1.3.0
 s:license: https://spdx.org/licenses/MIT
 s:keywords: hyperspectral, pansharpening
 $graph:
@@ -68,7 +68,7 @@ $graph:
     doc: Runs the command, and lists its item in a catalogue.
     hints:  # and no requirement, so that it also runs without a container
       DockerRequirement:
-        dockerPull: rhopnn-cpu:1.2.0
+        dockerPull: rhopnn-cpu:1.3.0
     requirements:
       ResourceRequirement: {coresMin: 2, coresMax: 8, ramMin: 4096, ramMax: 8192}
       NetworkAccess: {networkAccess: true}

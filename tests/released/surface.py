@@ -33,6 +33,8 @@ def python_names():
             yield from (f"{name}.{field.name}" for field in dataclasses.fields(item))
         if inspect.isfunction(item) or dataclasses.is_dataclass(item):
             yield from (name + parameter for parameter in parameters(item))
+    for name in ("__init__", "apply", "stream", "close"):
+        yield from (f"Session.{name}{one}" for one in parameters(getattr(rhopnn.Session, name)))
 
 
 def flags(command=cli, path="rhopnn"):

@@ -1,6 +1,6 @@
 """Holds what was released. The files in this folder were made by commit 555f06e, and those in
-370bdab/ and 611a2f9/ by those commits. They stand for what users have stored: never make them
-again. The inputs of both later releases are in 370bdab/."""
+each subfolder by the commit that it is named after. They stand for what users have stored: never
+make them again. The inputs of all later releases are in 370bdab/."""
 
 import inspect
 import itertools
@@ -10,6 +10,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
+import onnxruntime
 import pytest
 
 import rhopnn
@@ -19,10 +20,11 @@ from rhopnn_runtime.io.inputs import open_raster
 from samples import read, rmse, without_weights
 
 HERE = Path(__file__).parent
-SECOND, THIRD = HERE / "370bdab", HERE / "611a2f9"
-SURFACES = {at: json.loads((at / "surface.json").read_text()) for at in (HERE, SECOND, THIRD)}
-RELEASED = SURFACES[THIRD]  # which holds all names of the earlier releases, as a test below shows
+LATER = SECOND, THIRD, FOURTH = HERE / "370bdab", HERE / "611a2f9", HERE / "c143ea9"
+SURFACES = {at: json.loads((at / "surface.json").read_text()) for at in (HERE, *LATER)}
+RELEASED = SURFACES[FOURTH]  # which holds all names of the earlier releases, as a test below shows
 VERSION_2 = pytest.mark.parametrize("release", [SECOND, THIRD], ids=lambda folder: folder.name)
+FROM_VERSION_2 = pytest.mark.parametrize("release", LATER, ids=lambda folder: folder.name)
 INPUTS = HERE / "hs.tif", HERE / "pan.tif"
 
 
@@ -71,10 +73,12 @@ def test_every_json_key_is_still_there(cli):
     found = set(surface.json_keys(lambda *arguments: cli(*arguments, "--json").json))
     displaced = SECOND / "pan.safetensors", SECOND / "rough.tif", "--pan", SECOND / "pan.tif"
     found |= set(surface.keys(cli("apply", *displaced, "-o", "d.tif", "--json").json, "displaced"))
+    exported = cli("export", "pipeline", "b", "-o", "p.onnx", "--json").json
+    found |= set(surface.keys(exported, "export pipeline"))
     assert set(RELEASED["json"]) - found == set()
 
 
-@pytest.mark.parametrize("release", SURFACES.values(), ids=["555f06e", "370bdab", "611a2f9"])
+@pytest.mark.parametrize("release", SURFACES.values(), ids=[at.name for at in SURFACES])
 @pytest.mark.parametrize("preset", ["fast", "paper"])
 def test_a_config_file_of_every_setting_is_read_whole(preset, release):
     Path("all.json").write_text(json.dumps(release["settings"][preset]))
@@ -137,10 +141,10 @@ def test_a_released_output_opens_with_its_geometry(name):
 
 @pytest.mark.parametrize("backend", ["fft", "onnxruntime"])
 @pytest.mark.parametrize(("name", "guide"), [("pan", "pan"), ("bands", "bands"), ("each", "pan")])
-@VERSION_2
-def test_a_version_2_bundle_is_used_and_is_no_less_accurate(release, name, guide, backend):
+@FROM_VERSION_2
+def test_a_later_bundle_is_used_and_is_no_less_accurate(release, name, guide, backend):
     path, inputs = release / f"{name}.safetensors", (SECOND / "hs.tif", SECOND / f"{guide}.tif")
-    assert rhopnn.info(path)["format_version"] == 2
+    assert rhopnn.info(path)["format_version"] == (3 if release == FOURTH else 2)
     fused, plain = (
         rhopnn.apply(bundle, *inputs, backend=backend, device="cpu")
         for bundle in (path, without_weights(path))
@@ -161,7 +165,7 @@ def test_a_version_2_paper_bundle_gives_its_very_pixels(release, kept, hs, guide
     np.testing.assert_allclose(read("out.tif"), read(release / f"{kept}.tif"), atol=1)
 
 
-@VERSION_2
+@FROM_VERSION_2
 def test_an_output_with_a_displacement_field_is_scored_as_it_was(release):
     scored = rhopnn.evaluate(release / "out.tif", SECOND / "rough.tif", SECOND / "pan.tif")
     assert scored.e_max == pytest.approx(SURFACES[release]["e_max"], abs=1e-3)
@@ -171,6 +175,10 @@ FINISHED = {
     "1.0.0 (555f06e)": (HERE / "fast.tif", *INPUTS, HERE / "fast.safetensors", {}),
     "1.1.0": (
         *(THIRD / "out.tif", SECOND / "rough.tif", SECOND / "pan.tif", THIRD / "pan.safetensors"),
+        {"COMPRESS": "DEFLATE", "PREDICTOR": "2"},
+    ),
+    "1.2.0": (
+        *(FOURTH / "out.tif", SECOND / "rough.tif", SECOND / "pan.tif", FOURTH / "pan.safetensors"),
         {"COMPRESS": "DEFLATE", "PREDICTOR": "2"},
     ),
     "1.0.0 (370bdab)": (
@@ -209,8 +217,9 @@ def test_a_compact_output_of_version_1_opens_whole():
     assert rhopnn.evaluate(path, *INPUTS).e_max <= 0.65
 
 
-def test_a_compact_output_with_a_displacement_field_opens_as_its_full_twin():
-    path, kept = THIRD / "cube.vrt", read(THIRD / "out.tif", masked=True)
+@pytest.mark.parametrize("release", [THIRD, FOURTH], ids=lambda folder: folder.name)
+def test_a_compact_output_with_a_displacement_field_opens_as_its_full_twin(release):
+    path, kept = release / "cube.vrt", read(release / "out.tif", masked=True)
     rhopnn.expand(path, output="full.tif")
     for pixels in (read(path, masked=True), read("full.tif", masked=True)):
         assert np.array_equal(pixels.mask, kept.mask)
@@ -224,3 +233,42 @@ def test_a_bundle_of_370bdab_keeps_its_inputs_when_it_is_saved_or_tuned_again():
     assert np.array_equal(rhopnn.apply("again.safetensors", *inputs), rhopnn.apply(old, *inputs))
     mixes = [rhopnn.info(at / old.name)["scaling"]["guide_mix"] for at in (SECOND, THIRD)]
     assert mixes == ["linear", "curved"]
+
+
+def streamed(bundle, guide="pan"):
+    with rhopnn.Session(bundle, device="cpu") as session:
+        pair = read(SECOND / "hs.tif"), read(SECOND / f"{guide}.tif")
+        return np.ma.concatenate([*session.stream([pair])], axis=1)
+
+
+@pytest.mark.parametrize(("name", "guide"), [("pan", "pan"), ("bands", "bands"), ("each", "pan")])
+def test_a_version_3_bundle_is_used_in_a_stream_and_is_no_less_accurate(name, guide):
+    path = FOURTH / f"{name}.safetensors"
+    sharp, plain = (streamed(bundle, guide) for bundle in (path, without_weights(path)))
+    truth = read(SECOND / "truth.tif")[[band["band"] - 1 for band in rhopnn.info(path)["bands"]]]
+    assert rmse(sharp, truth) <= 1.0005 * RELEASED["streamed_rmse"][name]
+    assert rmse(sharp, plain) > 0.05 * rmse(sharp, truth)
+
+
+def test_a_version_3_paper_bundle_gives_its_very_pixels_applied_and_streamed():
+    path = FOURTH / "paper.safetensors"
+    applied = rhopnn.apply(path, SECOND / "hs.tif", SECOND / "pan.tif", bands=[2])
+    np.testing.assert_allclose(applied, read(FOURTH / "paper.tif"), atol=1)
+    kept = np.load(FOURTH / "paper_streamed.npz")["sharp"]
+    np.testing.assert_allclose(streamed(path), kept, atol=1)
+
+
+def test_the_exported_graph_keeps_its_inputs_outputs_and_metadata():
+    rhopnn.export_pipeline(FOURTH / "pan.safetensors", "p.onnx", tile=(8, 10), precision="float16")
+    then, now = map(onnxruntime.InferenceSession, (FOURTH / "pan.onnx", "p.onnx"))
+    for listed in ("get_inputs", "get_outputs"):
+        old, new = ([(x.name, x.shape, x.type) for x in getattr(s, listed)()] for s in (then, now))
+        assert old == new
+    old, new = (session.get_modelmeta().custom_metadata_map for session in (then, now))
+    assert set(old) <= set(new)
+    assert {key for key in old if old[key] != new[key]} <= {"weights"}
+    cube, guide = read(SECOND / "hs.tif")[:, :32, :34], read(SECOND / "pan.tif")[:, :96, :102]
+    inputs = {"cube": cube[None].astype("f4"), "guide": guide[None].astype("f4")}
+    (kept, _), (sharp, _) = (session.run(None, inputs) for session in (then, now))
+    truth = read(SECOND / "truth.tif")[:, 36:60, 36:66]
+    assert rmse(sharp[0], truth) <= 1.005 * rmse(kept[0], truth)
