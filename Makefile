@@ -50,7 +50,7 @@ test-standin:
 	@echo "Skipping the GPU code's tests, which need nvcc"
 else
 test-standin: $(DRIVER)
-	$(STANDIN) $(BIN)/pytest -n 2 -m standin tests/runtime/backends tests/runtime/cuda $(ARGS)
+	$(STANDIN) $(BIN)/pytest -n 2 -m standin tests/scenes/backends tests/runtime/cuda $(ARGS)
 endif
 
 $(DRIVER): $(READY) $(wildcard tests/doubles/standin/* runtime/rhopnn_runtime/cuda/*.cu) tests/doubles/shim.hpp
@@ -66,7 +66,7 @@ $(SANITIZED): $(wildcard runtime/rhopnn_runtime/native/*pp)
 	scripts/build_sanitized.sh $(@D)
 
 test-install: $(READY)
-	$(BIN)/pytest -n 2 --dist worksteal -m install tests/test_install.py tests/runtime/backends $(ARGS)
+	$(BIN)/pytest -n 2 --dist worksteal -m install tests/test_install.py tests/scenes/backends $(ARGS)
 
 # It needs Debian's qgis and python3-qgis.
 test-qgis: $(READY)
@@ -121,7 +121,7 @@ lint: $(READY)
 	$(BIN)/lint-imports
 	$(BIN)/hadolint Dockerfile
 
-$(READY): pyproject.toml setup.py $(wildcard runtime/rhopnn_runtime/native/*pp)
+$(READY): pyproject.toml runtime/setup.py $(wildcard runtime/rhopnn_runtime/native/*pp)
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-compile torch==2.13.0 --editable ".[cpu,train,report,cluster,stac,dev]"
 	touch $@

@@ -4,7 +4,7 @@
 
 The real size needs 54 GB of disk, which is freed again. Each product is sharpened to a GeoTIFF, and
 then once more, on a few bands, under a displaced guide of four bands. At the real size, its bundle
-is also applied with and without a limit on memory. against_release.py times a .vrt.
+is also applied with and without a limit on memory.
 """
 
 import sys

@@ -20,14 +20,14 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import rhopnn
 from doubles import cuda
 from processes import hardware, print_table, print_target
-from rhopnn.pipeline.backends import open_backend
-from rhopnn.pipeline.choices import size_in_bytes
-from rhopnn.pipeline.output import FileOutput
-from rhopnn_runtime.backends.base import Backend
-from rhopnn_runtime.backends.gpu import network_bytes
-from rhopnn_runtime.fusion.methods.model import Standardised
-from rhopnn_runtime.fusion.rendering.mixer import Mixer
-from rhopnn_runtime.fusion.rendering.sharpener import Sharpener
+from rhopnn.runs.backends import open_backend
+from rhopnn.runs.choices import size_in_bytes
+from rhopnn.runs.output import FileOutput
+from rhopnn_scenes.backends.base import Backend
+from rhopnn_scenes.backends.gpu import network_bytes
+from rhopnn_scenes.fusion.methods.model import Standardised
+from rhopnn_scenes.fusion.rendering.mixer import Mixer
+from rhopnn_scenes.fusion.rendering.sharpener import Sharpener
 from simulation import write_prisma
 
 JETSON_BYTES = 7_400_000_000  # what the driver of an 8 GB Jetson reports

@@ -9,7 +9,7 @@ import timeit
 import torch
 from torch import nn
 
-from rhopnn_runtime.network.architecture import LAYERS
+from rhopnn_runtime.method.network import LAYERS
 
 # The scene is four batches of four 300 x 300 patches. The paper reports a mean of 47 steps a band,
 # and 400 epochs for the first.

@@ -27,9 +27,9 @@ import rhopnn
 import scenes
 import troubles
 from processes import print_table
-from rhopnn_runtime.fusion.methods import catalogue
+from rhopnn_scenes.fusion.methods import catalogue
 
-FUSION, REGISTRATION = "rhopnn_runtime.fusion.", "rhopnn_runtime.registration."
+FUSION, REGISTRATION = "rhopnn_scenes.fusion.", "rhopnn_scenes.registration."
 
 
 def without_stage(name: str) -> object:

@@ -6,15 +6,13 @@ Names are imported on first use, so that `rhopnn --help` starts at once.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from rhopnn.version import VERSION as __version__
+from rhopnn_runtime.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from rhopnn.api.apply import apply as apply
     from rhopnn.api.batch import batch as batch
-    from rhopnn.api.bench import bench as bench
     from rhopnn.api.degrade import degrade as degrade
     from rhopnn.api.demo import demo as demo
-    from rhopnn.api.doctor import doctor as doctor
     from rhopnn.api.evaluate import evaluate as evaluate
     from rhopnn.api.expand import expand as expand
     from rhopnn.api.export import export_engine as export_engine
@@ -25,31 +23,33 @@ if TYPE_CHECKING:
     from rhopnn.api.session import Session as Session
     from rhopnn.api.sharpen import sharpen as sharpen
     from rhopnn.api.tune import tune as tune
-    from rhopnn.pipeline.result import Result as Result
+    from rhopnn.diagnostics.bench import bench as bench
+    from rhopnn.diagnostics.doctor import doctor as doctor
+    from rhopnn.runs.result import Result as Result
     from rhopnn_runtime.errors import InputError as InputError
     from rhopnn_runtime.errors import RhopnnError as RhopnnError
     from rhopnn_runtime.errors import RhopnnWarning as RhopnnWarning
-    from rhopnn_runtime.network.bundle import Bundle as Bundle
-    from rhopnn_runtime.quality.evaluation import Evaluation as Evaluation
+    from rhopnn_scenes.bundles.bundle import Bundle as Bundle
+    from rhopnn_scenes.quality.evaluation import Evaluation as Evaluation
 
 _MODULES = {
     "rhopnn.api.batch": ["batch"],
-    "rhopnn.api.bench": ["bench"],
+    "rhopnn.diagnostics.bench": ["bench"],
     "rhopnn.api.degrade": ["degrade"],
     "rhopnn.api.demo": ["demo"],
     "rhopnn.api.info": ["info"],
-    "rhopnn.api.doctor": ["doctor"],
+    "rhopnn.diagnostics.doctor": ["doctor"],
     "rhopnn.api.evaluate": ["evaluate"],
-    "rhopnn_runtime.quality.evaluation": ["Evaluation"],
+    "rhopnn_scenes.quality.evaluation": ["Evaluation"],
     "rhopnn.api.expand": ["expand"],
     "rhopnn.api.open": ["open"],
     "rhopnn.api.export": ["export_engine", "export_onnx", "export_pipeline"],
     "rhopnn.api.session": ["Session"],
-    "rhopnn.pipeline.result": ["Result"],
+    "rhopnn.runs.result": ["Result"],
     "rhopnn.api.sharpen": ["sharpen"],
     "rhopnn.api.apply": ["apply"],
     "rhopnn.api.tune": ["tune"],
-    "rhopnn_runtime.network.bundle": ["Bundle"],
+    "rhopnn_scenes.bundles.bundle": ["Bundle"],
     "rhopnn_runtime.errors": ["InputError", "RhopnnError", "RhopnnWarning"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}

@@ -5,7 +5,7 @@ set -euo pipefail
 python=$(realpath -s "$1") source=$(cd "$(dirname "$0")/.." && pwd)
 mkdir -p "$2" && out=$(realpath "$2")
 work=$(mktemp -d) && trap 'rm -rf "$work"' EXIT
-cp -r "$source"/{rhopnn,runtime,export,train,pyproject.toml,README.md,LICENSE} "$work"
+cp -r "$source"/{rhopnn,runtime,scenes,export,train,pyproject.toml,README.md,LICENSE} "$work"
 native=$work/runtime/rhopnn_runtime/native
 
 # The flags are those of setup.py. The kernels are loaded by ctypes, so they need no Python to build.

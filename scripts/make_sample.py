@@ -9,8 +9,8 @@ import numpy as np
 from scipy import io
 from tensorly.datasets import load_indian_pines
 
-from rhopnn_runtime.scene.sampling import Axis, Sampling
-from rhopnn_runtime.settings import NOMINAL_MTF_GAIN
+from rhopnn_scenes.scene.sampling import Axis, Sampling
+from rhopnn_scenes.settings import NOMINAL_MTF_GAIN
 
 SIDE, RATIO = 144, 6
 TARGET = Path(__file__).parents[1] / "rhopnn/data/indian_pines.mat"

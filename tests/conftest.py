@@ -110,7 +110,7 @@ def no_tuning(monkeypatch):
     def forbidden(*_):
         pytest.fail("tuning started")
 
-    monkeypatch.setattr("rhopnn.pipeline.tuning.Tuning.run", forbidden)
+    monkeypatch.setattr("rhopnn.runs.tuning.Tuning.run", forbidden)
 
 
 def pytest_collection_modifyitems(items):
@@ -141,7 +141,7 @@ def machine(compiled_kernels, monkeypatch):
     state = cuda.Machine()
     for name, module in cuda.modules(state).items():
         monkeypatch.setitem(sys.modules, name, module)
-    monkeypatch.setattr("rhopnn_runtime.backends.gpu.TILE_SIZES", {64: 0})
+    monkeypatch.setattr("rhopnn_scenes.backends.gpu.TILE_SIZES", {64: 0})
     monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests/doubles/site"), prepend=os.pathsep)
     shutil.copytree(compiled_kernels, "cache")
     yield state

@@ -15,9 +15,9 @@ import rhopnn
 import simulation
 from rhopnn.api import options
 from rhopnn.cli.commands import cli as commands
-from rhopnn.pipeline.request import Request
-from rhopnn_runtime.fusion.rendering.sharpener import FLAG_REASONS
-from rhopnn_runtime.settings import Settings
+from rhopnn.runs.request import Request
+from rhopnn_scenes.fusion.rendering.sharpener import FLAG_REASONS
+from rhopnn_scenes.settings import Settings
 from samples import ROOT, grid, write_mat, write_tif, write_tifs
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -124,7 +124,7 @@ def test_help_explains_every_keyword_and_its_default(name):
 
 
 def test_the_architecture_names_every_folder_and_no_other():
-    packages = "rhopnn", "train/rhopnn_train", "runtime/rhopnn_runtime"
+    packages = "rhopnn", "train/rhopnn_train", "scenes/rhopnn_scenes", "runtime/rhopnn_runtime"
     folders = {
         path.parent.name for name in packages for path in (ROOT / name).glob("*/__init__.py")
     }

@@ -46,6 +46,7 @@ def test_the_wheel_holds_everything_and_runs_the_demo(source):
         "rhopnn",
         "train/rhopnn_train",
         "export/rhopnn_export",
+        "scenes/rhopnn_scenes",
         "runtime/rhopnn_runtime",
     ):
         folder = source / package

@@ -9,7 +9,14 @@ from samples import ROOT
 
 
 @pytest.mark.parametrize(
-    "package", ["rhopnn", "train/rhopnn_train", "export/rhopnn_export", "runtime/rhopnn_runtime"]
+    "package",
+    [
+        "rhopnn",
+        "train/rhopnn_train",
+        "export/rhopnn_export",
+        "scenes/rhopnn_scenes",
+        "runtime/rhopnn_runtime",
+    ],
 )
 def test_a_package_has_at_most_nine_loose_modules(package):
     assert 0 < len(list((ROOT / package).glob("*.py"))) <= 9

@@ -8,11 +8,11 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 from rhopnn_export.graph import build_graph
-from rhopnn_runtime.backends.gpu import network_bytes
-from rhopnn_runtime.backends.tensorrt import Plan, its_reason, load_tensorrt, logger_for
 from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.errors import UnavailableError, warn
-from rhopnn_runtime.io.cache import cached
+from rhopnn_runtime.files.cache import cached
+from rhopnn_scenes.backends.gpu import network_bytes
+from rhopnn_scenes.backends.tensorrt import Plan, its_reason, load_tensorrt, logger_for
 
 # Part of the key: change it with the builder's settings.
 _RECIPE = "strongly typed, refit, no TF32, workspace by tile"

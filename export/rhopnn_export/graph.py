@@ -7,7 +7,7 @@ only replace weights that are still there under their own names.
 import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
-from rhopnn_runtime.network.architecture import (
+from rhopnn_runtime.method.network import (
     HALO,
     INPUT_NAME,
     LAYERS,

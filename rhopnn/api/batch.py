@@ -13,14 +13,14 @@ from rhopnn.api.keywords import takes
 from rhopnn.api.options import BatchOptions
 from rhopnn.cluster.inputs import find_scenes
 from rhopnn.cluster.worker import run_scene, summary_line
-from rhopnn.pipeline.choices import PathLike
-from rhopnn.pipeline.progress import track
-from rhopnn.pipeline.request import Request, as_bundle
-from rhopnn.pipeline.stac import check_catalogue, write_catalogue
+from rhopnn.runs.choices import PathLike
+from rhopnn.runs.progress import track
+from rhopnn.runs.request import Request, as_bundle
+from rhopnn.runs.stac import check_catalogue, write_catalogue
 from rhopnn_runtime.errors import InputError, require
-from rhopnn_runtime.io.atomic import make_folder, write_atomically
-from rhopnn_runtime.io.inputs import listed
+from rhopnn_runtime.files.atomic import make_folder, write_atomically
 from rhopnn_runtime.text import one_line
+from rhopnn_scenes.io.inputs import listed
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from rhopnn_runtime.image.raster import Raster
-from rhopnn_runtime.io.readers.xarrays import as_one_array, axes_of, is_first_bands_tag, is_xarray
-from rhopnn_runtime.scene.scene import Scene
+from rhopnn_scenes.image.raster import Raster
+from rhopnn_scenes.io.readers.xarrays import as_one_array, axes_of, is_first_bands_tag, is_xarray
+from rhopnn_scenes.scene.scene import Scene
 
 _PER_BAND = ("long_name", "scales", "offsets", "units", "wavelength", "wavelengths", "fwhm", "bbl")
 _OF_THE_OLD_GRID = (

@@ -10,21 +10,21 @@ import numpy as np
 
 from rhopnn.api.keywords import takes
 from rhopnn.api.options import SceneOptions
-from rhopnn.pipeline.choices import PathLike
-from rhopnn.pipeline.progress import Progress, track
-from rhopnn.pipeline.request import Request
+from rhopnn.runs.choices import PathLike
+from rhopnn.runs.progress import Progress, track
+from rhopnn.runs.request import Request
 from rhopnn_runtime.errors import InputError
-from rhopnn_runtime.fusion.methods.catalogue import resolve
-from rhopnn_runtime.image.gaps import mean_of_valid
+from rhopnn_runtime.files.atomic import check_free_space, check_outputs, staged
 from rhopnn_runtime.image.windows import whole
-from rhopnn_runtime.io.atomic import check_free_space, check_outputs, staged
-from rhopnn_runtime.io.inputs import Sources
-from rhopnn_runtime.io.readers.matlab import HS, PAN, TRUTH
-from rhopnn_runtime.io.writers.matlab import create_mat, small_variables
-from rhopnn_runtime.registration.stages import register
-from rhopnn_runtime.scene.alignment import MAX_RATIO
-from rhopnn_runtime.scene.sampling import Axis, Sampling
-from rhopnn_runtime.scene.scene import Scene
+from rhopnn_scenes.fusion.methods.catalogue import resolve
+from rhopnn_scenes.image.gaps import mean_of_valid
+from rhopnn_scenes.io.inputs import Sources
+from rhopnn_scenes.io.readers.matlab import HS, PAN, TRUTH
+from rhopnn_scenes.io.writers.matlab import create_mat, small_variables
+from rhopnn_scenes.opening.alignment import MAX_RATIO
+from rhopnn_scenes.registration.stages import register
+from rhopnn_scenes.scene.sampling import Axis, Sampling
+from rhopnn_scenes.scene.scene import Scene
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

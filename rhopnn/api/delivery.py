@@ -6,15 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from rhopnn.api.data_array import as_data_array
-from rhopnn.pipeline.job import Job
-from rhopnn.pipeline.output import ArrayOutput
-from rhopnn.pipeline.progress import announce, track
-from rhopnn.pipeline.result import Result
-from rhopnn.pipeline.run import Outcome, run
-from rhopnn.pipeline.stac import write_item
-from rhopnn.pipeline.warm import WarmBackend
-from rhopnn_runtime.io.inputs import Sources
-from rhopnn_runtime.io.readers.xarrays import is_xarray
+from rhopnn.runs.job import Job
+from rhopnn.runs.output import ArrayOutput
+from rhopnn.runs.progress import announce, track
+from rhopnn.runs.result import Result
+from rhopnn.runs.run import Outcome, run
+from rhopnn.runs.stac import write_item
+from rhopnn.runs.warm import WarmBackend
+from rhopnn_scenes.io.inputs import Sources
+from rhopnn_scenes.io.readers.xarrays import is_xarray
 
 
 def deliver(
@@ -41,8 +41,8 @@ def _write_companions(job: Job, outcome: Outcome) -> None:
 
 def _write_report(job: Job, outcome: Outcome, path: Path) -> None:
     from rhopnn.report.page import write_report
-    from rhopnn_runtime.quality.detail_map import detail_map
-    from rhopnn_runtime.quality.evaluation import score
+    from rhopnn_scenes.quality.detail_map import detail_map
+    from rhopnn_scenes.quality.evaluation import score
 
     assert outcome.output
     fused, bundle, progress = outcome.output.raster(), outcome.bundle, job.request.progress

@@ -7,14 +7,14 @@ from pathlib import Path
 from PIL import Image, ImageDraw, ImageFont
 
 from rhopnn.api.sharpen import sharpen
-from rhopnn.pipeline.choices import PathLike
-from rhopnn.pipeline.progress import Progress
-from rhopnn.pipeline.result import Result
 from rhopnn.report.pictures import Comparison, compare, composites
+from rhopnn.runs.choices import PathLike
+from rhopnn.runs.progress import Progress
+from rhopnn.runs.result import Result
 from rhopnn_runtime.errors import require
-from rhopnn_runtime.io.atomic import check_outputs, make_folder, write_atomically
-from rhopnn_runtime.io.inputs import open_raster
-from rhopnn_runtime.scene.opening import open_scene
+from rhopnn_runtime.files.atomic import check_outputs, make_folder, write_atomically
+from rhopnn_scenes.io.inputs import open_raster
+from rhopnn_scenes.opening.pair import open_scene
 
 SAMPLE = Path(str(files("rhopnn.data") / "indian_pines.mat"))
 _CREDIT = "AVIRIS Indian Pines, degraded. Data: Baumgardner, Biehl and Landgrebe, CC BY 3.0."

@@ -10,22 +10,22 @@ from typing import TYPE_CHECKING, Any
 
 from rhopnn.api.keywords import takes
 from rhopnn.api.options import EvaluateOptions
-from rhopnn.pipeline.progress import track
-from rhopnn.pipeline.request import GUIDE_CHOICES, Request, require_report
+from rhopnn.runs.progress import track
+from rhopnn.runs.request import GUIDE_CHOICES, Request, require_report
 from rhopnn_runtime.errors import InputError, RhopnnWarning, reading
-from rhopnn_runtime.fusion.methods.catalogue import resolve
-from rhopnn_runtime.image.raster import Raster
-from rhopnn_runtime.io.atomic import check_outputs
-from rhopnn_runtime.io.inputs import Source, Sources, open_raster
-from rhopnn_runtime.io.provenance import provenance
-from rhopnn_runtime.io.readers.matlab import TRUTH
-from rhopnn_runtime.quality.evaluation import Evaluation, score
-from rhopnn_runtime.quality.fitting import fit_scene
-from rhopnn_runtime.registration.record import with_recorded_geometry
-from rhopnn_runtime.registration.shift import measure_shift
-from rhopnn_runtime.registration.stages import register, with_scatter_again
-from rhopnn_runtime.scene.scene import Scene
-from rhopnn_runtime.settings import NOMINAL_MTF_GAIN, Settings
+from rhopnn_runtime.files.atomic import check_outputs
+from rhopnn_scenes.fusion.methods.catalogue import resolve
+from rhopnn_scenes.image.raster import Raster
+from rhopnn_scenes.io.inputs import Source, Sources, open_raster
+from rhopnn_scenes.io.provenance import provenance
+from rhopnn_scenes.io.readers.matlab import TRUTH
+from rhopnn_scenes.quality.evaluation import Evaluation, score
+from rhopnn_scenes.quality.fitting import fit_scene
+from rhopnn_scenes.registration.record import with_recorded_geometry
+from rhopnn_scenes.registration.shift import measure_shift
+from rhopnn_scenes.registration.stages import register, with_scatter_again
+from rhopnn_scenes.scene.scene import Scene
+from rhopnn_scenes.settings import NOMINAL_MTF_GAIN, Settings
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

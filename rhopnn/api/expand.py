@@ -14,22 +14,22 @@ from rasterio.transform import array_bounds
 
 from rhopnn.api.keywords import takes
 from rhopnn.api.options import ExpandOptions
-from rhopnn.pipeline.choices import PathLike
-from rhopnn.pipeline.fingerprint import creation_options, digest
-from rhopnn.pipeline.output import FileOutput, check_format, output_files
-from rhopnn.pipeline.progress import track
-from rhopnn.pipeline.request import Request
-from rhopnn.pipeline.workspace import has_published, workspace
+from rhopnn.runs.choices import PathLike
+from rhopnn.runs.fingerprint import creation_options, digest
+from rhopnn.runs.output import FileOutput, check_format, output_files
+from rhopnn.runs.progress import track
+from rhopnn.runs.request import Request
+from rhopnn.runs.workspace import has_published, workspace
 from rhopnn_runtime.errors import InputError, reading
-from rhopnn_runtime.fusion.rendering.sharpener import BandQuality
-from rhopnn_runtime.image.raster import Raster
+from rhopnn_runtime.files.atomic import check_resumable_outputs
 from rhopnn_runtime.image.windows import whole
-from rhopnn_runtime.io.atomic import check_resumable_outputs
-from rhopnn_runtime.io.inputs import open_raster
-from rhopnn_runtime.io.provenance import ALL_TAGS, provenance
-from rhopnn_runtime.io.writers import is_compact
-from rhopnn_runtime.scene.selection import band_ranges, bounds_window, choose_bands, in_units_of
 from rhopnn_runtime.text import ranges
+from rhopnn_scenes.fusion.rendering.sharpener import BandQuality
+from rhopnn_scenes.image.raster import Raster
+from rhopnn_scenes.io.inputs import open_raster
+from rhopnn_scenes.io.provenance import ALL_TAGS, provenance
+from rhopnn_scenes.io.writers import is_compact
+from rhopnn_scenes.opening.selection import band_ranges, bounds_window, choose_bands, in_units_of
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

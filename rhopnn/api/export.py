@@ -7,18 +7,18 @@ from pathlib import Path
 import numpy as np
 from safetensors.numpy import save
 
-from rhopnn.pipeline.backends import matching, start, tensorrt_backend
-from rhopnn.pipeline.choices import PathLike, choice, device_name, tile_side
-from rhopnn.pipeline.graphs import positions_of
-from rhopnn.pipeline.request import as_bundle
+from rhopnn.runs.backends import matching, start, tensorrt_backend
+from rhopnn.runs.choices import PathLike, choice, device_name, tile_side
+from rhopnn.runs.graphs import positions_of
+from rhopnn.runs.request import as_bundle
 from rhopnn_export.graph import build_graph
-from rhopnn_export.pipeline.model import Pipeline
-from rhopnn_runtime.backends.tensorrt import TensorRtBackend
+from rhopnn_export.pipeline.graph import Pipeline
 from rhopnn_runtime.errors import InputError, warn
-from rhopnn_runtime.io.atomic import check_outputs, write_atomically
-from rhopnn_runtime.io.cache import cache_folder
-from rhopnn_runtime.network.bundle import Bundle
+from rhopnn_runtime.files.atomic import check_outputs, write_atomically
+from rhopnn_runtime.files.cache import cache_folder
 from rhopnn_runtime.text import ranges
+from rhopnn_scenes.backends.tensorrt import TensorRtBackend
+from rhopnn_scenes.bundles.bundle import Bundle
 
 
 def export_pipeline(

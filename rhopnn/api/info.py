@@ -4,16 +4,16 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from rhopnn.pipeline.choices import PathLike
+from rhopnn.runs.choices import PathLike
 from rhopnn_runtime.errors import without_secrets
-from rhopnn_runtime.image.raster import Raster
-from rhopnn_runtime.io.compact.formula import VERSION_TAG
-from rhopnn_runtime.io.inputs import open_any
-from rhopnn_runtime.io.provenance import provenance
-from rhopnn_runtime.io.remote import is_remote
-from rhopnn_runtime.io.writers import is_compact
-from rhopnn_runtime.network.bundle import Bundle, read_bundle
-from rhopnn_runtime.network.bundle_file import is_bundle
+from rhopnn_scenes.bundles.bundle import Bundle, read_bundle
+from rhopnn_scenes.bundles.bundle_file import is_bundle
+from rhopnn_scenes.image.raster import Raster
+from rhopnn_scenes.io.compact.formula import VERSION_TAG
+from rhopnn_scenes.io.inputs import open_any
+from rhopnn_scenes.io.provenance import provenance
+from rhopnn_scenes.io.remote import is_remote
+from rhopnn_scenes.io.writers import is_compact
 
 
 def info(file: PathLike) -> dict[str, Any]:

@@ -9,10 +9,10 @@ from xarray.core import indexing
 
 from rhopnn.api.data_array import grid_coordinates, spatial_reference, spectral_attributes
 from rhopnn_runtime.errors import reading
-from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.image.windows import spans
-from rhopnn_runtime.io.inputs import open_raster
-from rhopnn_runtime.io.provenance import ALL_TAGS
+from rhopnn_scenes.image.raster import Raster
+from rhopnn_scenes.io.inputs import open_raster
+from rhopnn_scenes.io.provenance import ALL_TAGS
 
 _CHUNK = 2048  # pixels a side, for `chunks={}`
 

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from rhopnn.pipeline.choices import PathLike
+from rhopnn.runs.choices import PathLike
 from rhopnn_runtime.errors import require
 
 

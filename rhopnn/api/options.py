@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, TypedDict
 
-from rhopnn.pipeline.choices import PathLike
-from rhopnn.pipeline.progress import Progress
+from rhopnn.runs.choices import PathLike
+from rhopnn.runs.progress import Progress
 
 
 class SceneOptions(TypedDict, total=False):

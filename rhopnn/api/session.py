@@ -12,19 +12,19 @@ import numpy as np
 from rhopnn.api.delivery import deliver
 from rhopnn.api.keywords import takes
 from rhopnn.api.options import ApplyOptions
-from rhopnn.pipeline.choices import PathLike, as_path
-from rhopnn.pipeline.job import Job
-from rhopnn.pipeline.request import Request, as_bundle
-from rhopnn.pipeline.result import Result
-from rhopnn.pipeline.warm import WarmBackend
+from rhopnn.runs.choices import PathLike, as_path
+from rhopnn.runs.job import Job
+from rhopnn.runs.request import Request, as_bundle
+from rhopnn.runs.result import Result
+from rhopnn.runs.warm import WarmBackend
 from rhopnn_runtime.errors import InputError
-from rhopnn_runtime.io.inputs import Sources
-from rhopnn_runtime.network.bundle import Bundle
+from rhopnn_scenes.bundles.bundle import Bundle
+from rhopnn_scenes.io.inputs import Sources
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-    from rhopnn.pipeline.streams import Streams
+    from rhopnn.runs.streams import Streams
     from rhopnn_runtime.streaming.stream import Stream
 
 
@@ -118,7 +118,7 @@ class Session:
             InputError: The bundle cannot be streamed. The iterator raises it for a strip of the
                 wrong width, band count or type, and can then go on with the next one.
         """
-        from rhopnn.pipeline.streams import Streams  # onnx is slow to import
+        from rhopnn.runs.streams import Streams  # onnx is slow to import
 
         with self._lock:
             self._check_open()

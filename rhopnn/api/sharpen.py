@@ -9,11 +9,11 @@ import numpy as np
 from rhopnn.api.delivery import deliver
 from rhopnn.api.keywords import takes
 from rhopnn.api.options import SharpenOptions
-from rhopnn.pipeline.choices import PathLike, as_path
-from rhopnn.pipeline.job import Job
-from rhopnn.pipeline.request import Request
-from rhopnn.pipeline.result import Result
-from rhopnn_runtime.io.inputs import Sources
+from rhopnn.runs.choices import PathLike, as_path
+from rhopnn.runs.job import Job
+from rhopnn.runs.request import Request
+from rhopnn.runs.result import Result
+from rhopnn_scenes.io.inputs import Sources
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 from rhopnn.api.keywords import takes
 from rhopnn.api.options import TuneOptions
-from rhopnn.pipeline.choices import PathLike
-from rhopnn.pipeline.job import Job
-from rhopnn.pipeline.request import Request
-from rhopnn.pipeline.run import run
-from rhopnn_runtime.io.inputs import Sources
-from rhopnn_runtime.network.bundle import Bundle
+from rhopnn.runs.choices import PathLike
+from rhopnn.runs.job import Job
+from rhopnn.runs.request import Request
+from rhopnn.runs.run import run
+from rhopnn_scenes.bundles.bundle import Bundle
+from rhopnn_scenes.io.inputs import Sources
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

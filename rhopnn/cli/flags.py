@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from rhopnn.pipeline.choices import (
+from rhopnn.runs.choices import (
     BACKENDS,
     BUNDLE_PRECISIONS,
     DTYPES,

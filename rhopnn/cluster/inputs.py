@@ -12,10 +12,10 @@ from io import StringIO
 from pathlib import Path
 from typing import NamedTuple
 
-from rhopnn.pipeline.choices import PathLike
+from rhopnn.runs.choices import PathLike
 from rhopnn_runtime.errors import InputError
-from rhopnn_runtime.io.remote import is_remote
-from rhopnn_runtime.text import decode
+from rhopnn_scenes.decoding import decode
+from rhopnn_scenes.io.remote import is_remote
 
 _WHOLE_SCENES = (".he5", ".zip", ".mat")  # the formats that hold their own PAN
 _MANIFESTS = (".csv", ".tsv", ".txt")

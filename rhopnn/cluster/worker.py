@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from rhopnn.cluster.inputs import Pair
-from rhopnn.pipeline.finished import THIS_RELEASE, finished_by
-from rhopnn.pipeline.job import Job
-from rhopnn.pipeline.request import Request, as_bundle
-from rhopnn.pipeline.run import Outcome, run
-from rhopnn.pipeline.stac import write_item
-from rhopnn.pipeline.warm import WarmBackend
-from rhopnn.pipeline.workspace import ResumeError, discard_workspace
+from rhopnn.runs.finished import THIS_RELEASE, finished_by
+from rhopnn.runs.job import Job
+from rhopnn.runs.request import Request, as_bundle
+from rhopnn.runs.run import Outcome, run
+from rhopnn.runs.stac import write_item
+from rhopnn.runs.warm import WarmBackend
+from rhopnn.runs.workspace import ResumeError, discard_workspace
 from rhopnn_runtime.cuda.failures import GpuError
 from rhopnn_runtime.cuda.gpu import has_broken_context
 from rhopnn_runtime.errors import RhopnnError, RhopnnWarning, warn

@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from rhopnn_runtime.image.resampling import SmoothMap, grid
-from rhopnn_runtime.network.bundle import BandRecord
-from rhopnn_runtime.quality.evaluation import BandEvaluation
-from rhopnn_runtime.scene.scene import Scene
-from rhopnn_runtime.settings import Settings
+from rhopnn_scenes.bundles.bundle import BandRecord
+from rhopnn_scenes.image.resampling import SmoothMap, grid
+from rhopnn_scenes.quality.evaluation import BandEvaluation
+from rhopnn_scenes.scene.scene import Scene
+from rhopnn_scenes.settings import Settings
 
 _BLUE, _ORANGE, _GREY = "#1f6fb2", "#d9730d", "#6b7280"
 _MOST_LINES = 8

@@ -11,26 +11,26 @@ import jinja2
 import numpy as np
 from PIL import Image
 
-from rhopnn.pipeline.result import Result
-from rhopnn.pipeline.verdict import verdict
 from rhopnn.report import charts
 from rhopnn.report.pictures import compare, composites, detail_picture, grey
-from rhopnn.version import VERSION
+from rhopnn.runs.result import Result
+from rhopnn.runs.verdict import verdict
 from rhopnn_runtime.errors import InputError
-from rhopnn_runtime.fusion.components.images import Components
-from rhopnn_runtime.fusion.rendering.sharpener import FLAG_REASONS
-from rhopnn_runtime.image.raster import Raster
-from rhopnn_runtime.image.resampling import pixel_grid
+from rhopnn_runtime.files.atomic import write_atomically
 from rhopnn_runtime.image.windows import Window
-from rhopnn_runtime.io.atomic import write_atomically
-from rhopnn_runtime.io.provenance import provenance
-from rhopnn_runtime.network.bundle import BandRecord
-from rhopnn_runtime.quality.detail_map import excluded_share
-from rhopnn_runtime.quality.evaluation import Evaluation
-from rhopnn_runtime.registration.record import describe_field, describe_spectrometers
-from rhopnn_runtime.scene.scene import Scene
-from rhopnn_runtime.settings import Settings, make_settings
 from rhopnn_runtime.text import ranges
+from rhopnn_runtime.version import VERSION
+from rhopnn_scenes.bundles.bundle import BandRecord
+from rhopnn_scenes.fusion.components.images import Components
+from rhopnn_scenes.fusion.rendering.sharpener import FLAG_REASONS
+from rhopnn_scenes.image.raster import Raster
+from rhopnn_scenes.image.resampling import pixel_grid
+from rhopnn_scenes.io.provenance import provenance
+from rhopnn_scenes.quality.detail_map import excluded_share
+from rhopnn_scenes.quality.evaluation import Evaluation
+from rhopnn_scenes.registration.record import describe_field, describe_spectrometers
+from rhopnn_scenes.scene.scene import Scene
+from rhopnn_scenes.settings import Settings, make_settings
 
 _CLOSE_UP = 240  # PAN pixels a side
 _MOST_THUMBNAILS = 12

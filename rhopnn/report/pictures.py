@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
-from rhopnn_runtime.image.raster import Raster
 from rhopnn_runtime.image.windows import Window, shape_of, whole
-from rhopnn_runtime.scene.scene import Scene
+from rhopnn_scenes.image.raster import Raster
+from rhopnn_scenes.scene.scene import Scene
 
 # Red, green and blue, in nm.
 COMPOSITES = {"True colour": (640, 550, 470), "Infrared": (850, 640, 550)}

@@ -7,7 +7,7 @@ import shlex
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from types import ModuleType
 
 _SCHEME = r"\b(?:https?|ftps?|s3|gs|az):/{1,2}"
@@ -75,10 +75,10 @@ def install_command(extra: str) -> str:
     rhopnn itself is on no package index."""
     from importlib import metadata  # slow to import
 
-    try:
-        listed = [line.partition(";") for line in metadata.requires("rhopnn") or ()]
-    except metadata.PackageNotFoundError:  # run from a clone that was never installed
-        listed = []
+    listed = []
+    for name in ("rhopnn-runtime", "rhopnn"):
+        with suppress(metadata.PackageNotFoundError):  # a clone may have installed neither
+            listed = [line.partition(";") for line in metadata.requires(name) or ()]
     needed = [
         name.strip() + (f"; {others}" if others else "")
         for name, _, marker in listed

@@ -16,9 +16,9 @@ from safetensors.numpy import load_file, save_file
 import rhopnn
 import simulation
 from rhopnn_export.pipeline.filtering import Grids, TracedSampling
-from rhopnn_export.pipeline.model import Pipeline
+from rhopnn_export.pipeline.graph import Pipeline
 from rhopnn_export.pipeline.tracing import Tensor, Trace
-from rhopnn_runtime.scene.sampling import Axis, Sampling
+from rhopnn_scenes.scene.sampling import Axis, Sampling
 from samples import QUICK, ROOT, in_a_process, noise, read, rmse
 
 pytestmark = pytest.mark.filterwarnings("ignore::rhopnn.RhopnnWarning")

@@ -40,7 +40,7 @@ for ((core = 0; core < $(getconf _NPROCESSORS_CONF); core++)); do
 done >"$cache/root/proc/cpuinfo"
 
 rm -rf "$out/code" && mkdir "$out/code"
-cp -r "$source"/{rhopnn,runtime/rhopnn_runtime,export/rhopnn_export} "$out/code"
+cp -r "$source"/{rhopnn,runtime/rhopnn_runtime,scenes/rhopnn_scenes,export/rhopnn_export} "$out/code"
 native=$out/code/rhopnn_runtime/native && rm -f "$native"/*.so
 # The flags are those of setup.py. NEON is part of every arm64.
 aarch64-linux-gnu-g++ -std=c++17 -O3 -g0 -Wall -Werror -ffp-contract=fast -fno-math-errno -fno-trapping-math \

@@ -10,8 +10,8 @@ import pytest
 
 import rhopnn
 import simulation
-from rhopnn_export.pipeline.model import stream_pipeline
-from rhopnn_runtime.backends.gpu import TILE_SIZES
+from rhopnn_export.pipeline.graph import stream_pipeline
+from rhopnn_scenes.backends.gpu import TILE_SIZES
 
 pytestmark = pytest.mark.rtx
 # A refittable build needs a driver for its last step, so each is also built without that flag.
@@ -19,7 +19,7 @@ BUILD = """
 import json, sys
 import tensorrt_rtx_libs, tensorrt_rtx_bindings as trt
 from rhopnn_export.engine import prepare_build, prepare_graph
-from rhopnn_runtime.backends.tensorrt import its_reason
+from rhopnn_scenes.backends.tensorrt import its_reason
 
 def build(precision, size, refit, workspace):
     if isinstance(size, str):

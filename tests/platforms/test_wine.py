@@ -22,13 +22,13 @@ os.environ["TMPDIR"] = os.path.abspath("temp")
 rhopnn.cli.main()
 """
 KILLED = """
-from rhopnn.pipeline import output
+from rhopnn.runs import output
 add, output._FLUSH_SECONDS = output.FileOutput.add, 0
 output.FileOutput.add = lambda to, *band: add(to, *band) or len(to.qualities) < 3 or os._exit(9)
 """
 # As if no image fitted under the limit, so that all go to scratch files.
 NO_ROOM = """
-from rhopnn_runtime.fusion.arrays.shelf import Shelf
+from rhopnn_scenes.fusion.arrays.shelf import Shelf
 Shelf.room = property(lambda _: 0, lambda *_: None)
 """
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from rhopnn.pipeline.workspace import workspace
+from rhopnn.runs.workspace import workspace
 from rhopnn_qgis import command
 from rhopnn_qgis.colours import true_colour_bands
 from rhopnn_qgis.wording import in_the_dialogs_words

@@ -16,7 +16,7 @@ import pytest
 import rhopnn
 import simulation
 from released import surface
-from rhopnn_runtime.io.inputs import open_raster
+from rhopnn_scenes.io.inputs import open_raster
 from samples import read, rmse, without_weights
 
 HERE = Path(__file__).parent

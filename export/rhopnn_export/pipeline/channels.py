@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from rhopnn_runtime.errors import InputError, warn
-from rhopnn_runtime.fusion.components.basis import components_for
-from rhopnn_runtime.fusion.components.images import CONTEXT_IMAGES
-from rhopnn_runtime.network.bundle import Bundle
-from rhopnn_runtime.network.fitted import Fitted, Layout
+from rhopnn_scenes.bundles.bundle import Bundle
+from rhopnn_scenes.bundles.fitted import Fitted, Layout
+from rhopnn_scenes.fusion.components.basis import components_for
+from rhopnn_scenes.fusion.components.images import CONTEXT_IMAGES
 
 Tensors = dict[str, np.ndarray]
 _NO_FLOOR = -1e30

@@ -14,9 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rhopnn_export.pipeline.tracing import Tensor
-from rhopnn_runtime.image.filters import AxisFilter, Filter, mirrored, reflected
+from rhopnn_runtime.image.filters import mirrored, reflected
 from rhopnn_runtime.image.windows import Window
-from rhopnn_runtime.scene.sampling import Axis, Sampling
+from rhopnn_scenes.image.filters import AxisFilter, Filter
+from rhopnn_scenes.scene.sampling import Axis, Sampling
 
 _PERIODS = 128  # the length of the axis that kernels are read from
 # HS pixels that each filter reaches where the cube is not shifted.

@@ -9,11 +9,11 @@ import numpy as np
 
 from rhopnn_export.pipeline.filtering import TracedArrays, TracedSampling, with_halo
 from rhopnn_export.pipeline.tracing import Tensor, stacked
-from rhopnn_runtime.fusion.methods.local_gain import LocalGain
-from rhopnn_runtime.fusion.methods.numbers import Numbers
-from rhopnn_runtime.fusion.methods.sensed_guide import GuideImage, finest_detail
 from rhopnn_runtime.image.windows import Window, padded, whole
-from rhopnn_runtime.network.architecture import HALO, LAYERS, Weights
+from rhopnn_runtime.method.network import HALO, LAYERS, Weights
+from rhopnn_scenes.fusion.guide.sensed_guide import GuideImage, finest_detail
+from rhopnn_scenes.fusion.methods.local_gain import LocalGain
+from rhopnn_scenes.fusion.methods.numbers import Numbers
 
 # The network's inputs are of the order of 1. Held within this, no layer overflows in float16.
 _LARGEST_INPUT = 256

@@ -10,12 +10,12 @@ from rhopnn_export.pipeline.filtering import Convolution, Grids, Pass, TracedSam
 from rhopnn_export.pipeline.gaps import filled, nearby_mean, validity
 from rhopnn_export.pipeline.methods import FrozenNumbers, Networks, TracedLocalGain, as_published
 from rhopnn_export.pipeline.tracing import Tensor
-from rhopnn_runtime.fusion.components.images import CONTEXT_LIMIT
-from rhopnn_runtime.fusion.rendering.mixer import boosted
-from rhopnn_runtime.image.filters import lanczos
-from rhopnn_runtime.image.regression import USELESS_SHARE
 from rhopnn_runtime.image.windows import Window, moved
-from rhopnn_runtime.network.fitted import Layout
+from rhopnn_scenes.bundles.fitted import Layout
+from rhopnn_scenes.fusion.components.images import CONTEXT_LIMIT
+from rhopnn_scenes.fusion.rendering.mixer import boosted
+from rhopnn_scenes.image.filters import lanczos
+from rhopnn_scenes.image.regression import USELESS_SHARE
 
 _LARGEST_VALUE = 1e4  # in working units; what lies beyond is left to the remainder
 _SHIFT_REACH = 12  # guide pixels

@@ -1,1 +1,1 @@
-"""CUDA kernels, and the pycuda code that compiles and launches them."""
+"""The CUDA kernels, and the pycuda code that launches them."""

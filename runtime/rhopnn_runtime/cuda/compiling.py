@@ -14,7 +14,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from rhopnn_runtime.errors import UnavailableError
-from rhopnn_runtime.io.cache import cached
+from rhopnn_runtime.files.cache import cached
 from rhopnn_runtime.text import one_line
 
 _SOURCES = ("correlation.cu", "raster.cu")

@@ -3,7 +3,6 @@
 import numpy as np
 
 from rhopnn_runtime.cuda.gpu import Gpu
-from rhopnn_runtime.image.correlation import Floors
 
 SAVED_PLANES = 6
 _TILE = 16
@@ -25,7 +24,7 @@ def forward(
     gpu: Gpu,
     shape: Stack,
     window: int,
-    floors: Floors,
+    floors: tuple[float, float],
     *,
     a: int,
     b: int,

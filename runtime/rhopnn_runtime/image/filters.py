@@ -2,10 +2,9 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from typing import Generic, TypeVar
 
 import numpy as np
-from scipy import sparse
 
 from rhopnn_runtime import native
 from rhopnn_runtime.image.windows import Shape, Window, shape_of, spans, whole
@@ -24,29 +23,32 @@ def reflected(size: int, margin: int) -> np.ndarray:
     return np.pad(np.arange(size), margin, mode="reflect")
 
 
-class AxisFilter:
+def gaussian_taps(centres: np.ndarray, sigma: float) -> tuple[np.ndarray, np.ndarray]:
+    """The samples and weights of Gaussian means around real positions."""
+    radius = max(int(4 * sigma + 0.5), 1)
+    taps = np.floor(centres)[:, None].astype(int) + np.arange(-radius, radius + 2)
+    distance = taps - centres[:, None]
+    weights = np.exp(-0.5 * (distance / sigma) ** 2) * np.clip(radius + 1 - abs(distance), 0, 1)
+    weights /= weights.sum(axis=1, keepdims=True)
+    return taps, weights
+
+
+class Banded:
     """Output i is `weights[i]` times the inputs from `starts[i]` on."""
 
-    def __init__(self, matrix: sparse.csr_array) -> None:
-        self.matrix = matrix = sparse.csr_array(matrix)
-        matrix.sum_duplicates()
-        self.outputs, self.inputs = matrix.shape
-        first, last = matrix.indices[matrix.indptr[:-1]], matrix.indices[matrix.indptr[1:] - 1]
-        width = int((last - first).max()) + 1
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: Shape):
+        """From a matrix's entries. Those at the same place add up."""
+        self.outputs, self.inputs = shape
+        first, last = np.full(self.outputs, self.inputs), np.zeros(self.outputs, int)
+        np.minimum.at(first, rows, columns)
+        np.maximum.at(last, rows, columns)
+        width = max(int((last - first).max()) + 1, 1)
         self.starts = np.minimum(first, self.inputs - width).astype(np.int32)
-        self.weights = np.zeros((self.outputs, width), np.float32)
-        rows = np.repeat(np.arange(self.outputs), np.diff(matrix.indptr))
-        self.weights[rows, matrix.indices - self.starts[rows]] = matrix.data
+        places = rows * width + (columns - self.starts[rows])
+        sums = np.bincount(places, values, self.outputs * width)
+        self.weights = sums.reshape(self.outputs, width).astype(np.float32)
         self._blocks: dict[tuple[int, int], tuple[np.ndarray, slice]] = {}
         self._plans: dict[tuple[object, ...], native.Plan] = {}
-        self._parts: dict[tuple[int, int], tuple[AxisFilter, slice] | None] = {}
-
-    @classmethod
-    def from_taps(cls, indexes: np.ndarray, weights: np.ndarray, inputs: int) -> "AxisFilter":
-        """From (outputs, taps) arrays. Taps on the same input add up."""
-        rows = np.arange(0, indexes.size + 1, indexes.shape[1])
-        values = np.broadcast_to(weights, indexes.shape).flatten()
-        return cls(sparse.csr_array((values, indexes.flatten(), rows), (len(indexes), inputs)))
 
     def reach(self, outputs: slice) -> slice:
         """The inputs that some outputs depend on."""
@@ -74,16 +76,6 @@ class AxisFilter:
             self._plans.setdefault(key, plan)  # another thread may have been quicker
         return self._plans[key]
 
-    def within(self, inputs: slice) -> "tuple[AxisFilter, slice] | None":
-        """What some inputs alone contribute, and the outputs that they reach, if any."""
-        key = (inputs.start, inputs.stop)
-        if key not in self._parts:
-            matrix = self.matrix[:, inputs]
-            reached = np.flatnonzero(np.diff(matrix.indptr))
-            outputs = slice(int(reached[0]), int(reached[-1]) + 1) if reached.size else None
-            self._parts.setdefault(key, outputs and (AxisFilter(matrix[outputs]), outputs))
-        return self._parts[key]
-
     def apply_transposed(self, image: np.ndarray) -> np.ndarray:
         """Filters along the first axis and returns the transpose, ready for the other axis."""
         result = np.empty((self.outputs, image.shape[1]), np.result_type(image, np.float32))
@@ -93,12 +85,15 @@ class AxisFilter:
         return result.T
 
 
-@dataclass(frozen=True)
-class Filter:
-    rows: AxisFilter
-    columns: AxisFilter
+Axis = TypeVar("Axis", bound=Banded)
 
-    def __iter__(self) -> Iterator[AxisFilter]:
+
+@dataclass(frozen=True)
+class Separable(Generic[Axis]):
+    rows: Axis
+    columns: Axis
+
+    def __iter__(self) -> Iterator[Axis]:
         return iter((self.rows, self.columns))
 
     def __call__(
@@ -143,51 +138,3 @@ class Filter:
 
     def plans(self, window: Window) -> tuple[native.Plan, native.Plan]:
         return self.rows.plan(window[0], True), self.columns.plan(window[1], False)
-
-
-def gaussian(centres: np.ndarray, sigma: float, inputs: int) -> AxisFilter:
-    """Gaussian means around real positions, with the edge sample replicated."""
-    radius = max(int(4 * sigma + 0.5), 1)
-    taps = np.floor(centres)[:, None].astype(int) + np.arange(-radius, radius + 2)
-    distance = taps - centres[:, None]
-    weights = np.exp(-0.5 * (distance / sigma) ** 2) * np.clip(radius + 1 - abs(distance), 0, 1)
-    weights /= weights.sum(axis=1, keepdims=True)
-    return AxisFilter.from_taps(taps.clip(0, inputs - 1), weights, inputs)
-
-
-def blur(shape: tuple[int, ...], sigma: float) -> Filter:
-    return Filter(*(_blur_axis(size, sigma) for size in shape))
-
-
-@lru_cache(32)
-def _blur_axis(size: int, sigma: float) -> AxisFilter:
-    return gaussian(np.arange(size), sigma, size)
-
-
-def padding(shape: Shape, margin: int) -> Filter:
-    """Copies an image, with a margin of reflected pixels around it."""
-    return Filter(
-        *(AxisFilter.from_taps(reflected(n, margin)[:, None], np.ones(1), n) for n in shape)
-    )
-
-
-def spline(positions: np.ndarray, inputs: int) -> AxisFilter:
-    """The cubic B-spline at real positions. It is never negative, and reaches only two samples."""
-    taps = np.floor(positions).astype(int)[:, None] + np.arange(-1, 3)
-    away = abs(taps - positions[:, None])
-    weights = ((2 - away) ** 3 - 4 * (1 - away).clip(0) ** 3) / 6
-    return AxisFilter.from_taps(taps.clip(0, inputs - 1), weights, inputs)
-
-
-def lanczos_taps(positions: np.ndarray, lobes: int = 8) -> tuple[np.ndarray, np.ndarray]:
-    """The samples and weights that interpolate an endless signal at real positions."""
-    taps = np.floor(positions)[:, None].astype(int) + np.arange(1 - lobes, lobes + 1)
-    distance = positions[:, None] - taps
-    weights = np.sinc(distance) * np.sinc(distance / lobes)
-    return taps, weights / weights.sum(axis=1, keepdims=True)
-
-
-def lanczos(positions: np.ndarray, inputs: int, lobes: int = 8) -> AxisFilter:
-    """Interpolates at real positions, with the image mirrored at its edges."""
-    taps, weights = lanczos_taps(positions, lobes)
-    return AxisFilter.from_taps(mirrored(taps, inputs), weights, inputs)

@@ -1,1 +1,1 @@
-"""Runs a pipeline's graph on a push-broom sensor's lines, as they arrive."""
+"""From a sensor's strips to sharp lines."""

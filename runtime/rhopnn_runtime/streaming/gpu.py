@@ -9,14 +9,14 @@ from functools import partial
 
 import numpy as np
 
-from rhopnn_runtime.backends.base import Stages
-from rhopnn_runtime.backends.onnxruntime import CudaSession
-from rhopnn_runtime.backends.tensorrt import Refits, expect, load_tensorrt
 from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.errors import UnavailableError
-from rhopnn_runtime.network.architecture import Weights
+from rhopnn_runtime.method.network import Weights
 from rhopnn_runtime.streaming.interface import CUBE, ERROR, GUIDE, SHARP, Graph
 from rhopnn_runtime.streaming.runner import Runner, Tile
+from rhopnn_scenes.backends.base import Stages
+from rhopnn_scenes.backends.onnxruntime import CudaSession
+from rhopnn_scenes.backends.tensorrt import Refits, expect, load_tensorrt
 
 
 class GpuRunner(Runner):

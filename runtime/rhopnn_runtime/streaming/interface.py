@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import Protocol
 
-from rhopnn_runtime.network.architecture import Weights
-from rhopnn_runtime.network.fitted import Layout
+from rhopnn_runtime.method.network import Weights
+from rhopnn_scenes.bundles.fitted import Layout
 
 CUBE, GUIDE, SHARP, ERROR = "cube", "guide", "sharp", "spectral_error"
 

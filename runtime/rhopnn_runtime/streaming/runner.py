@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from rhopnn_runtime.backends.base import Stages
-from rhopnn_runtime.backends.onnxruntime import cpu_session
 from rhopnn_runtime.errors import UnavailableError
-from rhopnn_runtime.network.architecture import Weights
+from rhopnn_runtime.method.network import Weights
 from rhopnn_runtime.streaming.interface import CUBE, ERROR, GUIDE, SHARP, Graph
 from rhopnn_runtime.system import usable_threads
+from rhopnn_scenes.backends.base import Stages
+from rhopnn_scenes.backends.onnxruntime import cpu_session
 
 Tile = tuple[np.ndarray, np.ndarray]  # (bands, rows, columns), and each band's spectral error
 

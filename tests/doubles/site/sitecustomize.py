@@ -7,7 +7,7 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).parents[2]))
 
 from doubles import cuda
-from rhopnn_runtime.backends import gpu
+from rhopnn_scenes.backends import gpu
 
 machine, gpu.TILE_SIZES = cuda.Machine(), {64: 0}
 machine.faults.update(filter(None, os.environ.get("STANDIN_FAULTS", "").split(",")))

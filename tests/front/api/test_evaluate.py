@@ -5,7 +5,7 @@ from scipy import io
 
 import rhopnn
 import simulation
-from rhopnn_runtime.quality.published_mtf import published_kernel
+from rhopnn_scenes.quality.published_mtf import published_kernel
 from samples import QUICK, grid, reprojection_error, write_tif, write_tifs
 
 INDEXES = ("ergas", "sam", "q2n", "d_lambda", "d_s", "d_rho")
@@ -55,8 +55,8 @@ def test_the_truth_is_perfect_and_without_one_there_are_three_indexes(scene, pai
 
 def test_streaming_in_small_tiles_changes_nothing(scene, fused, monkeypatch):
     whole = indexes(rhopnn.evaluate(fused, scene))
-    monkeypatch.setattr("rhopnn_runtime.quality.q2n._VALUES_PER_READ", 1)
-    monkeypatch.setattr("rhopnn_runtime.fusion.arrays.host.HostArrays.tile_shape", (25, 25))
+    monkeypatch.setattr("rhopnn_scenes.quality.q2n._VALUES_PER_READ", 1)
+    monkeypatch.setattr("rhopnn_scenes.fusion.arrays.host.HostArrays.tile_shape", (25, 25))
     assert indexes(rhopnn.evaluate(fused, scene)) == pytest.approx(whole, rel=1e-4)
 
 

@@ -12,7 +12,7 @@ from rasterio.warp import transform_bounds
 
 import rhopnn
 import simulation
-from rhopnn_runtime.image.mixture import Mixture
+from rhopnn_scenes.image.mixture import Mixture
 from samples import grid, in_a_process, read, write_tif
 
 pytestmark = pytest.mark.filterwarnings("ignore::rhopnn.RhopnnWarning")

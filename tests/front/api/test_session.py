@@ -24,7 +24,7 @@ def swath(tmp_path_factory):
 def test_apply_gives_the_same_on_one_back_end(bundle, scene, swath, monkeypatch):
     expected, checks = rhopnn.apply(bundle, scene, bands=[2]), []
     monkeypatch.setattr(
-        "rhopnn_runtime.backends.base.Backend.self_check", lambda _: checks.append(1)
+        "rhopnn_scenes.backends.base.Backend.self_check", lambda _: checks.append(1)
     )
     with rhopnn.Session(bundle, device="cpu") as session:
         for _ in range(2):
@@ -102,7 +102,7 @@ def test_a_stream_takes_the_sessions_nodata_and_type(swath):
 
 
 def test_a_large_scene_is_fitted_on_a_window(swath, monkeypatch):
-    monkeypatch.setattr("rhopnn_runtime.fusion.freezing._SIDE", 14)
+    monkeypatch.setattr("rhopnn_scenes.fusion.freezing._SIDE", 14)
     pair = swath[0]
     rhopnn.sharpen(pair.hs, pair.pan, no_tune=True, save_bundle="window.st")
     sharp = np.concatenate([*rhopnn.Session("window.st").stream([(pair.hs, pair.pan)])], axis=1)

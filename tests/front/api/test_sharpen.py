@@ -12,7 +12,7 @@ from scipy import io
 import rhopnn
 import simulation
 from rhopnn.api.demo import SAMPLE
-from rhopnn_runtime.backends.fft import FftBackend
+from rhopnn_scenes.backends.fft import FftBackend
 from samples import (
     QUICK,
     drawn_scene,
@@ -156,7 +156,7 @@ def test_the_real_paris_pair_meets_the_bound_and_follows_its_pan(real_data):
 
 def test_the_demo_draws_the_sample_before_and_after(cli, monkeypatch):
     untuned = {"first_band_steps": 0, "base_steps": 0}  # test_install.py runs it in full
-    monkeypatch.setattr("rhopnn.pipeline.request.Request.given_settings", lambda _: untuned)
+    monkeypatch.setattr("rhopnn.runs.request.Request.given_settings", lambda _: untuned)
     assert "before-after.png" in cli("demo", "-o", "shown").out
     assert read("shown/sharpened.tif").shape == (200, 144, 144)
     picture = np.asarray(Image.open("shown/before-after.png"), float)[30:300]

@@ -12,8 +12,8 @@ from rasterio import Affine, warp
 
 import rhopnn
 import simulation
-from rhopnn_runtime.io.times import parse_time
-from rhopnn_runtime.scene.opening import open_scene
+from rhopnn_scenes.io.times import parse_time
+from rhopnn_scenes.opening.pair import open_scene
 from samples import CORNER, files_here, grid, in_a_process, write_item, write_tif, write_tifs
 
 pytestmark = pytest.mark.filterwarnings("ignore::rhopnn.RhopnnWarning")

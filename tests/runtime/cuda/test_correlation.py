@@ -14,7 +14,7 @@ import torch
 from torch.nn.functional import conv2d, pad
 
 import rhopnn
-from rhopnn_runtime.image.correlation import local_correlation
+from rhopnn_scenes.image.correlation import local_correlation
 from rhopnn_train.losses.correlation import torch_correlation
 from rhopnn_train.losses.cuda_correlation import CudaCorrelation, correlation_for
 from samples import QUICK, ROOT, rmse

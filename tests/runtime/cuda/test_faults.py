@@ -133,7 +133,7 @@ thread.start(), thread.join(), blocks.clear()
 
 
 def test_bench_and_apply_end_well_and_leave_nothing_on_the_device(machine, apply):
-    small = "import rhopnn.api.bench as bench; bench._CORRELATION_SHAPE = 1, 16, 16\n"
+    small = "import rhopnn.diagnostics.bench as bench; bench._CORRELATION_SHAPE = 1, 16, 16\n"
     report = """
 import atexit
 atexit.register(lambda: [gc.collect(), print(machine["used"], machine["events"], file=sys.stderr)])
@@ -172,7 +172,7 @@ def test_a_failure_in_the_middle_of_a_run_gives_one_clear_line(
 
 
 def test_onnx_runtime_running_out_of_memory_is_a_clear_error_too(machine, cli, apply, monkeypatch):
-    monkeypatch.setattr("rhopnn_runtime.backends.base.Backend.self_check", lambda _: 0)
+    monkeypatch.setattr("rhopnn_scenes.backends.base.Backend.self_check", lambda _: 0)
     machine.faults.add("out of memory")
     outcome = cli(*apply, "--backend", "onnxruntime")
     assert (outcome.code, "the GPU ran out of memory" in outcome.err) == (1, True)

@@ -5,7 +5,7 @@ import numpy as np
 import torch
 from safetensors.numpy import load_file
 
-from rhopnn_runtime.network.architecture import check_weights
+from rhopnn_runtime.method.network import check_weights
 from rhopnn_train.network.pnn import Pnn
 from rhopnn_train.pretraining.examples import draw_examples
 from rhopnn_train.pretraining.training import RATIOS, pretrain

@@ -5,13 +5,13 @@ from torch.overrides import TorchFunctionMode
 
 import rhopnn
 import simulation
-from rhopnn_runtime.fusion.methods.catalogue import resolve
-from rhopnn_runtime.fusion.methods.paper import PAPER
-from rhopnn_runtime.network.bundle import read_bundle
-from rhopnn_runtime.network.shipped import shipped_weights
-from rhopnn_runtime.scene.opening import open_scene
-from rhopnn_runtime.scene.regions import representative_regions
-from rhopnn_runtime.settings import make_settings
+from rhopnn_scenes.bundles.bundle import read_bundle
+from rhopnn_scenes.bundles.shipped import shipped_weights
+from rhopnn_scenes.fusion.methods.catalogue import resolve
+from rhopnn_scenes.fusion.methods.paper import PAPER
+from rhopnn_scenes.opening.pair import open_scene
+from rhopnn_scenes.scene.regions import representative_regions
+from rhopnn_scenes.settings import make_settings
 from rhopnn_train.losses import objective as losses
 from rhopnn_train.losses.correlation import torch_correlation
 from rhopnn_train.tuning.learner import Learner

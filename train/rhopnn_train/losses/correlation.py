@@ -1,4 +1,4 @@
-"""Local correlation with gradients, as rhopnn_runtime.image.correlation defines it."""
+"""Local correlation with gradients, as rhopnn_scenes.image.correlation defines it."""
 
 from collections.abc import Callable
 from functools import lru_cache, partial
@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from rhopnn_runtime import native
-from rhopnn_runtime.image.correlation import NO_FLOORS, Floors
-from rhopnn_runtime.image.filters import AxisFilter, Filter
+from rhopnn_scenes.image.correlation import NO_FLOORS, Floors
+from rhopnn_scenes.image.filters import AxisFilter, Filter
 from rhopnn_train.devices import torch_device
 
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from rhopnn_runtime.cuda import correlation
 from rhopnn_runtime.cuda.gpu import Gpu
-from rhopnn_runtime.cuda.self_check import check_kernels
-from rhopnn_runtime.image.correlation import NO_FLOORS, Floors
+from rhopnn_scenes.gpu.self_check import check_kernels
+from rhopnn_scenes.image.correlation import NO_FLOORS, Floors
 from rhopnn_train.losses.correlation import torch_correlation
 from rhopnn_train.losses.objective import Correlation
 

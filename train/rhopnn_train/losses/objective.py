@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rhopnn_runtime.fusion.methods.method import Training
-from rhopnn_runtime.image.correlation import Floors
-from rhopnn_runtime.settings import Settings
+from rhopnn_scenes.fusion.methods.method import Training
+from rhopnn_scenes.image.correlation import Floors
+from rhopnn_scenes.settings import Settings
 from rhopnn_train.losses.batch import Batch
 from rhopnn_train.losses.correlation import box_sum, centred
 

@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from rhopnn_runtime.backends.base import Backend, Stages
-from rhopnn_runtime.network.architecture import Weights
+from rhopnn_runtime.method.network import Weights
+from rhopnn_scenes.backends.base import Backend, Stages
 from rhopnn_train.devices import exact_float32, torch_device, torch_precision
 from rhopnn_train.network.pnn import Pnn
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from rhopnn_runtime.errors import UnavailableError
-from rhopnn_runtime.network.architecture import LAYERS, Weights
+from rhopnn_runtime.method.network import LAYERS, Weights
 from rhopnn_train.network.fft_layer import FftLayer
 
 

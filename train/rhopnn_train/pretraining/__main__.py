@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from safetensors.numpy import save
 
-from rhopnn_runtime.io.atomic import write_atomically
+from rhopnn_runtime.files.atomic import write_atomically
 from rhopnn_train.pretraining.training import RATIOS, pretrain
 
 

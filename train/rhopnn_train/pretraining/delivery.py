@@ -4,8 +4,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy import ndimage
 
-from rhopnn_runtime.image.resampling import grid
-from rhopnn_runtime.scene.sampling import Sampling, mtf_sigma
+from rhopnn_scenes.image.resampling import grid
+from rhopnn_scenes.scene.sampling import Sampling, mtf_sigma
 
 _ORDERS = 0, 1, 3  # nearest neighbour, bilinear and cubic
 _MARGIN = 4  # swath pixels

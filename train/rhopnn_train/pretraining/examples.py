@@ -8,17 +8,17 @@ from numpy.random import Generator
 from scipy import ndimage
 from torch import Tensor
 
-from rhopnn_runtime.fusion.arrays.host import HostArrays
-from rhopnn_runtime.fusion.components.images import describe_spectra
-from rhopnn_runtime.fusion.methods.local_gain import DEFAULT, LocalGain
-from rhopnn_runtime.fusion.methods.model import Model, Standardised
-from rhopnn_runtime.image.raster import from_array
 from rhopnn_runtime.image.windows import whole
-from rhopnn_runtime.registration.shift import measure_shift
-from rhopnn_runtime.registration.stages import with_scatter_again
-from rhopnn_runtime.scene.sampling import Axis, Sampling
-from rhopnn_runtime.scene.scene import Scene
-from rhopnn_runtime.settings import NOMINAL_MTF_GAIN
+from rhopnn_scenes.fusion.arrays.host import HostArrays
+from rhopnn_scenes.fusion.components.images import describe_spectra
+from rhopnn_scenes.fusion.methods.local_gain import DEFAULT, LocalGain
+from rhopnn_scenes.fusion.methods.model import Model, Standardised
+from rhopnn_scenes.image.raster import from_array
+from rhopnn_scenes.registration.shift import measure_shift
+from rhopnn_scenes.registration.stages import with_scatter_again
+from rhopnn_scenes.scene.sampling import Axis, Sampling
+from rhopnn_scenes.scene.scene import Scene
+from rhopnn_scenes.settings import NOMINAL_MTF_GAIN
 from rhopnn_train.pretraining.delivery import delivered
 from rhopnn_train.pretraining.ground import CHANNELS, draw_ground
 

@@ -8,7 +8,7 @@ comes four times, once for each pair of signs. That also quarters the number of 
 import torch
 from torch import Tensor, nn
 
-from rhopnn_runtime.network.architecture import LAYERS
+from rhopnn_runtime.method.network import LAYERS
 
 _SIGNS = torch.tensor([[1.0, 1], [1, -1], [-1, 1], [-1, -1]])
 _PRODUCT = torch.arange(4)[:, None] ^ torch.arange(4)  # which pair of signs two pairs multiply to

@@ -8,7 +8,7 @@ from numpy.random import Generator
 from torch import Tensor
 from torch.func import functional_call
 
-from rhopnn_runtime.network.architecture import HALO, Weights
+from rhopnn_runtime.method.network import HALO, Weights
 from rhopnn_train.network.pnn import Pnn
 from rhopnn_train.pretraining.examples import Example, draw_examples
 from rhopnn_train.pretraining.symmetric import SymmetricWeights

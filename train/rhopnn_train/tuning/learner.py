@@ -6,9 +6,9 @@ from torch import Tensor
 from torch.func import functional_call
 from torch.optim.adam import adam
 
-from rhopnn_runtime.fusion.methods.method import Training
-from rhopnn_runtime.network.architecture import Weights
-from rhopnn_runtime.settings import Settings
+from rhopnn_runtime.method.network import Weights
+from rhopnn_scenes.fusion.methods.method import Training
+from rhopnn_scenes.settings import Settings
 from rhopnn_train.losses.objective import Losses, Objective, reduced_scale_loss
 from rhopnn_train.network.pnn import Pnn
 from rhopnn_train.tuning.patches import Batch

@@ -7,19 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rhopnn_runtime.fusion.arrays.host import HostArrays
-from rhopnn_runtime.fusion.components.images import Components
-from rhopnn_runtime.fusion.methods.gains import LocalRegression
-from rhopnn_runtime.fusion.methods.local_gain import GainTerms
-from rhopnn_runtime.fusion.methods.method import Method
-from rhopnn_runtime.fusion.methods.model import Model, PreparedBand, Standardised
-from rhopnn_runtime.fusion.methods.recipes import NetworkRecipe, Terms
-from rhopnn_runtime.fusion.methods.sensed_guide import finest_detail
-from rhopnn_runtime.image.filters import AxisFilter, Filter
 from rhopnn_runtime.image.windows import Shape, Window
-from rhopnn_runtime.scene.regions import representative_regions
-from rhopnn_runtime.scene.scene import Scene
-from rhopnn_runtime.scene.straightening import straightened
+from rhopnn_scenes.fusion.arrays.host import HostArrays
+from rhopnn_scenes.fusion.components.images import Components
+from rhopnn_scenes.fusion.guide.sensed_guide import finest_detail
+from rhopnn_scenes.fusion.methods.gains import LocalRegression
+from rhopnn_scenes.fusion.methods.local_gain import GainTerms
+from rhopnn_scenes.fusion.methods.method import Method
+from rhopnn_scenes.fusion.methods.model import Model, PreparedBand, Standardised
+from rhopnn_scenes.fusion.methods.recipes import NetworkRecipe, Terms
+from rhopnn_scenes.image.filters import AxisFilter, Filter
+from rhopnn_scenes.scene.regions import representative_regions
+from rhopnn_scenes.scene.scene import Scene
+from rhopnn_scenes.scene.straightening import straightened
 from rhopnn_train.losses.batch import Batch
 from rhopnn_train.tuning.reduced import reduce_once_more
 

@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rhopnn_runtime.image.filters import Filter, gaussian
-from rhopnn_runtime.image.gaps import mean_of_valid
-from rhopnn_runtime.image.raster import Raster, computed
 from rhopnn_runtime.image.windows import Patch, Shape, Window
-from rhopnn_runtime.scene.geometry import Geometry
-from rhopnn_runtime.scene.sampling import Axis, mtf_sigma
-from rhopnn_runtime.scene.scene import Scene, Trouble
+from rhopnn_scenes.image.filters import Filter, gaussian
+from rhopnn_scenes.image.gaps import mean_of_valid
+from rhopnn_scenes.image.raster import Raster, computed
+from rhopnn_scenes.scene.geometry import Geometry
+from rhopnn_scenes.scene.sampling import Axis, mtf_sigma
+from rhopnn_scenes.scene.scene import Scene, Trouble
 
 _TOUCHED = 0.2  # a halved pixel with this share of excluded ground is excluded too
 _SMALLEST_SIDE = 16  # HS pixels

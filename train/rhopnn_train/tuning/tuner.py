@@ -9,10 +9,10 @@ import numpy as np
 import torch
 
 from rhopnn_runtime.errors import warn
-from rhopnn_runtime.network.architecture import Weights
-from rhopnn_runtime.network.bundle import BandRecord
-from rhopnn_runtime.network.shipped import shipped_weights
-from rhopnn_runtime.settings import Settings
+from rhopnn_runtime.method.network import Weights
+from rhopnn_scenes.bundles.bundle import BandRecord
+from rhopnn_scenes.bundles.shipped import shipped_weights
+from rhopnn_scenes.settings import Settings
 from rhopnn_train.devices import exact_float32
 from rhopnn_train.losses.cuda_correlation import correlation_for
 from rhopnn_train.losses.objective import Objective

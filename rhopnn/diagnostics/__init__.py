@@ -1,0 +1,1 @@
+"""`doctor` and `bench`: what works on this machine, and how fast."""

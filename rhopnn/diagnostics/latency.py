@@ -1,0 +1,149 @@
+"""The latencies that a deployment meets, each measured from end to end on a made-up scene."""
+
+import json
+import os
+import subprocess
+import sys
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from rhopnn.api.session import Session
+from rhopnn.diagnostics.power import meter_for
+from rhopnn.diagnostics.projection import PRISMA_BANDS, RATIO, made_up_pair
+from rhopnn.diagnostics.timing import metered, samples, split, summary
+from rhopnn.runs.job import Job
+from rhopnn.runs.request import Request
+from rhopnn.runs.run import run
+from rhopnn.runs.streams import Streams
+from rhopnn_runtime.errors import RhopnnWarning, UnavailableError, require
+from rhopnn_runtime.streaming.interface import CUBE, GUIDE
+from rhopnn_runtime.system import available_memory
+from rhopnn_runtime.text import one_line
+from rhopnn_scenes.fusion.components.images import find_components
+
+SENSOR_LINES_PER_SECOND = 230  # PRISMA's
+_CHIP, _SWATH, _STRIP = (200, 64), 1000, 16  # bands and side; HS columns; HS lines
+_BYTES_PER_COLUMN = 9e6  # that a stream takes at most, on the host
+# Under this many seconds a case, a run only shows that all works, on a tiny scene.
+_TRIAL_SECONDS, _TINY = 0.1, (4, 6)
+_PATIENCE = 10  # these cases are slow, so each gets this many times the seconds
+_COLD_START = """
+import json, sys, warnings, rhopnn
+warnings.simplefilter("ignore")
+with rhopnn.Session(**json.loads(sys.argv[1])) as session:
+    session.apply(*sys.argv[2:])
+"""
+
+
+def latencies(options: dict[str, Any], seconds: float) -> Iterator[tuple[str, Any]]:
+    """Yields each case's name with its figures, or with the reason why it cannot run here.
+    `options` name a back end."""
+    is_trial, options = seconds < _TRIAL_SECONDS, options | {"progress": False}
+    bands, side = _TINY if is_trial else _CHIP
+    chip, meter = made_up_pair(side, bands), meter_for(options["device"])
+    cases = {
+        "chip": partial(_chip, chip),  # first, so that the others find the engine built
+        "cold_start": partial(_cold_start, chip),
+        "tuning_step": partial(_tuning_step, chip),
+        "stream": partial(_stream, is_trial),
+    }
+    for name, case in cases.items():
+        try:
+            with warnings.catch_warnings(), metered(meter) as power:
+                warnings.simplefilter("ignore", RhopnnWarning)
+                figures = case(options, seconds * _PATIENCE)
+        except UnavailableError as error:
+            yield name, str(error)
+        else:
+            yield name, figures | power
+
+
+def _chip(pair: tuple[np.ndarray, ...], options: dict[str, Any], seconds: float) -> dict[str, Any]:
+    with Session(**options) as session:
+        times = samples(partial(session.apply, *pair), seconds)
+    return {"shape": pair[0].shape, **summary(times)}
+
+
+def _cold_start(
+    pair: tuple[np.ndarray, ...], options: dict[str, Any], seconds: float
+) -> dict[str, Any]:
+    """From a new process to its first sharp chip."""
+    folders = filter(None, [os.environ.get("PYTHONPATH"), *sys.path])
+    variables = os.environ | {"PYTHONPATH": os.pathsep.join(folders), "PYTHONSAFEPATH": "1"}
+
+    def start() -> None:
+        command = [sys.executable, "-c", _COLD_START, json.dumps(options, default=str), *paths]
+        done = subprocess.run(command, env=variables, capture_output=True, stdin=subprocess.DEVNULL)
+        if done.returncode:
+            last_words = done.stderr.decode(errors="replace").strip().splitlines()[-1:]
+            raise UnavailableError(one_line(": ".join(["its process failed", *last_words])))
+
+    with TemporaryDirectory() as folder:
+        paths = [str(Path(folder, name)) for name in ("cube.npy", "guide.npy")]
+        np.save(paths[0], np.moveaxis(pair[0], 0, -1))
+        np.save(paths[1], pair[1])
+        return {"shape": pair[0].shape, **summary(samples(start, seconds, 1, warms_up=False))}
+
+
+def _tuning_step(
+    pair: tuple[np.ndarray, ...], options: dict[str, Any], seconds: float
+) -> dict[str, Any]:
+    require("torch", "train")
+    from rhopnn_train.devices import torch_device, torch_precision
+    from rhopnn_train.tuning.patches import Regions
+    from rhopnn_train.tuning.tuner import Tuner
+
+    job, device = Job(Request({}), pair[0], pair[1], sharpen=False), torch_device(options["device"])
+    components, precision = find_components(job.scene), torch_precision("auto", device)
+    assert components.scene
+    regions = Regions(components.scene, job.method, components, bool(job.settings.reduced_scale))
+    step = Tuner(regions, job.settings, device, precision).one_step()
+    return {"device": str(device), "precision": precision, **summary(samples(step, seconds))}
+
+
+def _stream(is_trial: bool, options: dict[str, Any], seconds: float) -> dict[str, Any]:
+    """At PRISMA's width, or as much of it as the memory holds."""
+    room = int((available_memory() or 1e12) // _BYTES_PER_COLUMN) if not is_trial else _TINY[1]
+    bands, columns = _TINY[0] if is_trial else PRISMA_BANDS, max(min(_SWATH, room), 1)
+    cube, guide = made_up_pair(2 * _STRIP, bands)
+    untuned = Request({"no_tune": True, "progress": False, "register": "off"})
+    bundle = run(Job(untuned, cube, guide, sharpen=False)).bundle
+    assert bundle
+    strip = [
+        np.take(image[..., : _STRIP * ratio, :], range(columns * ratio), axis=-1, mode="wrap")
+        for image, ratio in ((cube, 1), (guide, RATIO))
+    ]
+    backend = options["backend"] if options["backend"] in ("tensorrt", "onnxruntime") else "auto"
+    precision = options["precision"] if backend != "auto" else "auto"
+    streams = Streams(
+        Request({"backend": backend, "device": options["device"], "precision": precision})
+    )
+    try:
+        stream = streams.open(bundle, iter(lambda: strip, None), _STRIP, None)
+        times, runner = samples(partial(next, stream), seconds), streams.runner
+        assert runner
+        with runner.current():
+            weights, shapes = runner.graph.weights(), runner.graph.shapes
+            tiles = (np.ones(shapes[name][1:], np.float32) for name in (CUBE, GUIDE))
+            stages = runner.stages(*tiles)
+            parts = split(stages, seconds / _PATIENCE)
+            refits = samples(partial(runner.load, weights), seconds / _PATIENCE)
+        return {
+            "backend": runner.name,
+            "precision": runner.graph.precision,
+            "shape": (bands, _STRIP, columns),
+            "lines_per_second": _STRIP / float(np.mean(times)) * 1e3,
+            "sensor_lines_per_second": SENSOR_LINES_PER_SECOND,
+            "delay_lines": stream.delay,
+            **summary(times),
+            **parts,
+            "refit": summary(refits),
+        }
+    finally:
+        streams.close()

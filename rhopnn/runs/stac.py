@@ -1,0 +1,144 @@
+"""Describes outputs in STAC 1.1: an item for each, and a catalogue for a batch."""
+
+import json
+import math
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from rhopnn.runs.job import Job
+from rhopnn.runs.output import output_files
+from rhopnn.runs.result import Result
+from rhopnn_runtime.errors import InputError, require, without_secrets
+from rhopnn_runtime.files.atomic import write_atomically
+from rhopnn_scenes.image.raster import Band, Raster
+from rhopnn_scenes.io.compact.parsing import parts_folder
+from rhopnn_scenes.io.inputs import open_raster
+from rhopnn_scenes.io.provenance import provenance
+from rhopnn_scenes.opening.ground import is_located, metres_per_pixel
+from rhopnn_scenes.opening.outline import box_of, outline
+
+CATALOGUE = "catalog.json"
+_EXTENSIONS = [
+    f"https://stac-extensions.github.io/{name}/schema.json"
+    for name in ("eo/v2.0.0", "raster/v2.0.0", "projection/v2.0.0", "processing/v1.2.0")
+]
+_GEOTIFF = "image/tiff; application=geotiff"
+_TYPES = {
+    ".tif": _GEOTIFF, ".tiff": _GEOTIFF, ".vrt": "application/xml", ".hdr": "text/plain",
+    ".html": "text/html",
+}  # fmt: skip
+
+
+def write_item(job: Job, result: Result | None) -> None:
+    """From the finished output. Without `result`, it was made by an earlier run."""
+    assert job.output
+    assert job.item
+    pystac, cube = require("pystac", "stac"), open_raster(job.output, "output")
+    geometry = outline(cube)
+    item = pystac.Item(
+        job.output.stem,
+        geometry,
+        geometry and box_of(geometry),
+        job.time,
+        _projection(cube, bool(geometry)) | _processing(job, cube, result),
+        # The first of these allows no item without one of its fields.
+        stac_extensions=_EXTENSIONS[not any(band.wavelength for band in cube.bands) :],
+    )
+    for key, (path, role, fields) in _assets(job, cube).items():
+        kind = _TYPES.get(path.suffix.lower(), "application/octet-stream")
+        kind += "; profile=cloud-optimized" * (key == "data" and job.request.format == "cog")
+        href = _href(path, job.item.parent)
+        item.add_asset(key, pystac.Asset(href, media_type=kind, roles=[role], extra_fields=fields))
+    _write(job.item, item)
+
+
+def check_catalogue(folder: Path, overwrite: bool) -> None:
+    """That of an earlier batch is brought up to date, but another is not replaced unasked."""
+    path = folder / CATALOGUE
+    if path.exists() and not (overwrite or b'"id": "rhopnn"' in path.read_bytes()):
+        raise InputError(f"{path}: is not rhopnn's; use --overwrite to replace it")
+
+
+def write_catalogue(folder: Path, items: Iterable[Path]) -> None:
+    pystac = require("pystac", "stac")
+    catalogue = pystac.Catalog("rhopnn", "Hyperspectral cubes that rhopnn has sharpened.")
+    catalogue.clear_links()
+    catalogue.add_link(pystac.Link("root", f"./{CATALOGUE}", "application/json"))
+    for item in items:
+        catalogue.add_link(pystac.Link("item", _href(item, folder), "application/geo+json"))
+    _write(folder / CATALOGUE, catalogue)
+
+
+def _write(path: Path, document: Any) -> None:
+    fields = document.to_dict(include_self_link=False, transform_hrefs=False)
+    write_atomically(path, json.dumps(fields, indent=1).encode())
+
+
+def _href(path: Path, folder: Path) -> str:
+    return f"./{Path(os.path.relpath(path, folder)).as_posix()}"
+
+
+def _projection(cube: Raster, is_on_the_earth: bool) -> dict[str, Any]:
+    crs = cube.crs if cube.transform else None
+    code = crs and crs.to_authority(100)
+    found: dict[str, Any] = {
+        "proj:code": ":".join(code) if code else None,
+        "proj:shape": cube.shape,
+    }
+    if cube.transform:
+        found["proj:transform"] = tuple(cube.transform)[:6]
+    if crs and not code:
+        found["proj:wkt2"] = crs.to_wkt(version="WKT2_2019")
+    if is_on_the_earth and is_located(cube):
+        found["gsd"] = float(f"{sum(metres_per_pixel(cube)) / 2:.4g}")
+    return found
+
+
+def _processing(job: Job, cube: Raster, result: Result | None) -> dict[str, Any]:
+    made, scene = provenance(cube), job.scene
+    hs, guide = (Path(without_secrets(one.name)).name for one in (scene.hs, scene.guide))
+    found = {
+        "processing:software": {"rhopnn": str(made.get("software")).removeprefix("rhopnn ")},
+        "processing:lineage": f"{hs} was sharpened with {guide}, by {made.get('method')}.",
+        "rhopnn:provenance": made,
+    }
+    if result:
+        found |= {f"rhopnn:{key}": result.to_dict()[key] for key in ("e_max", "verdict")}
+    return found
+
+
+def _assets(job: Job, cube: Raster) -> dict[str, tuple[Path, str, dict[str, Any]]]:
+    assert job.output
+    data, *others = output_files(job.output, cube)
+    nodata = cube.declared_nodata
+    described: dict[str, Any] = {"data_type": cube.dtype.name}
+    described["bands"] = [_band(number, band) for number, band in enumerate(cube.bands, 1)]
+    if nodata is not None:
+        described["nodata"] = nodata if math.isfinite(nodata) else str(nodata)
+    assets = {"data": (data, "data", described)}
+    parts = parts_folder(data) if data.suffix.lower() == ".vrt" else None
+    for file in (*others, *(sorted(parts.iterdir()) if parts else ())):
+        assets[file.name] = file, "metadata", {}
+    request, share = job.request, "The share of the guide's detail that each pixel got, in per cent"
+    for key, path, role, fields in (
+        ("quality", request.quality, "quality", {"description": share, "nodata": 255}),
+        ("report", request.report, "metadata", {}),
+        ("bundle", request.save_bundle, "metadata", {}),
+    ):
+        if path and path.is_file():
+            assets[key] = path, role, fields
+    return assets
+
+
+def _band(number: int, band: Band) -> dict[str, Any]:
+    """STAC gives wavelengths in micrometres."""
+    stated = {
+        "eo:center_wavelength": band.wavelength and round(band.wavelength / 1e3, 9),
+        "eo:full_width_half_max": band.fwhm and round(band.fwhm / 1e3, 9),
+        "unit": band.unit,
+    }
+    scaling = {"raster:scale": band.scale, "raster:offset": band.offset}
+    named = {"name": band.name or f"Band {number}"}
+    return named | {key: value for key, value in stated.items() if value} | scaling

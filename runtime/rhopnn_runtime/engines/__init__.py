@@ -1,0 +1,1 @@
+"""What runs a graph or the network: TensorRT, ONNX Runtime and the FFT kernels."""

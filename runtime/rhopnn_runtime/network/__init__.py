@@ -1,1 +1,0 @@
-"""The network's shape, and the bundles that hold its weights."""

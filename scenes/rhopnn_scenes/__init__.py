@@ -1,0 +1,1 @@
+"""Whole scenes, with GDAL: formats, registration, fitting, bundles and quality. It has no torch."""

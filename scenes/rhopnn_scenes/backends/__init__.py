@@ -1,0 +1,1 @@
+"""The ways to run the network alone, on the runtime's engines."""

@@ -1,0 +1,1 @@
+"""The shipped weights, and the bundles that hold tuned ones."""

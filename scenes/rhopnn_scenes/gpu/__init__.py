@@ -1,0 +1,1 @@
+"""The operations that fusion is written in, on a GPU."""

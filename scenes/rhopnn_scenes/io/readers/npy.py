@@ -1,0 +1,39 @@
+"""NumPy's .npy, with the bands on the first or the last axis."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from rhopnn_runtime.errors import InputError, reading
+from rhopnn_runtime.image.windows import Shape
+from rhopnn_scenes.image.raster import Raster, from_array
+from rhopnn_scenes.image.sizes import fitting_band_axes
+
+
+def open_npy(path: Path, guide_shape: Shape | None, is_guide: bool = False) -> Raster:
+    def mapped() -> np.ndarray:
+        # Mapped anew for each read, so that the pages of past bands do not pile up.
+        return np.load(path, mmap_mode="r", allow_pickle=False)
+
+    with reading(path, "a NumPy array"):
+        shape = mapped().shape
+    axis = 0
+    if len(shape) == 3:
+        axes = fitting_band_axes(shape, guide_shape) if guide_shape else []
+        if len(axes) == 2:
+            raise InputError(
+                f"{path}: in the shape {shape} the bands could be first or last; save it as a "
+                "GeoTIFF or .mat, or pass the array to Python with the bands first"
+            )
+        axis = axes[0] if axes else 2 * (shape[2] == 1 or (is_guide and shape[2] < shape[0]))
+
+    def cube() -> np.ndarray:
+        return np.moveaxis(mapped(), axis, 0) if len(shape) != 2 else mapped()[None]
+
+    raster = from_array(cube() if shape else mapped(), str(path))
+    return replace(
+        raster,
+        reader=lambda indexes, window: cube()[(list(indexes), *window)].astype(raster.dtype),
+        files=(path,),
+    )

@@ -1,0 +1,116 @@
+"""The part of a scene that the user asks for: bands, wavelengths, bounds."""
+
+import math
+import re
+from collections.abc import Sequence
+from numbers import Integral
+
+import numpy as np
+from rasterio.crs import CRS
+from rasterio.warp import transform_bounds
+
+from rhopnn_runtime.errors import InputError
+from rhopnn_runtime.image.windows import Window
+from rhopnn_scenes.image.raster import MAX_BANDS, Raster
+from rhopnn_scenes.io.gdal_access import gdal
+
+_RANGE = re.compile(r"\s*(\d+\.?\d*)\s*(?:[-–]\s*(\d+\.?\d*)\s*)?")
+
+
+def ranges_in(text: str, option: str, example: str) -> list[tuple[float, float]]:
+    matches = [_RANGE.fullmatch(part) for part in text.split(",")]
+    ranges = [(float(match[1]), float(match[2] or match[1])) for match in matches if match]
+    if len(ranges) != len(matches) or any(low > high for low, high in ranges):
+        raise InputError(f"{option}: cannot read {text!r}; write it like {example}")
+    return ranges
+
+
+def band_ranges(text: str) -> list[int]:
+    """The numbers that a text such as "1-40,55" lists."""
+    return numbers_in(text, "--bands")
+
+
+def numbers_in(text: str, option: str) -> list[int]:
+    pairs = ranges_in(text, option, "1-40,55")
+    return [n for low, high in pairs for n in range(int(low), int(min(high, MAX_BANDS)) + 1)]
+
+
+def choose_bands(
+    hs: Raster, bands: str | Sequence[int] | None, wavelengths: str | Sequence[float] | None
+) -> tuple[int, ...]:
+    """Indexes from 0, in the file's order."""
+    chosen = set(range(hs.count))
+    if bands is not None:
+        if isinstance(bands, Integral):
+            bands = [int(bands)]
+        ranges = (
+            ranges_in(bands, "--bands", "1-40,55")
+            if isinstance(bands, str)
+            else [(b, b) for b in bands]
+        )
+        for number in (end for pair in ranges for end in pair):
+            if not 1 <= number <= hs.count or number != int(number):
+                raise InputError(f"--bands: {hs.name} has bands 1 to {hs.count}, not {number:g}")
+        chosen = {index for low, high in ranges for index in range(int(low) - 1, int(high))}
+    known = {index: band.wavelength for index, band in enumerate(hs.bands) if band.wavelength}
+    if wavelengths is not None:
+        if not known:
+            raise InputError(f"--wavelengths: {hs.name} gives no wavelengths; use --bands")
+        text = wavelengths if isinstance(wavelengths, str) else "-".join(map(str, wavelengths))
+        ranges = ranges_in(text, "--wavelengths", "400-1000")
+        chosen &= {i for i, nm in known.items() if any(low <= nm <= high for low, high in ranges)}
+    if not chosen:
+        span = (
+            f", which spans {min(known.values()):g} to {max(known.values()):g} nm" if known else ""
+        )
+        raise InputError(f"the selection leaves no band of {hs.name}{span}; widen it")
+    return tuple(sorted(chosen))
+
+
+def parse_bounds(bounds: str | Sequence[float]) -> tuple[float, float, float, float]:
+    try:
+        items = re.split(r"[\s,]+", bounds.strip("[] ")) if isinstance(bounds, str) else bounds
+        left, bottom, right, top = map(float, items)
+    except ValueError:
+        left = bottom = right = top = math.nan
+    if not (left < right and np.isfinite([left, bottom, right, top]).all()):
+        raise InputError(f"--bounds: {bounds!r} is not four numbers: left bottom right top")
+    return left, bottom, right, top
+
+
+def in_units_of(
+    raster: Raster, bounds: str | Sequence[float] | None, crs: object
+) -> str | Sequence[float] | None:
+    """The box around bounds that are given in `crs`, in the raster's own. Without a `crs`, they
+    are in that already."""
+    if crs is None:
+        return bounds
+    if bounds is None:
+        raise InputError("--bounds-crs needs --bounds")
+    if not (raster.crs and raster.transform):
+        raise InputError(f"--bounds-crs: {raster.name} is not on a map; give --bounds in pixels")
+    edges = parse_bounds(bounds)
+    try:
+        with gdal():
+            return transform_bounds(CRS.from_user_input(crs), raster.crs, *edges)
+    except Exception as error:  # GDAL's errors share no public base
+        raise InputError(
+            f"--bounds-crs: cannot convert the bounds from {crs!r} ({error})"
+        ) from error
+
+
+def bounds_window(guide: Raster, bounds: str | Sequence[float]) -> Window:
+    """The guide pixels that left, bottom, right and top touch: map units, or pixels without a
+    map."""
+    left, bottom, right, top = parse_bounds(bounds)
+    corners = np.array([[x, y, 1] for x in (left, right) for y in (bottom, top)]).T
+    if guide.transform:
+        corners = np.reshape(tuple(~guide.transform), (3, 3)) @ corners
+    rows, columns = (
+        slice(max(math.floor(ends.min() + 1e-6), 0), min(math.ceil(ends.max() - 1e-6), size))
+        for ends, size in zip(corners[1::-1], guide.shape, strict=True)
+    )
+    if rows.start >= rows.stop or columns.start >= columns.stop:
+        units = f"the units of {guide.crs}" if guide.transform else "pixels"
+        raise InputError(f"--bounds: {bounds!r} lies outside {guide.name}; give them in {units}")
+    return rows, columns

@@ -1,0 +1,1 @@
+"""A pair of images, with the geometry that was measured on it."""

@@ -1,0 +1,140 @@
+import numpy as np
+import pytest
+import rasterio
+from rasterio import warp
+
+import rhopnn
+from rhopnn_scenes.opening.pair import open_scene
+from samples import grid, rmse, write_tif
+
+pytestmark = pytest.mark.filterwarnings("ignore::rhopnn.RhopnnWarning")
+
+
+def guide_of(pair, files):
+    guide = open_scene(write_tif("hs.tif", pair.hs, grid(30)), files).guide
+    return guide, *guide.read(range(guide.count))
+
+
+def tile(name, image, rows, columns, **profile):
+    place = grid(5, 5 * (columns.start or 0), 5 * (rows.start or 0))
+    return write_tif(name, image[..., rows, columns], place, **profile)
+
+
+def test_tiles_in_any_order_give_the_very_image_and_a_missing_one_gives_a_gap(pair):
+    places = np.s_[30:, 40:], np.s_[:30, :40], np.s_[:36, 34:], np.s_[30:, :40]
+    files = [tile(f"{n}.tif", pair.truth, *at) for n, at in enumerate(places)]
+    guide, values, valid = guide_of(pair, files)
+    assert (guide.transform, valid.all()) == (grid(5), True)
+    assert np.array_equal(values, pair.truth)
+    assert (~guide_of(pair, files[:3])[2][0]).sum() == pair.pan[30:, :40].size - 6 * 6
+
+
+def test_each_band_of_each_tile_may_be_a_file(pair):
+    west = [tile(f"w_B0{n}.tif", pair.truth[n], *np.s_[:, :50]) for n in (1, 2)]
+    east = [tile(f"e_B0{n}.tif", pair.truth[n], *np.s_[:, 44:]) for n in (2, 1)]
+    assert np.array_equal(guide_of(pair, west + east)[1], pair.truth[1:])
+
+
+def test_tiles_with_unequal_sets_of_bands_are_refused(pair):
+    files = [
+        tile(f"{n}.tif", pair.pan, slice(None), at) for n, at in enumerate(np.s_[:50, :50, 44:])
+    ]
+    with pytest.raises(rhopnn.InputError, match="give every tile the same bands"):
+        guide_of(pair, files)
+
+
+@pytest.mark.parametrize("nodata", [None, 0])
+def test_a_neighbour_fills_a_tiles_blank_collar(pair, nodata):
+    blank = pair.pan.copy()
+    blank[:, 46:] = 0
+    west = tile("w.tif", blank, *np.s_[:, :52], nodata=nodata)
+    files = west, tile("e.tif", pair.pan, *np.s_[:, 44:], nodata=nodata)
+    assert np.array_equal(guide_of(pair, files)[1][0], pair.pan)
+
+
+def test_a_tile_in_the_next_utm_zone_is_resampled_into_place(pair):
+    with rasterio.open(tile("plain.tif", pair.pan, *np.s_[:, 36:])) as source:
+        image, place = warp.reproject(
+            rasterio.band(source, 1), dst_crs="EPSG:32634", dst_resolution=5, dst_nodata=0,
+            resampling=warp.Resampling.lanczos,
+        )  # fmt: skip
+    east = write_tif("e.tif", image, place, crs="EPSG:32634", nodata=0)
+    guide, values, valid = guide_of(pair, [tile("w.tif", pair.pan, *np.s_[:, :44], nodata=0), east])
+    left, top = (round(x) for x in ~guide.transform * (grid(5).c, grid(5).f))
+    values, valid = (
+        x[0, top:, left:][: pair.pan.shape[0], : pair.pan.shape[1]] for x in (values, valid)
+    )
+    assert (guide.count, valid[2:-2, 2:-2].all()) == (1, True)
+    assert np.array_equal(values[:, :44], pair.pan[:, :44])
+    inner = np.s_[3:-3, 44:-3]
+    assert rmse(values[inner], pair.pan[inner]) < 0.4 * rmse(
+        np.roll(pair.pan, 1, 1)[inner], pair.pan[inner]
+    )
+
+
+@pytest.mark.parametrize("units", [{"scales": [2.0]}, {"offsets": [-1000.0]}])
+def test_tiles_in_other_units_are_refused(pair, units):
+    files = [tile(f"{n}.tif", pair.pan, slice(None), at) for n, at in enumerate(np.s_[:50, 50:])]
+    with rasterio.open(files[1], "r+") as file:
+        setattr(file, *units.popitem())
+    with pytest.raises(rhopnn.InputError, match=r"1\.tif and .*differ in scale or offset"):
+        guide_of(pair, files)
+
+
+def halves(pair, names=None):
+    files = []
+    for n, blank in enumerate(np.s_[:20, 30:]):
+        image = pair.truth.copy()
+        image[..., blank] = 0
+        files.append(write_tif(f"scene{n}.tif", image, grid(5), nodata=0))
+        with rasterio.open(files[-1], "r+") as file:
+            file.descriptions = names or file.descriptions
+    return files
+
+
+@pytest.mark.parametrize("names", [None, ("blue", "green", "red")])
+def test_two_scenes_on_one_grid_are_more_ground_and_that_is_said(pair, names):
+    with pytest.warns(rhopnn.RhopnnWarning, match="2 tiles of one guide, with 3 band"):
+        assert np.array_equal(guide_of(pair, halves(pair, names))[1], pair.truth)
+
+
+def test_unnamed_scenes_that_could_be_either_are_refused(pair):
+    files = [write_tif("whole.tif", pair.truth, grid(5)), halves(pair)[1]]
+    with pytest.raises(rhopnn.InputError, match="more bands or more ground"):
+        guide_of(pair, files)
+
+
+def test_names_of_grid_cells_are_no_bands_but_those_of_bands_are(pair):
+    cells = {
+        "A1": np.s_[:30, :40],
+        "A2": np.s_[:30, 40:],
+        "B1": np.s_[30:, :40],
+        "B2": np.s_[30:, 40:],
+    }
+    files = [tile(f"ortho_{name}.tif", pair.pan, *at) for name, at in cells.items()]
+    assert np.array_equal(guide_of(pair, files)[1][0], pair.pan)
+    with pytest.raises(rhopnn.InputError, match="hold other bands"):
+        guide_of(pair, [files[0].rename("w_B02.tif"), files[1].rename("e_B03.tif")])
+
+
+def test_a_cube_may_come_in_tiles_of_one_grid(pair):
+    west = write_tif("w.tif", pair.hs[..., :5], grid(30))
+    pan = write_tif("pan.tif", pair.pan, grid(5))
+    cube = open_scene([west, write_tif("e.tif", pair.hs[..., 5:], grid(30, 150))], pan).hs
+    assert np.array_equal(cube.read(range(cube.count))[0], pair.hs)
+    with pytest.raises(rhopnn.InputError, match="not on the same map grid"):
+        open_scene([west, write_tif("e.tif", pair.hs[..., 5:], grid(30, 160))], pan)
+
+
+def test_ground_that_one_band_of_the_guide_lacks_is_warned_of(pair):
+    guide = pair.truth.copy()
+    guide[1, :, 30:] = 0
+    inputs = write_tif("hs.tif", pair.hs, grid(30)), write_tif("g.tif", guide, grid(5), nodata=0)
+    with pytest.warns(rhopnn.RhopnnWarning, match="that both inputs cover gets no output"):
+        rhopnn.sharpen(*inputs, method="exp")
+
+
+def test_two_photos_of_the_same_ground_are_more_bands(pair):
+    photo = (pair.truth // 64).astype("u1")
+    files = write_tif("rgb.tif", photo, grid(5)), write_tif("cir.tif", photo[::-1], grid(5))
+    assert guide_of(pair, files)[0].count == 6
