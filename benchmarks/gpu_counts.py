@@ -21,8 +21,8 @@ import rhopnn
 from doubles import cuda
 from processes import hardware, print_table, print_target
 from rhopnn.runs.backends import open_backend
-from rhopnn.runs.choices import size_in_bytes
 from rhopnn.runs.output import FileOutput
+from rhopnn_runtime.options import size_in_bytes
 from rhopnn_scenes.backends.base import Backend
 from rhopnn_scenes.backends.gpu import network_bytes
 from rhopnn_scenes.fusion.methods.model import Standardised

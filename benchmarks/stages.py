@@ -52,13 +52,13 @@ OFF = {
     "spectrometers": patched(REGISTRATION + "stages.find_spectrometers", lambda _: ()),
     "a photo's gamma": patched(REGISTRATION + "stages.measure_gamma", lambda _: 1.0),
     "waves of scatter": patched(REGISTRATION + "scatter._MOST_WAVES", 0),
-    "outlying detail": patched(FUSION + "methods.ringing._STANDS_OUT", 1e6),
+    "outlying detail": patched("rhopnn_runtime.method.local_gain._STANDS_OUT", 1e6),
     "stripes": patched(FUSION + "components.basis.find_stripes", lambda *_: {}),
     "gain by spectrum": patched(FUSION + "components.images.CONTEXT_IMAGES", 0),
     "the guide's noise": patched(FUSION + "methods.local_gain.damp_noise", lambda *_: None),
-    "the cube's noise": patched(FUSION + "methods.local_gain._DENOISING", 0),
-    "curve of colour": patched(FUSION + "methods.colour_fit._EVIDENCE", 0),
-    "local mix": patched(FUSION + "methods.local_mix.LocalMix._earned", lambda *_: 0.0),
+    "the cube's noise": patched(FUSION + "methods.numbers._DENOISING", 0),
+    "curve of colour": patched(FUSION + "guide.colour_fit._EVIDENCE", 0),
+    "local mix": patched(FUSION + "guide.local_mix.LocalMix._earned", lambda *_: 0.0),
 }  # fmt: skip
 
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from rhopnn.api.export import export_engine as export_engine
     from rhopnn.api.export import export_onnx as export_onnx
     from rhopnn.api.export import export_pipeline as export_pipeline
+    from rhopnn.api.export import export_stream as export_stream
     from rhopnn.api.info import info as info
     from rhopnn.api.open import open as open
     from rhopnn.api.session import Session as Session
@@ -43,7 +44,7 @@ _MODULES = {
     "rhopnn_scenes.quality.evaluation": ["Evaluation"],
     "rhopnn.api.expand": ["expand"],
     "rhopnn.api.open": ["open"],
-    "rhopnn.api.export": ["export_engine", "export_onnx", "export_pipeline"],
+    "rhopnn.api.export": ["export_engine", "export_onnx", "export_pipeline", "export_stream"],
     "rhopnn.api.session": ["Session"],
     "rhopnn.runs.result": ["Result"],
     "rhopnn.api.sharpen": ["sharpen"],

@@ -1,1 +1,1 @@
-"""Builds the ONNX graph and the TensorRT engine, without torch."""
+"""Writes what the runtime reads: stream files, ONNX graphs and TensorRT engines."""

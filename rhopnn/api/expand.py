@@ -29,7 +29,7 @@ from rhopnn_scenes.image.raster import Raster
 from rhopnn_scenes.io.inputs import open_raster
 from rhopnn_scenes.io.provenance import ALL_TAGS, provenance
 from rhopnn_scenes.io.writers import is_compact
-from rhopnn_scenes.opening.selection import band_ranges, bounds_window, choose_bands, in_units_of
+from rhopnn_scenes.opening.selection import bounds_window, choose_bands, in_units_of, numbers_in
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -106,7 +106,7 @@ def _tags(source: Raster, part: Raster, indexes: tuple[int, ...]) -> dict[str, s
     """The record of how the cube was made, brought up to date so that `evaluate` can follow it."""
     made = provenance(source)
     if part.count < source.count and isinstance(made.get("input_bands"), str):
-        numbers = band_ranges(made["input_bands"])
+        numbers = numbers_in(made["input_bands"], "--bands")
         known = len(numbers) == source.count
         made["input_bands"] = ranges(numbers[index] for index in indexes) if known else None
     if part.shape != source.shape:

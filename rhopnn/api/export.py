@@ -1,24 +1,85 @@
-"""`export pipeline`, `export onnx` and `export engine`."""
+"""`export stream`, `export pipeline`, `export onnx` and `export engine`."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from safetensors.numpy import save
 
-from rhopnn.runs.backends import matching, start, tensorrt_backend
-from rhopnn.runs.choices import PathLike, choice, device_name, tile_side
-from rhopnn.runs.graphs import positions_of
+from rhopnn.runs.backends import start, tensorrt_backend
+from rhopnn.runs.choices import PathLike, tile_side
+from rhopnn.runs.products import matrix_of, positions_of
 from rhopnn.runs.request import as_bundle
 from rhopnn_export.graph import build_graph
-from rhopnn_export.pipeline.graph import Pipeline
+from rhopnn_export.pipeline import Pipeline
+from rhopnn_export.reference import write_reference
+from rhopnn_export.stream import for_columns, stream_file, with_graphs
+from rhopnn_runtime.engines.choosing import matching
 from rhopnn_runtime.errors import InputError, warn
 from rhopnn_runtime.files.atomic import check_outputs, write_atomically
 from rhopnn_runtime.files.cache import cache_folder
+from rhopnn_runtime.options import choice, device_name, size_in_bytes, whole_number
+from rhopnn_runtime.streaming.memory import Budget, within
 from rhopnn_runtime.text import ranges
 from rhopnn_scenes.backends.tensorrt import TensorRtBackend
 from rhopnn_scenes.bundles.bundle import Bundle
+
+_PROCESS_BYTES = 100e6  # that Python, NumPy and the runtime take before the first line
+
+
+def export_stream(
+    bundle: Bundle | PathLike,
+    output: PathLike,
+    *,
+    columns: int,
+    lines: int | None = None,
+    bands: str | Sequence[int] | None = None,
+    mixes: Any = None,
+    networks: int | None = None,
+    precision: str | None = None,
+    max_memory: str | int | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Writes a stream file: all that `rhopnn_runtime.Session` needs to sharpen a sensor's lines.
+
+    Args:
+        bundle: A Bundle, or the path of one.
+        output: The file to write, such as sensor.stream.
+        columns: The HS pixels in one line.
+        lines: The HS lines in one tile. More are faster, but take more memory and come out later.
+            Default: 16.
+        bands: The bands to give, counted from 1, as in "1-40,55" or [1, 3]. Default: all.
+        mixes: Weighted sums to give in place of bands: a matrix, or the path of one, with a row for
+            each sum and a column for each band of the cube. Default: none.
+        networks: How many of the components go through the network. 0 is the fastest. Default: 3.
+        precision: That of the networks on a GPU: "float16" or "float32". Default: float16, or
+            float32 for the paper preset.
+        max_memory: What the stream may take on an engine, as in "3G". If need be, the engine is
+            made for a part of the swath. Default: no limit.
+        overwrite: Whether to replace an existing file. Default: False.
+
+    Returns:
+        The path of the file.
+
+    Raises:
+        InputError: The file exists already, an option is out of range, or the bundle is too old.
+
+    Example:
+        rhopnn.export_stream("scene.safetensors", "sensor.stream", columns=1000)
+    """
+    opened, path, matrix = as_bundle(bundle), Path(output), matrix_of(mixes, bands)
+    precision = choice("precision", precision, ("auto", "float16", "float32"))
+    inputs = [Path(x) for x in (opened.path, mixes) if isinstance(x, str | Path)]
+    check_outputs([path], inputs, overwrite)
+    file = stream_file(opened, positions_of(opened, bands), lines, matrix, networks, precision)
+    file = for_columns(file, whole_number("columns", columns or 0, 1) or 0)
+    room = math.inf if max_memory is None else size_in_bytes(max_memory) - _PROCESS_BYTES
+    design = within(file, Budget(room, 2 if matrix is None else 4, 1), on_engine=True)
+    write_atomically(path, with_graphs(file, design).as_bytes())
+    return path
 
 
 def export_pipeline(
@@ -29,7 +90,10 @@ def export_pipeline(
     margin: int | None = None,
     bands: str | Sequence[int] | None = None,
     precision: str | None = None,
+    networks: int | None = None,
     weights: PathLike | None = None,
+    health: bool = False,
+    reference: PathLike | None = None,
     overwrite: bool = False,
 ) -> Path:
     """Writes the whole method as one ONNX graph, from a tile and its guide to the sharp tile.
@@ -42,8 +106,13 @@ def export_pipeline(
             image. Default: enough to leave no seam, which is 12 unless the cube is far shifted.
         bands: The bands to give, counted from 1, as in "1-40,55" or [1, 3]. Default: all.
         precision: That of the networks: "float32" (default) or "float16".
+        networks: How many of the components go through the network. 0 is the fastest. Default: 3.
         weights: A safetensors file that also gets the graph's weights by name, for a refit. For a
             bundle that was tuned band by band, it has a set for each band. Default: none.
+        health: Whether the graph also takes a shift and an exposure, and measures both and the
+            guide's fit. Default: False.
+        reference: A folder that gets a made-up input with its right output, as raw float32 files,
+            for checking a port. It needs ONNX Runtime. Default: none.
         overwrite: Whether to replace existing files. Default: False.
 
     Returns:
@@ -63,20 +132,26 @@ def export_pipeline(
     if np.shape(tile) != (2,) or np.array([*tile, margin or 0]).dtype.kind not in "iu":
         raise InputError("the tile must be two whole numbers, and the margin one")
     check_outputs(paths, [opened.path] if opened.path else [], overwrite)
-    margins = None if margin is None else (int(margin), int(margin))
-    pipeline = Pipeline(opened, [*map(int, tile)], margins, precision, positions_of(opened, bands))
-    numbers, metadata = [index + 1 for index in pipeline.indexes], pipeline.metadata()
+    file = stream_file(opened, positions_of(opened, bands), networks=networks)
+    margin = None if margin is None else int(margin)
+    pipeline, numbers = (
+        Pipeline(file, [*map(int, tile)], margin, precision, health),
+        file.sensor.bands,
+    )
+    model = pipeline.model(opened.mtf_gain)
+    if reference is not None:
+        write_reference(file, pipeline.graph, model, Path(reference), overwrite)
     if weights is not None:
-        passes = [*map(pipeline.weights, range(len(pipeline.passes)))]
+        passes = [*map(pipeline.weights, range(len(file.passes)))]
         stacks = {name: np.stack([one[name] for one in passes]) for name in passes[0]}
         write_atomically(Path(weights), save(stacks, {"bands": ranges(numbers)}))
-    elif len(pipeline.passes) > 1:
+    elif len(file.passes) > 1:
         warn(
             f"{opened.path or 'the bundle'} was tuned band by band, so the graph takes one band "
             f"and holds the weights of band {numbers[0]}; --weights writes those of all bands, to "
             "inject in turn"
         )
-    write_atomically(paths[0], pipeline.graph(pipeline.weights(), metadata))
+    write_atomically(paths[0], model)
     return paths[0]
 
 
@@ -156,8 +231,8 @@ def export_engine(
     if output is not None:
         check_outputs([Path(output)], [], overwrite)
     (candidate,) = matching("tensorrt", device, precision)
-    candidate = candidate._replace(make=partial(tensorrt_backend, insist=True))
-    with start(candidate, device, precision, tile_side(tile_size))[0] as backend:
+    make = partial(tensorrt_backend, insist=True)
+    with start(candidate, device, precision, tile_side(tile_size), make)[0] as backend:
         assert isinstance(backend, TensorRtBackend)
         plan = backend.plan
     if output is None:

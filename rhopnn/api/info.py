@@ -1,11 +1,14 @@
-"""`info`: what a scene, a bundle or an output holds, from its header."""
+"""`info`: what one of rhopnn's inputs or outputs holds."""
 
+import json
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from rhopnn.runs.choices import PathLike
-from rhopnn_runtime.errors import without_secrets
+from rhopnn_runtime.errors import InputError, reading, without_secrets
+from rhopnn_runtime.files.stream_file import FORMAT_VERSION, is_stream_file, read_stream_file
 from rhopnn_scenes.bundles.bundle import Bundle, read_bundle
 from rhopnn_scenes.bundles.bundle_file import is_bundle
 from rhopnn_scenes.image.raster import Raster
@@ -17,14 +20,14 @@ from rhopnn_scenes.io.writers import is_compact
 
 
 def info(file: PathLike) -> dict[str, Any]:
-    """Describes a scene, a bundle or an output from its header.
+    """Describes a scene, a bundle, a stream file, an exported graph or an output.
 
     Args:
         file: The path of the file.
 
     Returns:
-        A dict whose "kind" is "bundle", "scene" (a cube with its PAN), "output" (a cube that
-        rhopnn made) or "image". docs/commands.md lists the other keys.
+        A dict whose "kind" is "bundle", "stream", "graph", "scene" (a cube with its PAN), "output"
+        (a cube that rhopnn made) or "image". docs/commands.md lists the other keys.
 
     Raises:
         InputError: The file is missing or cannot be read.
@@ -33,6 +36,10 @@ def info(file: PathLike) -> dict[str, Any]:
         print(rhopnn.info("hs.tif")["count"])
     """
     path = Path(file)
+    if not is_remote(str(file)) and (is_stream_file(path) or path.suffix == ".stream"):
+        return {"kind": "stream", "path": str(file), **_stream(path)}
+    if not is_remote(str(file)) and path.suffix.lower() == ".onnx":
+        return {"kind": "graph", "path": str(file), **_graph(path)}
     if not is_remote(str(file)) and (is_bundle(path) or path.suffix == ".safetensors"):
         return {"kind": "bundle", "path": str(file), **_bundle(read_bundle(path))}
     product = open_any(file)
@@ -93,4 +100,54 @@ def _bundle(bundle: Bundle) -> dict[str, Any]:
         "settings": asdict(bundle.settings),
         "bands": [asdict(record) for record in bundle.bands],
         "components": [asdict(record) for record in bundle.components],
+    }
+
+
+def _bands(numbers: Sequence[int], wavelengths: Sequence[float | None]) -> list[dict[str, Any]]:
+    return [{"band": n, "wavelength": nm} for n, nm in zip(numbers, wavelengths, strict=True)]
+
+
+def _stream(path: Path) -> dict[str, Any]:
+    from rhopnn_runtime.streaming.soundness import check_sound
+
+    check_sound(file := read_stream_file(path), path)
+    design, sensor, late = file.design, file.sensor, file.late_mixes
+    return asdict(sensor) | {
+        "format_version": FORMAT_VERSION,
+        "preset": "paper" if design.is_paper else "fast",
+        "ratio": [*map(float, design.tiling.ratios)],
+        "lines": design.tiling.tile[0],
+        "engine_columns": design.tiling.tile[1],
+        "guide_bands": design.guide_bands,
+        "networks": design.networks,
+        "count": file.made if late is None else len(late),
+        "gives": "bands" if sensor.bands and late is None else "mixes",
+        "bands": _bands(sensor.bands, sensor.wavelengths),
+    }
+
+
+def _graph(path: Path) -> dict[str, Any]:
+    import onnx  # slow to import
+
+    if not path.is_file():
+        raise InputError(f"{path}: no such file; check the path")
+    with reading(path, "an ONNX graph"):
+        model = onnx.load_from_string(path.read_bytes())
+        if model.producer_name != "rhopnn":
+            raise InputError(f"{path}: is no graph of rhopnn's; make one with `rhopnn export`")
+        onnx.checker.check_model(model)
+        about = {item.key: json.loads(item.value) for item in model.metadata_props}
+    shapes = {
+        side: {
+            x.name: [n.dim_param or n.dim_value for n in x.type.tensor_type.shape.dim]
+            for x in values
+        }
+        for side, values in (("inputs", model.graph.input), ("outputs", model.graph.output))
+    }
+    bands = _bands(about.pop("output_bands", ()), about.pop("wavelengths", ()))
+    return {
+        "holds": "the pipeline" if about else "the network alone",
+        **shapes,
+        **about,
+        "bands": bands,
     }

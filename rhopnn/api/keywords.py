@@ -13,8 +13,10 @@ _SWITCHES = ("overwrite", "resume", "no_tune", "no_product_masks", "stac")
 MEANINGS = {
     "method": """"rho-pnn" (default), or a baseline without the network: "local-gain" (the
         default with the network left out), "glp-fs" (MTF-GLP-FS) or "exp" (interpolation).""",
-    "components": """How many spectral components go through the network: "auto" (default), a
+    "components": """How many spectral components are sharpened: "auto" (default), a
         number, or "all" to work band by band.""",
+    "networks": """How many of the components go through the network. 0 is the fastest. Default:
+        those on which it pays.""",
     "no_tune": """Whether to use the weights that come with rhopnn as they are, which needs no
         torch. Default: False.""",
     "bands": """The bands to use, counted from 1, as in "1-40,55" or [1, 3]. Default: all.""",

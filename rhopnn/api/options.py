@@ -51,6 +51,7 @@ class _Tuning(_Running, total=False):
 
 
 class _Writing(_Running, total=False):
+    networks: int | None
     backend: str | None
     tile_size: int | None
     engine: PathLike | None

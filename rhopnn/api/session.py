@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 import weakref
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -62,7 +62,7 @@ class Session:
 
     @bundle.setter
     def bundle(self, bundle: Bundle | PathLike | None) -> None:
-        self._bundle = None if bundle is None else as_bundle(bundle)
+        self._bundle = None if bundle is None else as_bundle(bundle).in_memory()
 
     @takes(ApplyOptions)
     def apply(
@@ -93,32 +93,49 @@ class Session:
 
     def stream(
         self,
-        strips: Iterable[tuple[np.ndarray, np.ndarray]],
+        strips: Iterable[Any],
         *,
         lines: int | None = None,
         bands: str | Sequence[int] | None = None,
+        mixes: Any = None,
+        networks: int | None = None,
+        copy: bool = True,
+        columns: int | None = None,
+        max_lead: int | None = None,
+        bad_elements: Any = None,
     ) -> Stream:
-        """Sharpens a push-broom sensor's lines as they arrive, through the pipeline's graph.
+        """Sharpens a push-broom sensor's lines as they arrive, and follows its shift and exposure.
 
-        It does no registration and no search for clouds: the geometry is the bundle's. A session
-        has one stream at a time, so a new one ends the one before.
+        A session has one stream at a time, so a new one ends the one before.
 
         Args:
             strips: Pairs of the cube's lines and the guide's lines over the same ground, each as
-                (bands, lines, columns). They may have any height.
+                (bands, lines, columns). They may have any height. A third item makes it a numbered
+                strip: the pair of the two first lines' numbers, from 0.
             lines: The HS lines in one tile. More are faster, but take more memory and come out
-                later. Default: 16.
+                later. Default: 16, or fewer if `max_memory` needs that.
             bands: The bands to give, counted from 1. Default: the session's, or else all.
+            mixes: Weighted sums to give in place of bands, as float32: a matrix with a row for each
+                sum and a column for each band of the cube. Default: none.
+            networks: How many of the components go through the network. 0 is the fastest. Default:
+                the session's, or else 3.
+            copy: If False, each array is good only until the next one. Default: True.
+            columns: The HS pixels in one line. With it, the engine is ready before the first
+                strip. Default: those of the first strip.
+            max_lead: By how many HS lines one image may run ahead, and a line may be late. Default:
+                256.
+            bad_elements: An array of (bands, columns), or the path of a .npy file, that is not 0
+                for each detector element whose values are to be replaced. Default: none.
 
         Returns:
             An iterator of sharp (bands, lines, columns) arrays. Its `delay` is the most HS lines
-            by which it lags, and its `errors` are the spectral errors of the last array.
+            by which it lags. Its `health` and its spectral `errors` describe the last array.
 
         Raises:
             InputError: The bundle cannot be streamed. The iterator raises it for a strip of the
                 wrong width, band count or type, and can then go on with the next one.
         """
-        from rhopnn.runs.streams import Streams  # onnx is slow to import
+        from rhopnn.runs.streams import Streams  # only a stream needs the exporter
 
         with self._lock:
             self._check_open()
@@ -130,8 +147,11 @@ class Session:
             if self._streams is None:
                 self._streams = Streams(self._request)
                 self._closing_streams = weakref.finalize(self, self._streams.close)
-            chosen = self._options.get("bands") if bands is None else bands
-            return self._streams.open(self.bundle, strips, lines, chosen, keeping=self)
+            given = {"lines": lines, "bands": bands, "mixes": mixes, "networks": networks}
+            given |= {"copy": copy, "columns": columns, "max_lead": max_lead}
+            return self._streams.open(
+                self.bundle, strips, given | {"bad_elements": bad_elements}, self
+            )
 
     def close(self) -> None:
         """Frees the back end, and ends the stream."""

@@ -149,13 +149,29 @@ def batch(**options: Any) -> Outcome:
 @click.argument("file")
 @command(summaries.info)
 def info(file: str, progress: object) -> Outcome:
-    """Describe a scene, a bundle or an output."""
+    """Describe a scene, a bundle, a stream file, a graph or an output."""
     return rhopnn.info(file)
 
 
 @cli.group()
 def export() -> None:
-    """Write the whole pipeline, or only the network, for other runtimes."""
+    """Write a stream file, the whole pipeline, or only the network."""
+
+
+@export.command()
+@click.argument("bundle")
+@flags.output("FILE", "The stream file, such as sensor.stream.")
+@click.option("--columns", type=int, required=True, help="The HS pixels in one line.")
+@click.option("--lines", type=int, help="The HS lines in one tile. By default 16.")
+@flags.group(flags.output_bands, flags.networks)
+@click.option("--mixes", metavar="FILE", help="Give weighted sums of bands: a row for each.")
+@flags.one_of("--precision", ("auto", "float32", "float16"), "Of the networks on a GPU.")
+@click.option("--max-memory", metavar="SIZE", help="Size the engine for this much, as in 3G.")
+@flags.overwrite
+@command(summaries.written)
+def stream(progress: object, **options: Any) -> Outcome:
+    """All that rhopnn-stream needs to sharpen a sensor's lines."""
+    return {"output": rhopnn.export_stream(**options)}
 
 
 @export.command()
@@ -165,9 +181,11 @@ def export() -> None:
     "--tile", type=int, nargs=2, metavar="ROWS COLUMNS", help="In HS pixels. By default 60 60."
 )
 @click.option("--margin", type=int, help="HS pixels around the tile; 0 if it is the whole image.")
-@click.option("--bands", metavar="1-40,55", help="Give only these bands, counted from 1.")
+@flags.group(flags.output_bands, flags.networks)
 @flags.one_of("--precision", ("float32", "float16"), "The networks' number format.")
 @click.option("--weights", metavar="FILE", help="Also write the weights by name, for a refit.")
+@click.option("--health", is_flag=True, help="Also measure the guide's fit, shift and exposure.")
+@click.option("--reference", metavar="DIR", help="Also write a small input with its right output.")
 @flags.overwrite
 @command(summaries.written)
 def pipeline(progress: object, **options: Any) -> Outcome:

@@ -5,14 +5,8 @@ from typing import Any
 
 import click
 
-from rhopnn.runs.choices import (
-    BACKENDS,
-    BUNDLE_PRECISIONS,
-    DTYPES,
-    FORMATS,
-    METHODS,
-    PRECISIONS,
-)
+from rhopnn.runs.choices import BUNDLE_PRECISIONS, FORMATS, METHODS
+from rhopnn_runtime.options import BACKENDS, DTYPES, PRECISIONS
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -71,6 +65,12 @@ method = group(
 device = click.option("--device", metavar="[auto|cpu|cuda|cuda:N]", help="Where to compute.")
 precision = one_of("--precision", PRECISIONS, "The network's number format.")
 tile_size = click.option("--tile-size", type=int, help="The side of the network's tiles.")
+networks = click.option(
+    "--networks", type=int, help="How many components get the network. 0 is fastest."
+)
+output_bands = click.option(
+    "--bands", metavar="1-40,55", help="Give only these bands, counted from 1."
+)
 bundle_precision = one_of(
     "--bundle-precision", BUNDLE_PRECISIONS, "float16 halves a bundle's size."
 )
@@ -150,6 +150,7 @@ file_layout = group(
     ),
 )
 writing = group(
+    networks,
     backend,
     tile_size,
     click.option("--engine", metavar="FILE", help="Use this TensorRT plan, and never build one."),

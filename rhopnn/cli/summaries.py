@@ -9,7 +9,7 @@ import click
 from rhopnn.cli.console import Outcome
 from rhopnn_runtime.text import one_line
 
-_FOR_JSON_ONLY = ("bands", "fingerprint", "field", "exclusions", "leading_band")
+_FOR_JSON_ONLY = ("bands", "fingerprint", "field", "exclusions", "leading_band", "weights")
 
 
 def cell(value: Any) -> str:
@@ -104,14 +104,21 @@ def bench(outcome: Outcome) -> None:
     table([columns, *([row[key] for key in columns.values()] for row in rows)])
     machine, keys = outcome["machine"], ("samples", "p50_ms", "p95_ms", "p99_ms", "watts")
     click.echo(f"\nFrom end to end, with {machine['backend']} on {cell(machine['device_name'])}:")
-    cases = ([name.replace("_", " "), *map(x.get, keys)] for name, x in outcome["latency"].items())
-    table([("case", "n", "p50 ms", "p95 ms", "p99 ms", "watts"), *cases])
+    cases = (
+        [
+            name.replace("_", " "),
+            *map(x.get, keys),
+            (rate := x.get("lines_per_second")) and round(rate),
+        ]
+        for name, x in outcome["latency"].items()
+    )
+    table([("case", "n", "p50 ms", "p95 ms", "p99 ms", "watts", "lines/s"), *cases])
     if stream := outcome["latency"].get("stream"):
         bands, _, width = stream["shape"]
         click.echo(
-            f"On {stream['backend']}, the stream takes {stream['lines_per_second']:.3g} lines a "
-            f"second of {width} pixels and {bands} bands. PRISMA makes "
-            f"{stream['sensor_lines_per_second']}."
+            f"The streams ran on {stream['backend']}, with simulated lines of {width} pixels and "
+            f"{bands} bands, and their times are for one tile. PRISMA makes "
+            f"{stream['sensor_lines_per_second']} lines a second."
         )
     click.echo("A percentile is left out if there are too few samples for it.\n")
     title = "local correlation, {} x {} x {}".format(*outcome["correlation_shape"])

@@ -12,7 +12,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rhopnn.diagnostics.doctor import versions
-from rhopnn.diagnostics.latency import latencies
+from rhopnn.diagnostics.latency import STREAMS, latencies
 from rhopnn.diagnostics.machine import describe_libraries, describe_machine
 from rhopnn.diagnostics.power import meter_for
 from rhopnn.diagnostics.projection import (
@@ -21,17 +21,19 @@ from rhopnn.diagnostics.projection import (
     seconds_around_the_network,
 )
 from rhopnn.diagnostics.timing import ENOUGH, metered, samples, split, summary
-from rhopnn.runs.backends import Candidate, SelfCheckError, gpu_index, matching, start
-from rhopnn.runs.choices import BACKENDS, PRECISIONS, PathLike, choice, device_name
+from rhopnn.runs.backends import start
+from rhopnn.runs.choices import PathLike
 from rhopnn.runs.progress import Progress, track
 from rhopnn.runs.request import Request
 from rhopnn_runtime.cuda import correlation
 from rhopnn_runtime.cuda.failures import explaining_gpu_failures
 from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.cuda.hardware import ask_driver
+from rhopnn_runtime.engines.choosing import Candidate, SelfCheckError, gpu_index, matching
 from rhopnn_runtime.errors import InputError, UnavailableError, require, warn
 from rhopnn_runtime.image.windows import whole
 from rhopnn_runtime.method.network import HALO, random_weights
+from rhopnn_runtime.options import BACKENDS, PRECISIONS, choice, device_name
 from rhopnn_runtime.system import peak_memory, usable_threads
 from rhopnn_scenes.backends.base import Backend
 from rhopnn_scenes.backends.gpu import GpuBackend
@@ -70,7 +72,7 @@ def bench(
 
     Returns:
         A dict with a row of timings for each case under "backends". "latency" has a cold
-        start, a chip, a tuning step and a stream on the fastest of them, and "machine" says what
+        start, a chip, a tuning step and four streams on the fastest of them, and "machine" says what
         they ran on. Each timing keeps its raw samples.
 
     Raises:
@@ -95,16 +97,18 @@ def bench(
         )
         if kind != "auto" and precision in ("auto", kind)
     ]
+    make = None
     if request.engine:
-        given = Candidate(
-            "tensorrt", "cuda", (precision,), partial(TensorRtBackend, request.engine)
+        given, make = (
+            Candidate("tensorrt", "cuda", (precision,)),
+            partial(TensorRtBackend, request.engine),
         )
         cases = [(given, precision, size) for size in tile_sizes or (None,)]
     rows, unavailable = [], {}
     with explaining_gpu_failures(), threadpool_limits(1, "blas"):
         for candidate, kind, size in track(cases, "Timing", len(cases), progress):
             try:
-                opening = partial(start, candidate, device, kind, size)
+                opening = partial(start, candidate, device, kind, size, make)
                 with opening()[0] as opened:
                     row = _time_backend(opened, seconds)
                 row["latency"]["engine_load"] = summary(
@@ -119,7 +123,9 @@ def bench(
             raise UnavailableError("; ".join(f"{case}: {why}" for case, why in unavailable.items()))
         best = max(rows, key=lambda row: row["megapixel_bands_per_second"])
         options, latency = _options_of(best, request.engine), dict[str, Any]()
-        for case, found in track(latencies(options, seconds), "Latency", 4, progress):
+        for case, found in track(
+            latencies(options, seconds), "Latency", 3 + len(STREAMS), progress
+        ):
             (unavailable if isinstance(found, str) else latency)[case] = found
         return {
             "backends": rows,
@@ -196,7 +202,7 @@ def _time_backend(backend: Backend, seconds: float) -> dict[str, Any]:
         swap_ms = samples(swap, seconds / 3, ENOUGH[99])
         with metered(meter_for(backend.device)) as power:
             tile_ms = samples(infer, seconds, ENOUGH[99])
-        parts = split(backend.stages(*noise), seconds / 3)
+        parts = split(backend.timed_parts(*noise), seconds / 3)
     pixels_per_second = together * size**2 / float(np.mean(tile_ms)) * 1e3
     refit, tile = summary(swap_ms), summary(tile_ms)
     free, total = backend.gpu.driver.mem_get_info() if isinstance(backend, GpuBackend) else (0, 0)

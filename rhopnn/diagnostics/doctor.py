@@ -11,7 +11,7 @@ from importlib import metadata
 from typing import Any
 
 from rhopnn.diagnostics.machine import describe_machine
-from rhopnn.runs.choices import device_name
+from rhopnn_runtime.options import device_name
 from rhopnn_runtime.text import one_line
 from rhopnn_runtime.version import VERSION
 

@@ -14,8 +14,9 @@ from typing import Any
 import rasterio
 
 from rhopnn.diagnostics.machine import describe_driver, describe_libraries, describe_native_code
-from rhopnn.runs.backends import CANDIDATES, Candidate, SelfCheckError, gpu_index, start
+from rhopnn.runs.backends import start
 from rhopnn_runtime.cuda.gpu import Gpu
+from rhopnn_runtime.engines.choosing import CANDIDATES, Candidate, SelfCheckError, gpu_index
 from rhopnn_runtime.errors import UnavailableError
 from rhopnn_runtime.text import one_line
 from rhopnn_scenes.gpu.self_check import check_kernels

@@ -6,7 +6,9 @@ import subprocess
 import sys
 import warnings
 from collections.abc import Iterator
-from functools import partial
+from contextlib import closing
+from functools import cache, partial
+from itertools import cycle
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -16,20 +18,29 @@ import numpy as np
 from rhopnn.api.session import Session
 from rhopnn.diagnostics.power import meter_for
 from rhopnn.diagnostics.projection import PRISMA_BANDS, RATIO, made_up_pair
-from rhopnn.diagnostics.timing import metered, samples, split, summary
+from rhopnn.diagnostics.timing import ENOUGH, metered, samples, split, summary
 from rhopnn.runs.job import Job
 from rhopnn.runs.request import Request
 from rhopnn.runs.run import run
 from rhopnn.runs.streams import Streams
-from rhopnn_runtime.errors import RhopnnWarning, UnavailableError, require
-from rhopnn_runtime.streaming.interface import CUBE, GUIDE
+from rhopnn_runtime.errors import InputError, RhopnnWarning, UnavailableError, require
+from rhopnn_runtime.image.encoding import Encoding
+from rhopnn_runtime.method.inputs import Steering
+from rhopnn_runtime.streaming import runner as runtime
 from rhopnn_runtime.system import available_memory
 from rhopnn_runtime.text import one_line
+from rhopnn_scenes.bundles.bundle import Bundle
 from rhopnn_scenes.fusion.components.images import find_components
 
 SENSOR_LINES_PER_SECOND = 230  # PRISMA's
-_CHIP, _SWATH, _STRIP = (200, 64), 1000, 16  # bands and side; HS columns; HS lines
-_BYTES_PER_COLUMN = 9e6  # that a stream takes at most, on the host
+_CHIP, _SWATH, _STRIP = (200, 64), 1000, 4  # bands and side; HS columns; HS lines
+# The keywords of each stream, with a number of mixes. A GPU has no need of the taller tiles.
+STREAMS: dict[str, dict[str, int]] = {
+    "stream": {"lines": 16},
+    "stream_with_two_networks": {"lines": 64, "networks": 2},
+    "stream_with_no_network": {"lines": 64, "networks": 0},
+    "stream_of_three_mixes": {"lines": 64, "networks": 0, "mixes": 3},
+}
 # Under this many seconds a case, a run only shows that all works, on a tiny scene.
 _TRIAL_SECONDS, _TINY = 0.1, (4, 6)
 _PATIENCE = 10  # these cases are slow, so each gets this many times the seconds
@@ -51,7 +62,7 @@ def latencies(options: dict[str, Any], seconds: float) -> Iterator[tuple[str, An
         "chip": partial(_chip, chip),  # first, so that the others find the engine built
         "cold_start": partial(_cold_start, chip),
         "tuning_step": partial(_tuning_step, chip),
-        "stream": partial(_stream, is_trial),
+        **{name: partial(_stream, is_trial, given) for name, given in STREAMS.items()},
     }
     for name, case in cases.items():
         try:
@@ -107,43 +118,62 @@ def _tuning_step(
     return {"device": str(device), "precision": precision, **summary(samples(step, seconds))}
 
 
-def _stream(is_trial: bool, options: dict[str, Any], seconds: float) -> dict[str, Any]:
-    """At PRISMA's width, or as much of it as the memory holds."""
-    room = int((available_memory() or 1e12) // _BYTES_PER_COLUMN) if not is_trial else _TINY[1]
-    bands, columns = _TINY[0] if is_trial else PRISMA_BANDS, max(min(_SWATH, room), 1)
-    cube, guide = made_up_pair(2 * _STRIP, bands)
+@cache
+def _sensor(bands: int) -> tuple[Bundle, np.ndarray, np.ndarray]:
+    cube, guide = made_up_pair(32, bands)
     untuned = Request({"no_tune": True, "progress": False, "register": "off"})
     bundle = run(Job(untuned, cube, guide, sharpen=False)).bundle
     assert bundle
-    strip = [
-        np.take(image[..., : _STRIP * ratio, :], range(columns * ratio), axis=-1, mode="wrap")
-        for image, ratio in ((cube, 1), (guide, RATIO))
-    ]
-    backend = options["backend"] if options["backend"] in ("tensorrt", "onnxruntime") else "auto"
-    precision = options["precision"] if backend != "auto" else "auto"
-    streams = Streams(
-        Request({"backend": backend, "device": options["device"], "precision": precision})
+    return bundle, cube, guide
+
+
+def _stream(
+    is_trial: bool, given: dict[str, Any], options: dict[str, Any], seconds: float
+) -> dict[str, Any]:
+    """At PRISMA's width. Each sample is one tile, from its first strip to its finished pixels."""
+    bands, columns = _TINY if is_trial else (PRISMA_BANDS, _SWATH)
+    bundle, *pair = _sensor(bands)
+    cube, guide = (
+        np.take(image, range(columns * ratio), axis=-1, mode="wrap")
+        for image, ratio in zip(pair, (1, RATIO), strict=True)
     )
-    try:
-        stream = streams.open(bundle, iter(lambda: strip, None), _STRIP, None)
-        times, runner = samples(partial(next, stream), seconds), streams.runner
-        assert runner
+    strips = [
+        (cube[:, top : top + _STRIP], guide[..., top * RATIO : (top + _STRIP) * RATIO, :])
+        for top in range(0, cube.shape[1], _STRIP)
+    ]
+    backend = "auto" if options["backend"] == "torch" else options["backend"]
+    chosen = {"backend": backend, "device": options["device"], "max_memory": available_memory()}
+    chosen["precision"] = "auto" if backend == "auto" else options["precision"]
+    given = given | {"copy": False, "columns": columns}
+    if "mixes" in given:
+        given["mixes"] = np.eye(bands)[np.linspace(0, bands - 1, given["mixes"]).astype(int)]
+    if options["device"] != "cpu":
+        given["lines"] = STREAMS["stream"]["lines"]
+    with closing(Streams(Request(chosen))) as streams:
+        try:
+            stream = streams.open(bundle, cycle(strips), given)
+        except InputError as error:  # as on a machine with little memory
+            raise UnavailableError(str(error)) from error
+        times = samples(partial(next, stream), seconds, ENOUGH[50 if is_trial else 99])
+        assert streams.warm.held
+        runner, encoding = (
+            streams.warm.held.runner,
+            Encoding(np.dtype("f4" if "mixes" in given else "u2"), None),
+        )
         with runner.current():
-            weights, shapes = runner.graph.weights(), runner.graph.shapes
-            tiles = (np.ones(shapes[name][1:], np.float32) for name in (CUBE, GUIDE))
-            stages = runner.stages(*tiles)
-            parts = split(stages, seconds / _PATIENCE)
-            refits = samples(partial(runner.load, weights), seconds / _PATIENCE)
+            runner.drain()
+            job = runtime.Job(*runner.windows(), (False, False), Steering(), encoding, copy=False)
+            parts = split(runner.timed_parts(job), seconds / _PATIENCE)
+            refits = samples(partial(runner.inject, 0), seconds / _PATIENCE)
         return {
             "backend": runner.name,
-            "precision": runner.graph.precision,
-            "shape": (bands, _STRIP, columns),
-            "lines_per_second": _STRIP / float(np.mean(times)) * 1e3,
+            "precision": runner.precision,
+            "shape": (runner.file.made, given["lines"], columns),
+            "networks": runner.design.networks,
+            "lines_per_second": given["lines"] / float(np.mean(times)) * 1e3,
             "sensor_lines_per_second": SENSOR_LINES_PER_SECOND,
             "delay_lines": stream.delay,
             **summary(times),
             **parts,
             "refit": summary(refits),
         }
-    finally:
-        streams.close()

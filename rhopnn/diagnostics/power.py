@@ -10,8 +10,13 @@ from rhopnn_runtime import system
 from rhopnn_runtime.cuda.hardware import driver_library, is_jetson
 from rhopnn_runtime.system import system_text
 
-# An Orin NX or Nano measures its whole input. An AGX Orin has three rails that add up to it.
-_WHOLE_RAILS = {"VDD_IN"}, {"VDD_GPU_SOC", "VDD_CPU_CV", "VIN_SYS_5V0"}
+# An Orin NX or Nano measures its whole input. An AGX Orin and a Thor each have three rails that add
+# up to it.
+_WHOLE_RAILS = (
+    {"VDD_IN"},
+    {"VDD_GPU_SOC", "VDD_CPU_CV", "VIN_SYS_5V0"},
+    {"VDD_GPU", "VDD_CPU_SOC_MSS", "VIN_SYS_5V0"},
+)
 
 
 class Meter(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rhopnn.diagnostics.power import Meter
-from rhopnn_scenes.backends.base import Stages
+from rhopnn_runtime.engines.choosing import TimedParts
 
 ENOUGH = {50: 3, 95: 20, 99: 100}  # the samples that each percentile needs
 _LONGEST = 30  # seconds that are spent only to reach a number of samples
@@ -40,7 +40,7 @@ def summary(times: Sequence[float]) -> dict[str, Any]:
     return {"samples": len(times), **percentiles, "samples_ms": [round(t, 4) for t in times]}
 
 
-def split(stages: Stages, seconds: float) -> dict[str, dict[str, Any]]:
+def split(stages: TimedParts, seconds: float) -> dict[str, dict[str, Any]]:
     """Copying and computing, each timed alone. On a CPU nothing is copied."""
     copying, computing, total = list[float](), list[float](), 0.0
     while total < seconds or (len(copying) < ENOUGH[50] and total < _LONGEST):

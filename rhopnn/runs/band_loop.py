@@ -121,7 +121,11 @@ def _sources(
     coming = enumerate(_ahead(starmap(Standardised.of, images), reader))
     for number, image in track(coming, "Components", basis.count, job.request.progress):
         if basis.spectrometers[number] in wanted:
-            network = backend if number < basis.leading or _has_weights(bundle, number) else None
+            pays, most = (
+                number < basis.leading or _has_weights(bundle, number),
+                job.request.networks,
+            )
+            network = backend if (pays if most is None else number < most) else None
             mixers[basis.spectrometers[number]].sharpen_component(
                 number, image, network, weights(number), detail
             )

@@ -22,7 +22,9 @@ def fingerprint(
 ) -> Fingerprint:
     """`pixels` is a digest of the inputs' pixels. A refusal to resume names the part at odds."""
     source, engine = bundle or request.init, request.engine
+    networks = {} if request.networks is None else {"networks": request.networks}
     return released_parts(request, settings, scene, pixels, bundle) | {
+        **networks,
         "area": scene.wanted and [[span.start, span.stop] for span in scene.wanted],
         "kind of inputs": [
             *(str(raster.dtype) for raster in (scene.hs, scene.guide)),

@@ -50,7 +50,7 @@ def finished_by(job: Job) -> str | None:
     }
     if software != "rhopnn 1.0.0":
         parts = released_parts(request, job.settings, job.scene, job.survey.digest, job.bundle)
-        digests = (digest(known | then) for known in (parts, job.fingerprint))  # 1.1, and later
+        digests = [digest(known | then) for known in (parts, job.fingerprint)]  # 1.1, and later
         same = software != THIS_RELEASE and recorded in digests
         return software if same else None
     if any(request.given(name) not in (None, ()) for name in ("mask", "pan_mask")):

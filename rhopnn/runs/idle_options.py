@@ -5,6 +5,7 @@ from dataclasses import fields
 
 from rhopnn.runs.request import Request
 from rhopnn_runtime.errors import warn
+from rhopnn_scenes.bundles.bundle import Bundle
 from rhopnn_scenes.fusion.methods.method import Method
 from rhopnn_scenes.scene.scene import Scene
 from rhopnn_scenes.settings import SCENE_SETTINGS, Settings
@@ -19,6 +20,7 @@ def warn_of_idle_options(
     """`applies` says whether the run has a bundle."""
     given = set(request.given_settings())
     given |= {name for name in ("precision", "bundle_precision") if request.given(name)}
+    given |= {"networks"} if request.networks is not None else set()
     given |= {"no_tune"} if request.no_tune else set()
     for names, reason in _idle(request, method, settings, scene, applies):
         if idle := [name for name in names if name in given]:
@@ -32,14 +34,26 @@ def _idle(
     request: Request, method: Method, settings: Settings, scene: Scene, applies: bool
 ) -> Iterator[tuple[list[str], str]]:
     if method.training is None:
-        names = [*_TUNING, "preset", "precision", "no_tune"]
+        names = [*_TUNING, "preset", "precision", "no_tune", "networks"]
         unbounded = [] if method.bound else ["gamma", "components"]
         yield names + unbounded, f"--method {request.method} does not use it"
     elif applies or request.no_tune:
         yield _TUNING, "this run does not tune"
         if method.bound is None:
             yield ["gamma"], "a bundle of the paper preset is applied without the spectral bound"
+    if method.training and not method.mixes_components:
+        yield ["networks"], "each band has its own network when there are no components"
     if not request.save_bundle:
         yield ["bundle_precision"], "no bundle is saved"
     if scene.placed_by_ground and settings.phase != "auto":
         yield ["phase"], "both inputs are georeferenced"
+
+
+def warn_of_options_idle_in_a_stream(request: Request, bundle: Bundle, has_mixes: bool) -> None:
+    taken = {"backend", "device", "precision", "max_memory", "src_nodata", "register", "networks"}
+    taken |= {"config", "progress"}  # the settings of the first are judged one by one
+    taken |= set() if has_mixes else {"bands", "wavelengths", "dtype"}
+    taken |= set() if bundle.settings.preset == "paper" else {"gamma"}
+    given = {name for name in request.names() if request.given(name) is not False}
+    if idle := sorted((given | set(request.given_settings())) - taken):
+        warn(f"{', '.join(idle)}: has no effect, because this stream does not use it")

@@ -8,22 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from rhopnn.runs.choices import (
+from rhopnn.runs.choices import BUNDLE_PRECISIONS, FORMATS, METHODS, PathLike, as_path, tile_side
+from rhopnn.runs.progress import Progress
+from rhopnn_runtime.errors import InputError, require
+from rhopnn_runtime.options import (
     BACKENDS,
-    BUNDLE_PRECISIONS,
     DTYPES,
-    FORMATS,
-    METHODS,
     PRECISIONS,
-    PathLike,
-    as_path,
     choice,
     device_name,
     size_in_bytes,
-    tile_side,
+    whole_number,
 )
-from rhopnn.runs.progress import Progress
-from rhopnn_runtime.errors import InputError, require
 from rhopnn_scenes.bundles.bundle import Bundle
 from rhopnn_scenes.bundles.matching import tuned_subset
 from rhopnn_scenes.fusion.methods.catalogue import resolve
@@ -82,6 +78,7 @@ class Request:
                 )
             self.backend = "tensorrt"
         self.max_memory = size_in_bytes(given["max_memory"]) if "max_memory" in given else None
+        self.networks = whole_number("networks", given.get("networks"), 0)
         self.dtype = None
         if "dtype" in given:
             name = (
@@ -105,6 +102,9 @@ class Request:
     def given(self, name: str) -> Any:
         """An option as the caller gave it, or None."""
         return self._given.get(name)
+
+    def names(self) -> list[str]:
+        return list(self._given)
 
     def given_settings(self) -> dict[str, Any]:
         """Those of the config file, with the options laid over them."""

@@ -27,6 +27,7 @@ inline thread_local dim3 threadIdx, blockIdx;
 inline dim3 blockDim, gridDim;
 inline pthread_barrier_t* block_barrier;
 
+using std::fabs, std::fmax, std::fmin, std::rint;
 using std::max;
 using std::min;
 

@@ -17,7 +17,7 @@ from rhopnn_runtime.errors import UnavailableError
 from rhopnn_runtime.files.cache import cached
 from rhopnn_runtime.text import one_line
 
-_SOURCES = ("correlation.cu", "raster.cu")
+_SOURCES = ("correlation.cu", "raster.cu", "stream.cu")
 _USUAL_NVCC = Path("/usr/local/cuda/bin/nvcc")  # JetPack leaves it off PATH
 _BUILT = Path(__file__).with_name("built")
 _OLDEST = 70  # Volta

@@ -21,7 +21,7 @@ from rhopnn_runtime.cuda.pool import Block, Pool
 from rhopnn_runtime.errors import UnavailableError, require
 from rhopnn_runtime.system import available_memory
 
-_STAGING_BYTES = 32 << 20
+_STAGING_BYTES, _THREADS = 32 << 20, 256
 
 
 def require_driver() -> None:
@@ -88,7 +88,7 @@ class Gpu:
             raise UnavailableError(
                 f"there is no cuda:{index}: {driver.Device.count()} GPU(s) found"
             )
-        self.device = driver.Device(index)
+        self.index, self.device = index, driver.Device(index)
         try:
             self._context = _primary_context(driver, index)
             with self.current():
@@ -152,6 +152,11 @@ class Gpu:
         self.stream.synchronize()
         self._staged = 0
 
+    def settle(self) -> None:
+        """Waits before memory is freed. After a failure, that failure is the one to report."""
+        with suppress(self.driver.Error):
+            self.synchronize()
+
     def _stage(self, size: int) -> np.ndarray:
         """Pinned memory that no queued copy is using. It waits only when the buffer is full."""
         if self._staging is None:
@@ -184,6 +189,10 @@ class Gpu:
             self.compile()
             self._functions[name] = self._module.get_function(name)
         self._functions[name](*arguments, grid=grid, block=block, stream=self.stream)
+
+    def launch_over(self, count: int, name: str, *arguments: Any) -> None:
+        """With one thread for each of `count` values."""
+        self.launch(name, (-(-count // _THREADS), 1, 1), (_THREADS, 1, 1), *arguments)
 
     def release(self) -> None:
         with suppress(self.driver.Error):  # after a failure, that failure is the one to report

@@ -166,6 +166,22 @@ __device__ double put(void* pixels, long long index, double value) {
   return static_cast<double>(static_cast<T*>(pixels)[index] = static_cast<T>(value));
 }
 
+__device__ inline double put_as(int type, void* pixels, long long i, double value) {
+  switch (type) {
+    case UINT8: value = put<unsigned char>(pixels, i, value); break;
+    case INT8: value = put<signed char>(pixels, i, value); break;
+    case UINT16: value = put<unsigned short>(pixels, i, value); break;
+    case INT16: value = put<short>(pixels, i, value); break;
+    case UINT32: value = put<unsigned int>(pixels, i, value); break;
+    case INT32: value = put<int>(pixels, i, value); break;
+    case UINT64: value = put<unsigned long long>(pixels, i, value); break;
+    case INT64: value = put<long long>(pixels, i, value); break;
+    case FLOAT32: value = put<float>(pixels, i, value); break;
+    case FLOAT64: value = put<double>(pixels, i, value); break;
+  }
+  return value;
+}
+
 // One pass for each output pixel: interpolates down the columns of `across`, which was already
 // interpolated along its rows, adds the details, and stores level + scale * that as Encoding does.
 // `stored` gets the rounded result in the units of `across`, and 0 where invalid. `clipped` counts,
@@ -193,18 +209,7 @@ extern "C" __global__ void render(const float* across, const int* starts, const 
     if (is_counted && (rounded < clipped_below || rounded > high)) atomicAdd(clipped + at.y, 1.0f);
     if (fabs(value - fill) < near) value = exact < fill ? below : above;
   }
-  switch (type) {
-    case UINT8: value = put<unsigned char>(pixels, i, value); break;
-    case INT8: value = put<signed char>(pixels, i, value); break;
-    case UINT16: value = put<unsigned short>(pixels, i, value); break;
-    case INT16: value = put<short>(pixels, i, value); break;
-    case UINT32: value = put<unsigned int>(pixels, i, value); break;
-    case INT32: value = put<int>(pixels, i, value); break;
-    case UINT64: value = put<unsigned long long>(pixels, i, value); break;
-    case INT64: value = put<long long>(pixels, i, value); break;
-    case FLOAT32: value = put<float>(pixels, i, value); break;
-    case FLOAT64: value = put<double>(pixels, i, value); break;
-  }
+  value = put_as(type, pixels, i, value);
   // Adding 0 * given carries a NaN on, which an integer type would hide.
   stored[i] = (is_valid ? static_cast<float>((value - level) / scale) : 0) + 0 * given;
 }

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -83,6 +84,22 @@ class Banded:
             dense, inputs = self.block(outputs)
             np.matmul(dense, image[inputs], out=result[outputs])
         return result.T
+
+
+@lru_cache(256)
+def periodic(
+    taps: bytes, phases: int, stride: int, mirrors: bool, size: int, start: int, stop: int
+) -> Banded:
+    """A filter that repeats itself: for each `stride` inputs from `start` to `stop`, each phase
+    makes one output. `taps` is float32 (phases, taps), centred on those inputs. Beyond the `size`
+    inputs, they are mirrored, or else the last one is repeated."""
+    kernels = np.frombuffer(taps, np.float32).reshape(phases, -1)
+    phase, tap = np.nonzero(kernels)
+    periods = np.arange((stop - start) // stride)[:, None]
+    inputs = start + periods * stride + tap - (kernels.shape[1] - stride) // 2
+    inputs = mirrored(inputs, size) if mirrors else inputs.clip(0, size - 1)
+    values, outputs = np.tile(kernels[phase, tap], len(periods)), periods * phases + phase
+    return Banded(outputs.ravel(), inputs.ravel(), values, (len(periods) * phases, size))
 
 
 Axis = TypeVar("Axis", bound=Banded)

@@ -27,7 +27,7 @@ def spread_out(windows: Sequence[Window], count: int) -> Sequence[Window]:
     return [windows[index] for index in np.unique((shares * len(windows)).astype(int))]
 
 
-def whole(shape: Shape) -> Window:
+def whole(shape: Sequence[int]) -> Window:
     return slice(0, shape[0]), slice(0, shape[1])
 
 

@@ -15,6 +15,9 @@ WEIGHT_SHAPES: dict[str, tuple[int, ...]] = {
 }
 # The convolutions are unpadded, so the output lacks this many pixels on each side.
 HALO = sum(shape[-1] // 2 for shape in LAYERS.values())
+# The inputs are of the order of 1. Held within this, no layer overflows in float16.
+LARGEST_INPUT = 256
+OTHER_UNITS = 8  # the factor on the values from which the paper's weights no longer fit
 INPUT_NAME, OUTPUT_NAME = "inputs", "correction"
 
 
@@ -22,6 +25,12 @@ def check_weights(weights: Weights) -> None:
     shapes = {name: tuple(value.shape) for name, value in weights.items()}
     if shapes != WEIGHT_SHAPES:
         raise ValueError(f"weights have the shapes {shapes}, not {WEIGHT_SHAPES}")
+
+
+def in_precision(weights: Weights, precision: str) -> Weights:
+    check_weights(weights)  # an engine checks only the counts
+    with np.errstate(over="ignore"):  # shows as a NaN in the band, which is then flagged
+        return {name: np.ascontiguousarray(value, precision) for name, value in weights.items()}
 
 
 def random_weights(seed: int) -> Weights:

@@ -45,6 +45,22 @@ def floats(image: np.ndarray) -> View:
     return View(image if plain else np.array(image, np.float32, order="C"))
 
 
+class Stack(ctypes.Structure):
+    """Float32 images of one size, as Stack in simd.hpp. A single image serves for any count. It
+    keeps the array alive, and copies one whose rows are not plain."""
+
+    _fields_ = (("first", _POINTER), ("plane", ctypes.c_ssize_t), ("pitch", ctypes.c_ssize_t))
+
+    def __init__(self, images: np.ndarray | None) -> None:
+        if images is None:
+            return
+        if images.dtype != np.float32 or images.strides[2] != 4:
+            images = np.ascontiguousarray(images, np.float32)
+        plane, pitch, _ = images.strides
+        super().__init__(images.ctypes.data, plane // 4 * (len(images) > 1), pitch // 4)
+        self._images = images
+
+
 class Plan:
     """One axis of a filter, in the form that filter.cpp multiplies by."""
 
@@ -78,6 +94,37 @@ class Tile(ctypes.Structure):
     )
 
 
+# Band in bands.cpp. There are hundreds, so NumPy fills them in.
+BAND = np.dtype(
+    [
+        ("rest", np.intp, 2),
+        ("lowest", np.intp, 2),
+        ("mixing", np.intp),
+        ("pixels", np.intp),
+        ("floor", "f4"),
+    ],
+    align=True,
+)
+
+
+class Column(ctypes.Structure):
+    """The arguments of bands.cpp."""
+
+    _fields_ = (
+        ("bands", _POINTER),
+        ("components", ctypes.POINTER(View)),
+        *(
+            (n, _POINTER)
+            for n in ("across", "starts", "nearest_rows", "nearest_columns", "weights")
+        ),
+        ("hidden", View),
+        ("encoding", _POINTER),
+        ("row_bytes", ctypes.c_ssize_t),
+        *((name, _INT) for name in ("band_count", "count", "taps", "height", "left", "width")),
+        *((name, _INT) for name in ("type", "pixel_bytes")),
+    )
+
+
 def side_by_side(views: Sequence[View]) -> ctypes.Array[View]:
     """A C array of views. The caller keeps `views` alive while it is in use."""
     return (View * len(views))(*views)
@@ -97,6 +144,12 @@ _SIGNATURES = {
     "plan_free": (None, [_POINTER]),
     "add_weighted": (None, [_POINTER] * 2 + [_INT] * 3 + [View]),
     "render_tile": (None, [ctypes.POINTER(Tile)]),
+    "render_bands": (None, [ctypes.POINTER(Column)]),
+    "filter_stack": (None, [Stack, _INT, _POINTER, _POINTER, Stack, Stack, _FLOAT, Stack]),
+    "mix": (None, [Stack, _INT, _POINTER, _INT, Stack, _FLOAT, _INT, _INT, Stack]),
+    "sizes": (None, [Stack, _INT, Stack, _INT, _INT, _POINTER]),
+    "displace": (None, [Stack, _INT, _INT, _INT, _POINTER, _POINTER, _INT, _INT, Stack]),
+    "take_lines": (None, [_POINTER, _POINTER, _INT, _FLOAT, _INT, _INT, _INT, Stack, _POINTER]),
     "middle_new": (_POINTER, []),
     "middle_free": (None, [_POINTER]),
     "middle_forward": (None, [_POINTER] * 2 + [_INT] * 3 + [_POINTER] * 2),

@@ -78,6 +78,8 @@ struct Group {
   int depth, height, width;
   View<const float> in, times;
   View<float> out;
+  View<const float> plus{};
+  float sign = 1;
 
   template <int VECTORS, bool WHOLE>
   INLINE void columns(int x) const {
@@ -98,6 +100,7 @@ struct Group {
           prefetch(times[r + ROWS] + at);
           sums[r][v] *= load(times[r] + at, count);
         }
+        if (plus.first) sums[r][v] = load(plus[r] + at, count) + sign * sums[r][v];
         prefetch(out[r + ROWS] + at);
         store(out[r] + at, sums[r][v], count);
       }
@@ -129,16 +132,20 @@ extern "C" Plan* rhopnn_plan_new(const int* starts, const float* weights, int ta
 
 extern "C" void rhopnn_plan_free(Plan* plan) { delete plan; }
 
-// The result is multiplied by `times`, unless that is null.
-void rhopnn_filter(View<const float> in, const Plan* row_plan, const Plan* column_plan,
-                   View<const float> times, View<float> out) {
+void filter_rows(View<const float> in, const Plan* columns, int height, View<float> out) {
+  along_rows(columns->horizontal, in, 0, height, ceil_div(columns->axis.outputs, LANES) * LANES, out);
+}
+
+// out = plus + sign * times * the filtered image. `times` and `plus` may each be null.
+static void filter(View<const float> in, const Plan* row_plan, const Plan* column_plan,
+                   View<const float> times, View<const float> plus, float sign, View<float> out) {
   const Axis &rows = row_plan->axis, &columns = column_plan->axis;
   const auto& vertical = row_plan->vertical;
   const auto& horizontal = column_plan->horizontal;
   const int height = rows.outputs, width = columns.outputs;
   thread_local std::vector<Aligned> lines;
   // A reduction goes down the columns first, which leaves few rows for the slower direction.
-  if (!times.first && inputs_of(rows, 0, height).count > 2 * height) {
+  if (!times.first && !plus.first && inputs_of(rows, 0, height).count > 2 * height) {
     const auto [left, count] = inputs_of(columns, 0, width);
     const int padded = ceil_div(count, LANES) * LANES;
     lines.resize(ROWS * padded / LANES);
@@ -159,7 +166,19 @@ void rhopnn_filter(View<const float> in, const Plan* row_plan, const Plan* colum
     for (int y = top; y < std::min(top + STRIP, height); y += ROWS) {
       const auto [first, depth] = vertical.spans[y / ROWS];
       const View<const float> source = between.from(first - strip.first, 0).read_only();
-      down_columns({vertical.at(y / ROWS), depth, height - y, width, source, times.from(y, 0), out.from(y, 0)});
+      down_columns({vertical.at(y / ROWS), depth, height - y, width, source, times.from(y, 0), out.from(y, 0),
+                    plus.from(y, 0), sign});
     }
   }
+}
+
+void rhopnn_filter(View<const float> in, const Plan* rows, const Plan* columns, View<const float> times,
+                   View<float> out) {
+  filter(in, rows, columns, times, {}, 1, out);
+}
+
+extern "C" void rhopnn_filter_stack(Stack<const float> in, int count, const Plan* rows, const Plan* columns,
+                                    Stack<const float> times, Stack<const float> plus, float sign,
+                                    Stack<float> out) {
+  for (int n = 0; n < count; n++) filter(in[n], rows, columns, times[n], plus[n], sign, out[n]);
 }

@@ -1,9 +1,15 @@
-// The kernels that render.cpp joins into one pass over a tile.
+// The kernels that render.cpp and bands.cpp join into one pass over a tile.
 #pragma once
 
 #include "simd.hpp"
 
 struct Plan;  // one axis of a filter, made ready in filter.cpp
+
+// As in method/gaps.py: the value that marks a gap, and the size from which any value counts as one.
+constexpr float GAP = 2e30f, HUGE_VALUE = 1e30f;
+
+// Filters only along the rows. `out` gets whole vectors.
+void filter_rows(View<const float> in, const Plan* columns, int height, View<float> out);
 
 struct Encoding {
   double level, scale, low, high, fill, below, above;

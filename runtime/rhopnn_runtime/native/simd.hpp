@@ -39,6 +39,10 @@ constexpr int ceil_div(int a, int b) { return (a + b - 1) / b; }
 INLINE Vec splat(float value) { return value - Vec{}; }
 INLINE Vec relu(Vec x) { return x < 0 ? Vec{} : x; }
 
+INLINE Vec larger(Vec a, Vec b) { return a > b ? a : b; }  // b, if a is NaN
+INLINE Vec smaller(Vec a, Vec b) { return a < b ? a : b; }
+INLINE Vec magnitude(Vec x) { return larger(x, -x); }
+
 INLINE Vec root(Vec x) {
   for (int lane = 0; lane < LANES; lane++) x[lane] = std::sqrt(x[lane]);
   return x;
@@ -126,4 +130,13 @@ struct View {
   T* operator[](int y) const { return first + y * pitch; }
   View from(int y, int x) const { return {first + y * pitch + x, pitch}; }
   View<const T> read_only() const { return {first, pitch}; }
+};
+
+// As native.Stack in Python: images of one size. A `plane` of 0 gives one image for all.
+template <class T>
+struct Stack {
+  T* first;
+  ptrdiff_t plane, pitch;  // in elements
+
+  View<T> operator[](int image) const { return {first ? first + image * plane : nullptr, pitch}; }
 };

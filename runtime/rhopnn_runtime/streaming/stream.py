@@ -1,153 +1,246 @@
-"""Turns strips of any height into tiles for the graph, and its tiles back into lines."""
+"""Turns a sensor's strips into tiles, and those into sharp lines."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rhopnn_runtime.cuda.failures import explaining_gpu_failures
-from rhopnn_runtime.errors import InputError
-from rhopnn_runtime.image.encoding import Encoding, can_hold
-from rhopnn_runtime.streaming.interface import Graph
-from rhopnn_runtime.streaming.lines import Lines, as_lines
-from rhopnn_runtime.streaming.runner import Runner, Tile
+from rhopnn_runtime.errors import InputError, RhopnnError
+from rhopnn_runtime.files.stream_file import StreamFile
+from rhopnn_runtime.image.encoding import PIXEL_TYPES, Encoding, can_hold
+from rhopnn_runtime.streaming.arrivals import MAX_LEAD, Arrivals
+from rhopnn_runtime.streaming.health import Health, announce, faults_of_lines, over_the_bound
+from rhopnn_runtime.streaming.memory import Budget
+from rhopnn_runtime.streaming.output import Finishing
+from rhopnn_runtime.streaming.runner import Done, Job, Runner
+from rhopnn_runtime.streaming.screening import Screening
+from rhopnn_runtime.streaming.tracking import Tracked, Tracker
+from rhopnn_runtime.streaming.window import Window
+
+
+@dataclass(frozen=True)
+class Options:
+    dtype: np.dtype | None = None  # of the output, if not the cube's
+    registers: bool = True
+    room: float = math.inf  # the bytes that the stream may take
+    copy: bool = True
+    max_lead: int = MAX_LEAD
+    bad_elements: np.ndarray | None = None  # (bands, columns)
+    by_line: bool = False
+
+
+class _Started(NamedTuple):
+    """A tile that is in the runner."""
+
+    file: StreamFile
+    first_line: int
+    encoding: Encoding
+    tracked: Tracked
+    faults: dict[str, str]
+    finishing: Finishing
 
 
 class Stream(Iterator[np.ndarray]):
-    """Yields sharp (bands, lines, columns) arrays, in `dtype` or else the cube's type.
+    """Yields sharp (bands, lines, columns) arrays. `health` and `errors`, which has each band's
+    spectral error, describe the last of them.
 
-    A strip that is refused raises InputError and is left out. Iterating again goes on with the
-    next strip. `errors` holds each band's spectral error on the lines that were last yielded.
+    A strip that is refused raises InputError and is left out. Iterating again goes on with the next
+    strip. If its session ends the stream early, iterating raises RhopnnError.
     """
 
     def __init__(
         self,
         strips: Iterable[Any],
-        sample: Graph,
-        runner_for: Callable[[int], Runner],
-        dtype: np.dtype | None = None,
+        file: StreamFile,
+        runner_for: Callable[[int, Budget], Runner],
+        options: Options,
+        lock: AbstractContextManager[Any],
+        runner: Runner | None = None,
     ) -> None:
-        """`sample` is a graph for any width, and `runner_for` takes the real one."""
+        """`runner_for` takes the lines' width. Unless `runner` is ready, `file` is for any width."""
         self._strips: Iterator[Any] | None = iter(strips)
-        self._graph, self._runner_for = sample, runner_for
-        self._runner: Runner | None = None
-        self._dtype = dtype
-        self._types: list[np.dtype | None] = [None, None]
-        self._cube, self._guide, self._is_masked = Lines(), Lines(), False
-        self._started = self._yielded = 0  # HS lines, and guide lines
-        self._passes: list[Tile] = []
-        self._ready: deque[Tile] = deque()
+        self._file, self._runner_for, self._options, self._lock = file, runner_for, options, lock
+        bands = file.sensor.cube_bands, file.design.guide_bands
+        self._arrivals = Arrivals(bands, file.design.tiling.ratios, options.max_lead)
+        self._arrivals.columns = runner and file.sensor.columns
+        self._runner, self._windows = runner, list[Window]()
+        self._started: deque[_Started] = deque()
+        self._is_over, self._why_it_ended = False, ""
         self.errors = np.empty(0, np.float32)
+        self.health: Health | None = None
 
     @property
     def delay(self) -> int:
-        """The most HS lines that arrive after a line before it comes out. On a GPU that is known
-        once the first strip has been taken."""
-        tiles = 1 + (self._runner.lag if self._runner else 0)
-        return tiles * self._graph.tile[0] + self._graph.margins[0] - 1
+        """The most HS lines that arrive after a line before it comes out, if all come in order. On
+        a GPU that may be known only once the first strip has been taken."""
+        runner = self._runner
+        tiling = (runner.design if runner else self._file.design).tiling
+        return (1 + (runner.lag if runner else 0)) * tiling.tile[0] + tiling.margins[0] - 1
 
     def __next__(self) -> np.ndarray:
-        while not self._ready:
-            if self._has_a_tile():
-                self._work(self._start_a_tile)
-            elif self._strips is None:
-                if not (self._runner and self._work(self._runner.drain)):
+        while True:
+            with self._lock:
+                self._check_going()
+                if (lines := self._work()) is not None:
+                    return lines
+                if (strips := self._strips) is None:
+                    self.close()
                     raise StopIteration
-            else:
-                self._take(self._strips)
-        sharp, self.errors = self._ready.popleft()
-        return sharp
+                for image in (self._arrivals.cube, self._arrivals.guide):
+                    image.keep()
+            strip = next(strips, self)  # may take long, so the session stays free meanwhile
+            with self._lock:
+                self._check_going()
+                if strip is self:
+                    self._strips = None
+                else:
+                    self._arrivals.add(strip)
 
     def close(self) -> None:
         """Ends the stream, and drops the lines that have not come out."""
-        self._strips, self._runner, self._cube = None, None, Lines()
-        self._ready.clear()
+        self.end("")
 
-    def _take(self, strips: Iterator[Any]) -> None:
-        try:
-            strip = next(strips)
-        except StopIteration:
-            self._strips = None
-            return
-        if not isinstance(strip, tuple | list) or len(strip) != 2:
-            raise InputError("each strip must be a pair of (cube lines, guide lines)")
-        graph, columns = self._graph, self._graph.tile[1] if self._runner else None
-        cube = as_lines(strip[0], "cube", graph.cube_bands, columns, self._types[0])
-        wide = round(cube.shape[2] * graph.ratios[1])
-        guide = as_lines(strip[1], "guide", graph.guide_bands, wide, self._types[1])
-        lines = self._cube.count + cube.shape[1], self._guide.count + guide.shape[1]
-        if abs(lines[0] * graph.ratios[0] - lines[1]) >= 1:
-            raise InputError(
-                f"the guide's strip has {guide.shape[1]} lines, but the cube's {cube.shape[1]} "
-                f"need {round(lines[0] * graph.ratios[0]) - self._guide.count}"
-            )
-        if self._runner is None:
-            self._runner = self._runner_for(cube.shape[2])
-            self._graph = self._runner.graph
-            self._types = [x.dtype.newbyteorder("=") for x in (cube, guide)]
-        self._is_masked |= any(map(np.ma.isMaskedArray, strip))
-        self._cube.add(cube)
-        self._guide.add(guide)
-
-    def _has_a_tile(self) -> bool:
-        needed = self._graph.tile[0] + self._graph.margins[0] if self._strips is not None else 1
-        return self._cube.count - self._started >= needed
-
-    def _work(self, step: Callable[[], list[Tile]]) -> bool:
-        assert self._runner
-        with explaining_gpu_failures(), self._runner.current():
-            finished = step()
-            self._keep(finished)
-        return bool(finished)
-
-    def _start_a_tile(self) -> list[Tile]:
-        graph, runner, ratio = self._graph, self._runner, self._graph.ratios[0]
-        assert runner
-        start, stop = (
-            self._started - graph.margins[0],
-            self._started + graph.tile[0] + graph.margins[0],
-        )
-        cube, guide = (
-            self._cube.take(start, stop),
-            self._guide.take(int(start * ratio), int(stop * ratio)),
-        )
-        for number, bands in enumerate(graph.passes):
-            if len(graph.passes) > 1:
-                runner.load(graph.weights(number))
-            self._keep(runner.run(cube[bands], guide))
-        self._started += graph.tile[0]
-        # The last tile mirrors up to its own height of earlier lines.
-        self._cube.forget_before(start)
-        self._guide.forget_before(int(start * ratio))
-        return []
-
-    def _keep(self, finished: list[Tile]) -> None:
-        for sharp, errors in finished:
-            self._passes.append(
-                (self._stored(sharp[:, : self._guide.count - self._yielded]), errors.copy())
-            )
-            if len(self._passes) == len(self._graph.passes):
-                parts, all_errors = zip(*self._passes, strict=True)
-                join = np.ma.concatenate if any(map(np.ma.isMaskedArray, parts)) else np.concatenate
-                self._ready.append(
-                    (join(parts) if parts[1:] else parts[0], np.concatenate(all_errors))
+    def end(self, cause: str) -> None:
+        with self._lock:
+            if not self._is_over:
+                self._is_over, self._why_it_ended, self._strips, self._windows = (
+                    True,
+                    cause,
+                    None,
+                    [],
                 )
-                self._yielded, self._passes = self._yielded + parts[0].shape[1], []
 
-    def _stored(self, sharp: np.ndarray) -> np.ndarray:
-        """As `apply` gives it: masked, if the cube can have gaps that its type cannot show."""
-        dtype = self._types[0] if self._dtype is None else self._dtype
-        nodata = self._graph.layout.nodata
-        assert dtype is not None
-        if dtype.kind == "f" and nodata is None and not self._is_masked:
-            return sharp.astype(dtype)
-        encoding = Encoding(
-            dtype, nodata if nodata is not None and can_hold(dtype, nodata) else None
+    def _check_going(self) -> None:
+        if self._why_it_ended:
+            raise RhopnnError(
+                f"this stream was ended before its last line, because {self._why_it_ended}"
+            )
+        if self._is_over:
+            raise StopIteration
+
+    def _work(self) -> np.ndarray | None:
+        """The next array, if the lines so far suffice for it."""
+        arrivals = self._arrivals
+        if not arrivals.guide_lines or (arrivals.cube.dtype is None and self._strips is not None):
+            return None
+        try:
+            runner = self._runner if self._windows else self._open()
+            assert runner
+            with explaining_gpu_failures(), runner.current():
+                while self._fill():
+                    done = runner.run(self._job(runner))
+                    for window in self._windows:
+                        window.advance()
+                    if done:
+                        break
+                else:
+                    done = runner.drain() if self._strips is None and self._started else []
+        except BaseException as error:
+            self.end(f"of {type(error).__name__}: {error}")  # a tile is half done
+            raise
+        return self._finished(*done) if done else None
+
+    def _open(self) -> Runner:
+        options, arrivals, file = self._options, self._arrivals, self._file
+        self._dtype = options.dtype or arrivals.cube.dtype or np.dtype(np.float32)
+        if not file.sensor.bands or file.late_mixes is not None:
+            self._dtype = np.dtype(np.float32)
+        assert arrivals.columns
+        shape, bad = (file.sensor.cube_bands, arrivals.columns), options.bad_elements
+        if bad is not None and bad.shape != shape:
+            raise InputError(
+                f"bad_elements has the shape {bad.shape}, but the cube's (bands, columns) are {shape}"
+            )
+        self._made_as = self._dtype if self._dtype.str[1:] in PIXEL_TYPES else np.dtype(np.float32)
+        budget = Budget(options.room, self._made_as.itemsize, 1 + options.copy)
+        self._runner = runner = self._runner_for(arrivals.columns, budget)
+        with explaining_gpu_failures(), runner.current():
+            runner.drain()  # what an earlier stream has left
+            images = zip(runner.windows(), (arrivals.cube, arrivals.guide), strict=True)
+        lines = runner.design.tiling.tile[0]
+        self._windows = [Window(x, lines, image.per_hs_line, runner.workers) for x, image in images]
+        self._file, self._tracker = (
+            runner.file,
+            Tracker(runner.file, runner.workers, options.registers),
         )
-        pixels, gaps = np.empty(sharp.shape, dtype), np.isnan(sharp)
-        for band, values, missing in zip(pixels, sharp, gaps, strict=True):
-            band[...] = encoding.encode(values.astype(float), ~missing)
-        if nodata is None and not (self._is_masked or gaps.any()):
-            return pixels
-        return np.ma.MaskedArray(pixels, gaps)
+        self._screen = Screening(runner.file.watching, bad)
+        return runner
+
+    def _counts(self) -> tuple[int, int]:
+        """The lines of the cube and of the guide, or very many until that is known."""
+        if self._strips is not None:
+            return 1 << 60, 1 << 60
+        arrivals, lines = self._arrivals, self._arrivals.guide_lines
+        under_the_guide = math.ceil((lines - 1 + 1e-9) / arrivals.guide.per_hs_line)
+        return max(arrivals.cube.end, under_the_guide), lines
+
+    def _fill(self) -> bool:
+        """Moves lines into the windows, and says whether they hold a tile."""
+        assert self._runner
+        arrivals, sensor, is_full = self._arrivals, self._runner.file.sensor, True
+        images, nodatas = (arrivals.cube, arrivals.guide), (sensor.nodata, sensor.guide_nodata)
+        for image, window, count, nodata in zip(
+            images, self._windows, self._counts(), nodatas, strict=True
+        ):
+            stop = min(window.stop, count)
+            lost = (
+                count
+                if self._strips is None
+                else math.floor(arrivals.lost_before * image.per_hs_line)
+            )
+            for piece in image.take(stop, lost):
+                window.put(*piece, nodata)
+            is_full &= image.taken == stop and window.top + window.tile.start < count
+        return is_full
+
+    def _job(self, runner: Runner) -> Job:
+        (cube, guide), counts, options, file = (
+            self._windows,
+            self._counts(),
+            self._options,
+            runner.file,
+        )
+        if file is not self._file:
+            self._file, self._screen = file, Screening(file.watching, options.bad_elements)
+            self._tracker.use(file)
+        is_whole = self._arrivals.cube.dtype is not None and self._arrivals.cube.dtype.kind != "f"
+        self._screen(cube, cube.fresh(counts[0]), guide, guide.fresh(counts[1]), is_whole)
+        for window, count in zip(self._windows, counts, strict=True):
+            window.mirror(count)
+        rows = cube.rows(counts[0])
+        tracked = self._tracker(cube, guide, rows)
+        nodata, is_mixed = file.sensor.nodata, not file.sensor.bands or file.late_mixes is not None
+        if nodata is not None and (is_mixed or not can_hold(self._made_as, nodata)):
+            nodata = None
+        encoding = Encoding(self._made_as, nodata)
+        faults = faults_of_lines(file, tracked, cube, guide, rows.stop - cube.tile.start)
+        first_line, finishing = guide.top + guide.tile.start, Finishing(runner, cube, guide)
+        self._started.append(_Started(file, first_line, encoding, tracked, faults, finishing))
+        gaps = bool(cube.gaps.any()), bool(guide.gaps.any())
+        return Job(
+            cube.values,
+            guide.values,
+            gaps,
+            tracked.steering,
+            encoding,
+            options.by_line,
+            options.copy,
+        )
+
+    def _finished(self, done: Done) -> np.ndarray:
+        file, first_line, encoding, tracked, faults, finishing = self._started.popleft()
+        is_masked = self._arrivals.is_masked or file.sensor.nodata is not None
+        pixels = finishing(done.pixels[:, : self._counts()[1] - first_line], encoding, is_masked)
+        faults |= over_the_bound(file, done.errors)
+        measured = tracked.guide_fit, tracked.shift, tracked.exposure, tracked.detail_share
+        before, self.health = self.health, Health(first_line, pixels.shape[1], *measured, [*faults])
+        self.errors, late = done.errors, file.late_mixes
+        if late is not None:  # a mix is judged by the worst of its bands
+            self.errors = np.fmax.reduce(np.where(late != 0, done.errors, np.nan), axis=1)
+        announce(faults, first_line, before)
+        return pixels.astype(self._dtype, copy=False)

@@ -1,13 +1,13 @@
 """What a back end is: something that takes a band's weights and runs the network on tiles."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
+from rhopnn_runtime.engines.choosing import TimedParts
 from rhopnn_runtime.errors import UnavailableError
 from rhopnn_runtime.method.network import HALO, Weights, random_weights, reference_forward
 from rhopnn_scenes.fusion.arrays.host import HostArrays
@@ -18,14 +18,6 @@ from rhopnn_scenes.scene.scene import Scene
 TOLERANCES = {"float32": 1e-3, "float16": 3e-2, "bfloat16": 1e-1}
 
 B = TypeVar("B", bound="Backend")
-
-
-class Stages(NamedTuple):
-    """Each returns when its work is done."""
-
-    upload: Callable[[], object]
-    compute: Callable[[], object]
-    download: Callable[[], object]
 
 
 class Backend(ABC):
@@ -65,9 +57,9 @@ class Backend(ABC):
     def resume(self) -> None:  # noqa: B027
         """Ends a rest."""
 
-    def stages(self, band: np.ndarray, guide: np.ndarray) -> Stages:
+    def timed_parts(self, band: np.ndarray, guide: np.ndarray) -> TimedParts:
         """`infer` on a tile of the host's, in parts that can each be timed."""
-        return Stages(lambda: None, partial(self.infer, band, guide), lambda: None)
+        return TimedParts(lambda: None, partial(self.infer, band, guide), lambda: None)
 
     def synchronize(self) -> None:  # noqa: B027 (most back ends queue nothing)
         """Waits for all queued work."""

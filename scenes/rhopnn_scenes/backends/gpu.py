@@ -9,10 +9,12 @@ from functools import partial
 import numpy as np
 
 from rhopnn_runtime.cuda.gpu import Gpu
+from rhopnn_runtime.engines.onnxruntime import OnnxEngine
+from rhopnn_runtime.engines.tensorrt import TensorRtEngine
 from rhopnn_runtime.errors import UnavailableError, warn
 from rhopnn_runtime.image.windows import whole
-from rhopnn_runtime.method.network import HALO
-from rhopnn_scenes.backends.base import Backend, Stages
+from rhopnn_runtime.method.network import HALO, INPUT_NAME, OUTPUT_NAME, Weights, in_precision
+from rhopnn_scenes.backends.base import Backend, TimedParts
 from rhopnn_scenes.fusion.arrays.host import HostArrays
 from rhopnn_scenes.fusion.arrays.operations import Arrays, Image
 from rhopnn_scenes.gpu.arrays import DeviceArrays
@@ -80,6 +82,8 @@ def tile_sizes(device_bytes: int, integrated: bool) -> list[int]:
 class GpuBackend(Backend):
     """Runs a network of one fixed tile shape, between two fixed device buffers."""
 
+    _engine: TensorRtEngine | OnnxEngine
+
     def __init__(self, index: int, precision: str, tile_size: int | None) -> None:
         super().__init__()
         self.device, self.precision = f"cuda:{index}", precision
@@ -95,6 +99,8 @@ class GpuBackend(Backend):
             side = self.tile_size + 2 * HALO
             self._input = DeviceImage(self.gpu, (2 * side, side))  # one channel above the other
             self._output = DeviceImage(self.gpu, (self.tile_size, self.tile_size))
+            self._inputs = {INPUT_NAME: (self._input.pointer, (1, 2, side, side))}
+            self._outputs = {OUTPUT_NAME: (self._output.pointer, (1, 1, *self._output.shape))}
             self._start()
         except BaseException:
             self.close()  # pycuda aborts a process that exits with a context still pushed
@@ -117,6 +123,8 @@ class GpuBackend(Backend):
             super().close()
 
     def _release_gpu(self) -> None:
+        if engine := vars(self).pop("_engine", None):
+            engine.close()
         for name in ("_input", "_output"):
             vars(self).pop(name, None)
         self.gpu.release()
@@ -126,11 +134,13 @@ class GpuBackend(Backend):
 
     @abstractmethod
     def _start(self) -> None:
-        """Readies the network, and registers its clean-up with `resources`."""
+        """Readies `_engine`."""
 
-    @abstractmethod
+    def load(self, weights: Weights) -> None:
+        self._engine.load(in_precision(weights, self.precision))
+
     def _execute(self) -> None:
-        """Queues the network on the GPU's stream."""
+        self._engine.execute(self._inputs, self._outputs)
 
     @property
     def device_bytes(self) -> int:
@@ -183,9 +193,9 @@ class GpuBackend(Backend):
         self._execute()
         return self._output[result]
 
-    def stages(self, band: np.ndarray, guide: np.ndarray) -> Stages:
+    def timed_parts(self, band: np.ndarray, guide: np.ndarray) -> TimedParts:
         both, gpu = np.stack([band, guide]), self.gpu
-        return Stages(
+        return TimedParts(
             lambda: self._waited_for(partial(gpu.upload, both, self._input.pointer)),
             lambda: self._waited_for(self._execute),
             partial(gpu.download, self._output.pointer, self._output.shape),

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -77,6 +77,12 @@ class Bundle:
     def image_weights(self, position: int) -> Weights:
         """By position in `tuned_images`."""
         return (self.component_weights or self.weights)(position)
+
+    def in_memory(self) -> "Bundle":
+        """The same bundle, which no longer reads its weights from its file."""
+        held = [*map(self.image_weights, range(len(self.tuned_images)))]
+        sources = weight_sources(held.__getitem__, self.bands, self.components)
+        return replace(self, **sources, path=self.path and self.path.absolute())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Bundle":

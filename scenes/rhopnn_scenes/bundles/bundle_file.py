@@ -76,7 +76,7 @@ def read_file(path: Path) -> Stored:
             raise ValueError("its tensors do not have the network's names and shapes")
         if _fitted_checksum(fitted) != description.get("fitted_checksum", 0):
             raise ValueError("its fitted numbers fail their checksum")
-        weights = partial(_read_weights, path, description["checksums"])
+        weights = partial(_read_weights, path, path.absolute(), description["checksums"])
         for position in range(count):
             weights(position)
     return Stored(description, int(metadata["format_version"]), weights, fitted)
@@ -95,13 +95,13 @@ def _check_version(path: Path, metadata: Mapping[str, str]) -> None:
         )
 
 
-def _read_weights(path: Path, checksums: list[int], position: int) -> Weights:
+def _read_weights(name: Path, path: Path, checksums: list[int], position: int) -> Weights:
     # Opened anew each time, so that the mapped pages of past bands do not pile up.
-    with reading(path, "a bundle"), safe_open(path, "np") as file:
-        stored = {name: file.get_slice(name)[position : position + 1][0] for name in WEIGHT_SHAPES}
+    with reading(name, "a bundle"), safe_open(path, "np") as file:
+        stored = {key: file.get_slice(key)[position : position + 1][0] for key in WEIGHT_SHAPES}
         if checksum(stored) != checksums[position]:
             raise ValueError(f"the weights at position {position + 1} fail their checksum")
-    return {name: value.astype(np.float32) for name, value in stored.items()}
+    return {key: value.astype(np.float32) for key, value in stored.items()}
 
 
 def write_file(

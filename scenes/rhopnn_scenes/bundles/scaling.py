@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from rhopnn_runtime.errors import InputError
+from rhopnn_runtime.method.network import OTHER_UNITS
 from rhopnn_scenes.image.raster import Raster
 from rhopnn_scenes.scene.scene import Scene
 
 # docs/bundle.md explains each.
 BUNDLE_RULES = "pan-residual", "band-scale", "full-scale", "local-gain"
-_OTHER_UNITS = 8
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Scaling:
         for raster, scale, tuned in scaled.get(self.rule, ()):
             peak = _peak(raster)
             factor = peak / tuned if tuned else _full_scale(peak) / scale
-            if peak and not 1 / _OTHER_UNITS < factor < _OTHER_UNITS:
+            if peak and not 1 / OTHER_UNITS < factor < OTHER_UNITS:
                 raise InputError(
                     f"{name} was tuned with the paper preset on values up to {tuned or scale:g}, "
                     f"but {raster.name} reaches {peak:g}; convert it to the same units, or tune "

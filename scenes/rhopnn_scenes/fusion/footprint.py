@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from rhopnn_runtime.image.windows import Shape, Window, corner_of, tiles
+from rhopnn_runtime.method.local_gain import FINEST
 from rhopnn_scenes.fusion.arrays.operations import Arrays, Image, sensed, through
 from rhopnn_scenes.image.filters import blur
 from rhopnn_scenes.scene.scene import Scene, Trouble
@@ -13,7 +14,6 @@ from rhopnn_scenes.scene.scene import Scene, Trouble
 # An HS pixel is measured if this share of the ground that it saw has output. A band so small or so
 # full of gaps that it has no such pixel takes the next share.
 _COVERAGE_STEPS = (0.98, 0.5, 1e-3)
-FINEST = 0.55  # HS pixels: what is finer than this blur says most about the detail below the grid
 
 
 class Footprint:

@@ -13,13 +13,13 @@ from rhopnn_scenes.fusion.components.images import Components
 from rhopnn_scenes.fusion.methods.local_gain import LocalGain
 from rhopnn_scenes.fusion.methods.method import Method
 from rhopnn_scenes.fusion.methods.model import Model, Standardised
-from rhopnn_scenes.fusion.methods.numbers import Numbers
 from rhopnn_scenes.fusion.methods.paper import Paper
 from rhopnn_scenes.fusion.rendering.mixer import Mixer
 from rhopnn_scenes.fusion.rendering.sharpener import floor_of
 from rhopnn_scenes.image.raster import Raster
 from rhopnn_scenes.image.statistics import standardise
 from rhopnn_scenes.scene.regions import representative_windows
+from rhopnn_scenes.scene.sampling import Axis
 from rhopnn_scenes.scene.scene import Scene
 from rhopnn_scenes.stopwatch import Stopwatch
 
@@ -69,10 +69,10 @@ def _layout(stated: Scene, scene: Scene) -> Layout:
         return nested if stated.placement else nested + math.remainder(offset - nested, ratio)
 
     def nodata(raster: Raster) -> float | None:
-        value = raster.nodata
+        value = raster.declared_nodata
         return float(value) if value is not None and math.isfinite(value) else None
 
-    down, across = stated.axes
+    down, across = map(Axis.shifted, stated.axes, stated.guide_corner)  # as before --bounds cut it
     return Layout(
         (down.ratio, across.ratio),
         (phase(down.ratio, down.offset), phase(across.ratio, across.offset)),
@@ -104,9 +104,10 @@ def _image_numbers(
         linear = curve.linear * model.guide.deviation / full
         return row | {"linear": linear, "guide_level": model.guide.mean / full}
     assert isinstance(recipe, LocalGain)
-    curve, numbers = recipe.own_guides.curve_for(band.low, band.footprint), Numbers()
+    curve = recipe.own_guides.curve_for(band.low, band.footprint)
+    numbers = recipe.numbers(band.footprint, noise / band.scale)
     guide = model.sensed.sense(model.arrays.curve(curve, model.guide.bands))
-    recipe.terms_under(guide, band.low, band.footprint, noise / band.scale, numbers)
+    recipe.terms_under(guide, band.low, band.footprint, numbers)
     mean, deviation = standardise(values, valid & ~model.scene.excluded())[1:]
     spectrum = np.array([band.scale, band.level - mean]) / (deviation or band.scale)
     return row | {

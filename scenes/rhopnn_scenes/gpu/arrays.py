@@ -7,11 +7,11 @@ import numpy as np
 
 from rhopnn_runtime.cuda import correlation
 from rhopnn_runtime.cuda.gpu import Gpu
+from rhopnn_runtime.image.curves import Curve
 from rhopnn_runtime.image.windows import Shape, Window, shape_of, spans, whole
 from rhopnn_scenes.fusion.arrays.host import HostArrays
 from rhopnn_scenes.fusion.arrays.operations import Rendered, Rendering
-from rhopnn_scenes.gpu.image import NO_IMAGE, DeviceImage, launch_over
-from rhopnn_scenes.image.curves import Curve
+from rhopnn_scenes.gpu.image import NO_IMAGE, DeviceImage
 from rhopnn_scenes.image.filters import AxisFilter, Filter
 from rhopnn_scenes.image.raster import MAX_SIDE
 from rhopnn_scenes.image.resampling import Gather
@@ -107,8 +107,8 @@ class DeviceArrays:
     ) -> DeviceImage:
         arguments = *image.arguments, *self._taps(axis, span), np.int32(origin), np.int32(vertical)
         factor = NO_IMAGE if times is None else times.arguments
-        launch_over(
-            self._gpu, out.size, "filter_axis", *arguments, *factor, out.address, *out.extent
+        self._gpu.launch_over(
+            out.size, "filter_axis", *arguments, *factor, out.address, *out.extent
         )
         return out
 
@@ -125,12 +125,12 @@ class DeviceArrays:
         positions, terms, *_ = *(table.address for table in self._positions[by]), np.uintp(0)
         out = DeviceImage(self._gpu, by.shape)
         arguments = *image.arguments, *image.extent, positions, terms, out.address
-        launch_over(self._gpu, out.size, "gather", *arguments, *out.extent)
+        self._gpu.launch_over(out.size, "gather", *arguments, *out.extent)
         return out
 
     def mix(self, weights: Sequence[float], images: Sequence[DeviceImage]) -> DeviceImage:
         terms, out = self._few(weights, images), DeviceImage(self._gpu, images[0].shape)
-        launch_over(self._gpu, out.size, "mix", *_weighted(terms), out.address, *out.extent)
+        self._gpu.launch_over(out.size, "mix", *_weighted(terms), out.address, *out.extent)
         return out
 
     def curve(self, by: Curve, images: Sequence[DeviceImage]) -> DeviceImage:
@@ -143,7 +143,7 @@ class DeviceArrays:
             table.address,
             np.int32(len(by.heights)),
         )
-        launch_over(self._gpu, out.size, "curve", *arguments, out.address, *out.extent)
+        self._gpu.launch_over(out.size, "curve", *arguments, out.address, *out.extent)
         return out
 
     def _few(
@@ -173,7 +173,7 @@ class DeviceArrays:
     ) -> None:
         how = *(NO_IMAGE if times is None else times.arguments), np.int32(sizes)
         arguments = *image.arguments, *image.extent, *how, *sums.arguments
-        launch_over(self._gpu, sums.size, "partial_sums", *arguments)
+        self._gpu.launch_over(sums.size, "partial_sums", *arguments)
 
     def each(
         self, work: Callable[[Window], None], windows: Sequence[Window], parallel: bool = True
@@ -220,8 +220,7 @@ class DeviceArrays:
         terms = self._few(band.weights, details)
         pixels = DeviceImage(gpu, (size, width), band.encoding.dtype)
         stored, rho = DeviceImage(gpu, pixels.shape), DeviceImage(gpu, pixels.shape)
-        launch_over(
-            gpu,
+        gpu.launch_over(
             pixels.size,
             "render",
             across.address,

@@ -8,7 +8,6 @@ import numpy as np
 from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.image.windows import Shape, Window
 
-_THREADS = 256
 _FLOAT = np.dtype(np.float32)
 
 
@@ -17,10 +16,6 @@ class _Operation(IntEnum):  # in the order of raster.cu
 
 
 NO_IMAGE = np.uintp(0), np.int32(0)
-
-
-def launch_over(gpu: Gpu, count: int, name: str, *arguments: Any) -> None:
-    gpu.launch(name, (-(-count // _THREADS), 1, 1), (_THREADS, 1, 1), *arguments)
 
 
 class DeviceImage:
@@ -71,7 +66,7 @@ class DeviceImage:
             second = (*NO_IMAGE, np.float32(other))
         out = out or DeviceImage(self.gpu, self.shape)
         arguments = np.int32(operation), *self.arguments, *second, *out.arguments, *self.extent
-        launch_over(self.gpu, self.size, "elementwise", *arguments)
+        self.gpu.launch_over(self.size, "elementwise", *arguments)
         return out
 
     def __add__(self, other: "DeviceImage | float") -> "DeviceImage":

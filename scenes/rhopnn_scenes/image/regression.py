@@ -6,10 +6,10 @@ Images come in stacks, whose first axis counts the images. Weights lie between 0
 import numpy as np
 
 from rhopnn_runtime.image.windows import spans
+from rhopnn_runtime.method.gaps import USELESS_SHARE
 
 _MOST_FITTED = 200_000  # pixels that a regression looks at
 _PIXELS_AT_ONCE = 4096
-USELESS_SHARE = 0.6  # a pixel that has no more than this share of its data has no weight
 
 
 def presence(share: np.ndarray) -> np.ndarray:

@@ -25,11 +25,6 @@ def ranges_in(text: str, option: str, example: str) -> list[tuple[float, float]]
     return ranges
 
 
-def band_ranges(text: str) -> list[int]:
-    """The numbers that a text such as "1-40,55" lists."""
-    return numbers_in(text, "--bands")
-
-
 def numbers_in(text: str, option: str) -> list[int]:
     pairs = ranges_in(text, option, "1-40,55")
     return [n for low, high in pairs for n in range(int(low), int(min(high, MAX_BANDS)) + 1)]

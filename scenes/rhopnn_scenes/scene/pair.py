@@ -22,6 +22,7 @@ class Pair:
     placement: Placement | None = None  # only where no axes can describe the pair
     placed_by_ground: bool = False  # whether georeferencing, and not sizes, gave the geometry
     hs_corner: tuple[int, int] = (0, 0)  # where this cube starts in the one it was cropped from
+    guide_corner: tuple[int, int] = (0, 0)  # the same for the guide
     hs_mask: Raster | None = None  # on the cube's grid: not 0 where no fit may use the cube
     guide_mask: Raster | None = None  # the same for the guide, on its grid
     wanted: Window | None = None  # the guide's pixels that get output, if it has a margin
@@ -40,6 +41,7 @@ class Pair:
         return replace(
             self,
             guide=self.guide.crop(window),
+            guide_corner=(self.guide_corner[0] + top, self.guide_corner[1] + left),
             axes=(rows, columns),
             truth=self.truth and self.truth.crop(window),
             placement=self.placement and self.placement.shifted((-top, -left)),

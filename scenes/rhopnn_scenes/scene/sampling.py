@@ -87,11 +87,11 @@ class Axis:
         return AxisFilter.from_taps(taps[:, None], covered[:, None].astype(float), self.hs_size)
 
 
-def _inverse(round_trip: AxisFilter) -> AxisFilter:
+def inverse_of(round_trip: AxisFilter, terms: int = _INVERSE_TERMS) -> AxisFilter:
     """The first terms of the Neumann series, which is what fixed-point steps would compute."""
     identity = sparse.csr_array(sparse.identity(round_trip.inputs))
     total = identity
-    for _ in range(_INVERSE_TERMS - 1):
+    for _ in range(terms - 1):
         total = identity + (identity - round_trip.matrix) @ total
         total.data[abs(total.data) < 1e-6] = 0
         total.eliminate_zeros()
@@ -189,7 +189,7 @@ class Sampling:
     @cached_property
     def inverse(self) -> Filter:
         """Solves `reduce(expand(s)) = residual` for s."""
-        return Filter(*map(_inverse, self.round_trip))
+        return Filter(*map(inverse_of, self.round_trip))
 
 
 def run_steps(steps: Steps, image: np.ndarray) -> np.ndarray:

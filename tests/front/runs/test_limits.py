@@ -11,8 +11,8 @@ import pytest
 
 import rhopnn
 import simulation
-from rhopnn.runs.choices import size_in_bytes
 from rhopnn_runtime import system
+from rhopnn_runtime.options import size_in_bytes
 from rhopnn_scenes.fusion.arrays.shelf import Shelf
 from samples import ROOT, files_here, read
 

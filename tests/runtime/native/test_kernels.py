@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from rhopnn_runtime import native
+from rhopnn_runtime.image.curves import Curve
 from rhopnn_runtime.image.encoding import PIXEL_TYPES, Encoding
 from rhopnn_runtime.image.windows import shape_of, tiles, whole
 from rhopnn_scenes.fusion.arrays.host import HostArrays
 from rhopnn_scenes.fusion.arrays.operations import Rendering
 from rhopnn_scenes.image.correlation import correlation_on, local_correlation
-from rhopnn_scenes.image.curves import Curve
 from rhopnn_scenes.image.resampling import Gather
 from rhopnn_scenes.scene.sampling import Axis, Sampling
 from samples import noise

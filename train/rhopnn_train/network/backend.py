@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from rhopnn_runtime.method.network import Weights
-from rhopnn_scenes.backends.base import Backend, Stages
+from rhopnn_scenes.backends.base import Backend, TimedParts
 from rhopnn_train.devices import exact_float32, torch_device, torch_precision
 from rhopnn_train.network.pnn import Pnn
 
@@ -30,9 +30,9 @@ class TorchBackend(Backend):
         with exact_float32():
             return self._network(pixels[None].permute(0, 3, 1, 2))[0].cpu().numpy()
 
-    def stages(self, band: np.ndarray, guide: np.ndarray) -> Stages:
+    def timed_parts(self, band: np.ndarray, guide: np.ndarray) -> TimedParts:
         if self._device.type == "cpu":
-            return super().stages(band, guide)
+            return super().timed_parts(band, guide)
         on_host, held = torch.from_numpy(np.stack([band, guide], axis=-1)), {}
 
         def upload() -> None:
@@ -44,4 +44,4 @@ class TorchBackend(Backend):
                 held["result"] = self._network(held["pixels"][None].permute(0, 3, 1, 2))
             torch.cuda.synchronize(self._device)
 
-        return Stages(upload, compute, lambda: held["result"].cpu())
+        return TimedParts(upload, compute, lambda: held["result"].cpu())

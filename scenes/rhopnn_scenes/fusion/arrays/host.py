@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from rhopnn_runtime import native
+from rhopnn_runtime.image.curves import Curve
 from rhopnn_runtime.image.windows import (
     Shape,
     Window,
@@ -19,7 +20,6 @@ from rhopnn_runtime.image.windows import (
 )
 from rhopnn_scenes.fusion.arrays.operations import Rendered, Rendering
 from rhopnn_scenes.fusion.arrays.shelf import Shelf
-from rhopnn_scenes.image.curves import Curve
 from rhopnn_scenes.image.filters import Filter
 from rhopnn_scenes.image.mixture import Correlated, Mixture, TileMeasures
 from rhopnn_scenes.image.resampling import Gather

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from rhopnn_runtime.image.curves import Curve
 from rhopnn_runtime.image.encoding import Encoding
 from rhopnn_runtime.image.windows import Shape, Window
 from rhopnn_runtime.method.network import Weights
 from rhopnn_scenes.image.correlation import Floors
-from rhopnn_scenes.image.curves import Curve
 from rhopnn_scenes.image.filters import Filter
 from rhopnn_scenes.image.resampling import Gather
 from rhopnn_scenes.scene.sampling import Sampling, Steps

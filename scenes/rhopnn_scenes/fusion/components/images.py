@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rhopnn_runtime.image.windows import Window, grown, spans
+from rhopnn_runtime.method.local_gain import CONTEXT_LIMIT
 from rhopnn_scenes.fusion.components.basis import Basis, find_basis
 from rhopnn_scenes.image.filters import blur
 from rhopnn_scenes.image.gaps import fill_gaps
@@ -14,7 +15,6 @@ from rhopnn_scenes.image.statistics import standardise
 from rhopnn_scenes.scene.scene import Scene
 
 CONTEXT_IMAGES = 5
-CONTEXT_LIMIT = 4  # standard deviations; a cloud or a glint must not get an extreme gain
 _BANDS_AT_ONCE, _PIXELS_AT_ONCE = 16, 1 << 14
 
 

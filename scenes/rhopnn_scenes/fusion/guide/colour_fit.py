@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rhopnn_scenes.image.curves import Curve
+from rhopnn_runtime.image.curves import Curve
 from rhopnn_scenes.image.regression import halves, mixed, moments, products, solve, whitening
 
 _STEPS, _STEEPNESS = 32, 0.5

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from rhopnn_runtime.image.curves import Curve
 from rhopnn_runtime.image.windows import tiles
 from rhopnn_scenes.fusion.arrays.operations import Arrays, Image
 from rhopnn_scenes.fusion.footprint import Footprint
 from rhopnn_scenes.fusion.guide.guide_noise import noise_share
 from rhopnn_scenes.fusion.guide.sensed_guide import GuideImage, SensedGuide, finest_detail
-from rhopnn_scenes.image.curves import Curve
 from rhopnn_scenes.image.regression import solve
 
 _RIDGE, _RIDGE_SAMPLES = 1e-4, 0.5  # damp the mix, and more so on small scenes

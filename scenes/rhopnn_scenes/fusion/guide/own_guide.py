@@ -10,13 +10,13 @@ from functools import cached_property
 
 import numpy as np
 
+from rhopnn_runtime.image.curves import Curve
 from rhopnn_runtime.image.windows import Window, tiles
 from rhopnn_scenes.fusion.arrays.operations import Arrays, Image, on_lattice, through
 from rhopnn_scenes.fusion.footprint import Footprint
 from rhopnn_scenes.fusion.guide.colour_fit import ColourFit, steps_for
 from rhopnn_scenes.fusion.guide.local_mix import LocalMix
 from rhopnn_scenes.fusion.guide.sensed_guide import GuideImage, SensedGuide, finest_detail
-from rhopnn_scenes.image.curves import Curve
 
 
 class OwnGuides:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from rhopnn_runtime.image.curves import Curve
 from rhopnn_runtime.image.windows import tiles
 from rhopnn_scenes.fusion.arrays.operations import Arrays, Image
 from rhopnn_scenes.fusion.guide.guide_share import GuideShare
-from rhopnn_scenes.image.curves import Curve
 from rhopnn_scenes.image.gaps import fill_gaps
 from rhopnn_scenes.image.statistics import standardise
 from rhopnn_scenes.scene.sampling import run_steps

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from rhopnn_runtime.image.windows import Window
+from rhopnn_runtime.method.local_gain import FINEST
 from rhopnn_scenes.fusion.arrays.operations import Arrays, Image, on_lattice, sensed, through
-from rhopnn_scenes.fusion.footprint import FINEST
 from rhopnn_scenes.fusion.guide.prepared import Guide
 from rhopnn_scenes.image.filters import blur
 from rhopnn_scenes.image.gaps import fill_gaps

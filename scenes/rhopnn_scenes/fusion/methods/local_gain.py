@@ -1,27 +1,46 @@
-"""The default method: guide detail under a local gain, which the network then corrects."""
+"""The default method on a whole scene: the runtime's local_gain.py, with numbers that are fitted
+here, on any grid and with a model of the cube's scatter."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from rhopnn_runtime.image.windows import Window, tiles
+from rhopnn_runtime.method import local_gain
 from rhopnn_scenes.bundles.scaling import Scaling
-from rhopnn_scenes.fusion.arrays.operations import Arrays, Image
+from rhopnn_scenes.fusion.arrays.operations import Arrays, Image, through
 from rhopnn_scenes.fusion.footprint import Footprint
 from rhopnn_scenes.fusion.guide.guide_noise import damp_noise
 from rhopnn_scenes.fusion.guide.own_guide import OwnGuides
 from rhopnn_scenes.fusion.guide.sensed_guide import GuideImage, SensedGuide, finest_detail
-from rhopnn_scenes.fusion.methods import ringing
-from rhopnn_scenes.fusion.methods.gains import LocalRegression
 from rhopnn_scenes.fusion.methods.method import Method, Training
 from rhopnn_scenes.fusion.methods.numbers import Numbers
 from rhopnn_scenes.fusion.methods.recipes import INSIDE_HALO, Fused, NetworkRecipe, Terms
 from rhopnn_scenes.fusion.methods.scatter_error import scatter_error
 from rhopnn_scenes.image.filters import blur
 from rhopnn_scenes.registration.stages import IN_FULL
+from rhopnn_scenes.scene.sampling import Sampling
+from rhopnn_scenes.scene.scene import Scene, Trouble
 from rhopnn_scenes.settings import Settings
 
-_CONTEXT_REACH = 2.0  # HS pixels: the network sees what is finer than a blur of this deviation
-_DENOISING = 0.6  # about twice the share of white noise's variance that the finest detail holds
+
+@dataclass(frozen=True)
+class _Grid:
+    arrays: Arrays
+    sampling: Sampling
+
+    def blur(self, image: Image, sigma: float) -> Image:
+        return self.arrays.filter(blur(image.shape, sigma), image)
+
+    def finer(self, image: Image, sigma: float) -> Image:
+        return image - self.blur(image, sigma)
+
+    def lost(self, image: Image) -> Image:
+        return image - self.filter("round_trip", image)
+
+    def filter(self, name: str, image: Image) -> Image:
+        return self.arrays.filter(getattr(self.sampling, name), image)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,14 +55,6 @@ class GainTerms(Terms):
 
 
 class LocalGain(NetworkRecipe):
-    """The estimate is an interpolation that undoes the sensor's blur, plus the guide's detail times
-    a local gain.
-
-    The network sees the part of that estimate which one overall gain on the guide does not explain,
-    and beside it the guide. Both are high-pass filtered. So an image that nearly equals the guide
-    gets nearly no correction, and neither the units nor the sign of either input matter.
-    """
-
     def __init__(
         self, sensed: SensedGuide, arrays: Arrays, scaling: Scaling, context: Sequence[Image]
     ) -> None:
@@ -52,64 +63,55 @@ class LocalGain(NetworkRecipe):
         if self._is_curved and sensed.prepared.noise_share is None:
             damp_noise(sensed, arrays)
         self.own_guides = OwnGuides(sensed, arrays, context) if self._is_curved else self.linear_mix
-        self._unsure = ringing.unsure_share(arrays, sensed.scene)
+        self._grid, self._unsure = (
+            _Grid(arrays, sensed.sampling),
+            _unsure_share(arrays, sensed.scene),
+        )
         self._scatter = sensed.scene.geometry.scatter
 
+    def numbers(self, footprint: Footprint, noise: float) -> Numbers:
+        return Numbers(self._arrays, footprint, self._context, self._scatter, noise)
+
     def terms(self, low: Image, footprint: Footprint, noise: float = 0) -> GainTerms:
-        guide = self.own_guides.best_for(low, footprint)
-        return self.terms_under(guide, low, footprint, noise, Numbers(), self._is_curved)
+        guide, numbers = self.own_guides.best_for(low, footprint), self.numbers(footprint, noise)
+        return self.terms_under(guide, low, footprint, numbers, self._is_curved)
 
     def terms_under(
         self,
         guide: GuideImage,
         low: Image,
         footprint: Footprint,
-        noise: float,
         numbers: Numbers,
         has_its_gains: bool = False,
     ) -> GainTerms:
         """A guide that was made for this very image `has_its_gains` already."""
-        arrays, inverse, scatter = self._arrays, self._sampling.inverse, self._scatter
+        arrays, grid = self._arrays, self._grid
         if has_its_gains:
-            gain, overall = arrays.zeros(low.shape) + 1, 1.0
+            gain = local_gain.Gain(arrays.zeros(low.shape) + 1, 1.0)
         else:
-            gain, overall = LocalRegression(guide, arrays).spectral_gain(
-                finest_detail(arrays, low), footprint, self._context, numbers
-            )
-        given, guide_detail = low, guide.detail
-        if scatter:
-            low = low - scatter_error(arrays, self._sensed.scene, low, guide, gain)
+            gain = local_gain.local_gain(grid, numbers, low, guide.detail, footprint.local_weights)
+        exact, guide_detail = low, guide.detail
+        if self._scatter:
+            exact = low - scatter_error(arrays, self._sensed.scene, low, guide, gain.local)
             guide_detail = guide_detail + finest_detail(arrays, guide.low - guide.stored)
-        without_scatter = low
-        outlying = ringing.outlying_detail(
-            arrays, low, guide.low, gain, footprint, scatter, numbers
+        safe, clean, outlying = local_gain.safe_part(
+            grid, numbers, exact, guide.low, guide_detail, gain, self._unsure
         )
-        low = low - outlying
-        if not isinstance(self._unsure, float) or self._unsure:
-            unsure = ringing.unsure_detail(arrays, self._sampling, low, guide.low, gain)
-            low = low - unsure * self._unsure
-        set_aside = given - low
-        if noise:  # undoing the blur would amplify it, so a Wiener filter takes it out first
-            unexplained = finest_detail(arrays, low) - guide_detail * overall
-            (share,) = numbers("denoising", lambda: [_noise_share(unexplained, noise, footprint)])
-            low = low - unexplained * share
-        own, coarser = low - guide.low * overall, blur(low.shape, _CONTEXT_REACH)
-        blurred, guide_blurred = (arrays.filter(coarser, image) for image in (own, guide.low))
-        (amplitude,) = numbers(
-            "amplitude", lambda: [_size_ratio(own - blurred, guide.low - guide_blurred, footprint)]
+        feature, guide_blurred, amplitude = local_gain.network_terms(
+            grid, numbers, clean, guide.low, gain.overall
         )
         return GainTerms(
             guide,
-            arrays.filter(inverse, low),
-            self._on_lattice(arrays.filter(inverse, own) - blurred),
-            self._on_lattice(gain),
+            grid.filter("inverse", clean),
+            self._on_lattice(feature),
+            self._on_lattice(gain.local),
             guide.smooth(),
-            low=low,
-            set_aside=set_aside,
-            without_scatter=without_scatter,
-            outlying=ringing.for_the_spline(arrays, self._sampling, outlying),
+            low=clean,
+            set_aside=low - safe,
+            without_scatter=exact,
+            outlying=through(arrays, self._sampling.by_spline[0], outlying),
             guide_blurred=self._on_lattice(guide_blurred),
-            overall_gain=overall,
+            overall_gain=gain.overall,
             amplitude=amplitude,
         )
 
@@ -123,7 +125,6 @@ class LocalGain(NetworkRecipe):
         return detail[INSIDE_HALO], (own, second)
 
     def finish(self, terms: Terms, detail: Image, reduced_detail: Image) -> Fused:
-        """The smooth part makes up for whatever the detail changes in the reduced image."""
         assert isinstance(terms, GainTerms)
         arrays, sampling = self._arrays, self._sampling
 
@@ -131,19 +132,20 @@ class LocalGain(NetworkRecipe):
             detail[tile] = detail[tile] + arrays.filter(sampling.by_spline[1], terms.outlying, tile)
 
         arrays.each(add_outlying, tiles(sampling.guide_shape, arrays.tile_shape))
-        smooth = arrays.filter(sampling.inverse, terms.low - reduced_detail)
-        reached = arrays.filter(sampling.round_trip, smooth) + reduced_detail
+        smooth, reached = local_gain.consistent(self._grid, terms.low, reduced_detail)
         return Fused(smooth, reached + terms.set_aside)
 
 
-def _noise_share(detail: Image, noise: float, footprint: Footprint) -> float:
-    (energy,) = footprint.fit_means(detail * detail)
-    return float(min(_DENOISING * noise**2 / (energy + 1e-30), 1.25))
-
-
-def _size_ratio(image: Image, other: Image, footprint: Footprint) -> float:
-    energy, other_energy = footprint.fit_means(image * image, other * other)
-    return float((energy / (other_energy + 1e-10)) ** 0.5)
+def _unsure_share(arrays: Arrays, scene: Scene) -> Image | float | None:
+    """Up to 1 where the blur is not known well enough to be undone in full. That is all ground if
+    the gain is rough, and else the ground that gets no detail from the guide."""
+    without_detail = scene.excluded(least=Trouble.WRONG)
+    if scene.geometry.gain_is_rough:
+        return 1.0
+    if not without_detail.any():
+        return None
+    near = blur(without_detail.shape, local_gain.RINGING_REACH)(without_detail.astype(np.float32))
+    return arrays.upload((2 * near).clip(0, 1))
 
 
 DEFAULT = Method(

@@ -5,14 +5,14 @@ from functools import partial
 import numpy as np
 
 from rhopnn_runtime.image.windows import Window, tiles
+from rhopnn_runtime.method.local_gain import MOST_BOOST
 from rhopnn_scenes.fusion.arrays.operations import Image, on_lattice, sensed, through
 from rhopnn_scenes.fusion.footprint import Footprint
 from rhopnn_scenes.fusion.methods.model import Model, PreparedBand
 
-MARGIN = 0.97  # a correction aims at this share of the bound
 # The multiples of the residual that a round tries. Undoing the blur outright would need fewer
 # rounds, but would raise the finest detail tenfold, which shows as a checkerboard.
-STEPS = (0.0, 0.5, 1.0, 1.5)
+STEPS = (0.0, 0.5, 1.0, MOST_BOOST)
 _MOST_ROUNDS, _MOST_FACTORS = 6, 40
 
 

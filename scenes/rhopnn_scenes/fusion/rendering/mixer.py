@@ -3,6 +3,8 @@
 import numpy as np
 
 from rhopnn_runtime.image.windows import Window, tiles
+from rhopnn_runtime.method.bands import MARGIN
+from rhopnn_runtime.method.local_gain import boosted
 from rhopnn_runtime.method.network import Weights
 from rhopnn_scenes.fusion.arrays.operations import Image, Network, on_lattice, through
 from rhopnn_scenes.fusion.arrays.quantising import Quantised, quantised_copy
@@ -16,8 +18,7 @@ from rhopnn_scenes.fusion.methods.model import (
     Standardised,
 )
 from rhopnn_scenes.fusion.methods.recipes import SharpImage
-from rhopnn_scenes.fusion.methods.ringing import standing_out
-from rhopnn_scenes.fusion.rendering.back_projection import MARGIN, STEPS, back_projection, step_for
+from rhopnn_scenes.fusion.rendering.back_projection import STEPS, back_projection, step_for
 from rhopnn_scenes.fusion.rendering.band_by_band import fuse_image
 from rhopnn_scenes.fusion.rendering.guard import sampled
 from rhopnn_scenes.fusion.rendering.sharpener import Draft
@@ -162,12 +163,6 @@ class Mixer:
             totals = self._arrays.totals(*self._represented, times=footprint.present)
             self._means = footprint, np.array(totals) / np.count_nonzero(footprint.hs_valid)
         return self._means[1]
-
-
-def boosted(lost: Image, regained: Image, boost: float, rareness: float) -> Image:
-    """What a round trip takes from the remainder, times `boost`, or more for a rare material.
-    `regained` is the round trip of `lost`."""
-    return lost * (standing_out(regained * rareness) * (STEPS[-1] - boost) + boost)
 
 
 def _noise_in_round_trip(model: Model) -> tuple[float, float]:

@@ -9,11 +9,12 @@ import numpy as np
 
 from rhopnn_runtime.errors import RhopnnError
 from rhopnn_runtime.image.encoding import Encoding
+from rhopnn_runtime.method.bands import MARGIN
 from rhopnn_scenes.fusion.arrays.operations import Image, Rendered, Rendering, on_lattice
 from rhopnn_scenes.fusion.arrays.quantising import quantised_copy, takes_16_bits
 from rhopnn_scenes.fusion.methods.model import Model, PreparedBand
 from rhopnn_scenes.fusion.methods.recipes import SharpImage
-from rhopnn_scenes.fusion.rendering.back_projection import MARGIN, above_the_floor, back_projection
+from rhopnn_scenes.fusion.rendering.back_projection import above_the_floor, back_projection
 from rhopnn_scenes.fusion.rendering.guard import Guard
 from rhopnn_scenes.image.raster import Band
 from rhopnn_scenes.stopwatch import Stopwatch
@@ -53,7 +54,7 @@ class Draft(NamedTuple):
     sharp: SharpImage
     flag: str | None = None
     first_error: float | None = None  # its e_b before it was moved inside the bound, if it was
-    # For a mix of components: how far its remainder was sharpened, as `mixer.boosted` takes it.
+    # For a mix of components: how far its remainder was sharpened, as `boosted` takes it.
     boost: float = 0
     rareness: float = 0  # in the inverse of the band's stored units
 

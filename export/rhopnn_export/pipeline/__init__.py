@@ -1,1 +1,0 @@
-"""The whole method as one ONNX graph of a fixed shape."""

@@ -1,0 +1,1 @@
+"""Records the runtime's forward pass as an ONNX graph."""
