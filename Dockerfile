@@ -1,4 +1,4 @@
-# docker build --target runtime -t rhopnn .     Targets: runtime, train, jetson, cpu, cpu-train.
+# docker build --target runtime -t rhopnn .     Targets: runtime, train, jetson, cpu, cpu-train, edge.
 # Build the jetson target on the Jetson, or for linux/arm64. See docs/deployment.md.
 ARG RUNTIME_BASE=nvcr.io/nvidia/tensorrt:26.03-py3
 ARG JETSON_BASE=nvcr.io/nvidia/l4t-jetpack:r36.4.0
@@ -42,14 +42,30 @@ RUN pip install --no-cache-dir --no-deps --requirement /opt/venv/train.txt \
 COPY --from=build-cpu /opt/rhopnn /opt/venv
 USER 10001
 
+FROM ${CPU_BASE} AS build-edge
+COPY deploy/image/dependencies.sh deploy/image/edge.txt /build/
+RUN /build/dependencies.sh /build/edge.txt
+COPY runtime /source
+RUN /opt/venv/bin/pip install --no-cache-dir --no-deps /source \
+ && /opt/venv/bin/python -c "from rhopnn_runtime import native; native.library()" \
+ && /opt/venv/bin/pip uninstall --yes pip setuptools
+
+# Only the runtime, which streams from a stream file on a CPU.
+FROM ${CPU_BASE} AS edge
+COPY deploy/image/system.sh /usr/local/sbin/rhopnn-system
+RUN /usr/local/sbin/rhopnn-system && useradd --create-home --uid 10001 rhopnn
+COPY --from=build-edge /opt/venv /opt/venv
+ENV PATH=/opt/venv/bin:$PATH
+WORKDIR /data
+ENTRYPOINT ["rhopnn-stream"]
+USER 10001
+
 FROM ${BUILD_BASE_JETSON} AS dependencies-jetson
 ENV PATH=/usr/local/cuda/bin:$PATH
 COPY deploy/image/dependencies.sh deploy/image/jetson.txt /build/
 RUN /build/dependencies.sh /build/jetson.txt --system-site-packages
 
 FROM dependencies-jetson AS build-jetson
-# JetPack's own pip is too old to build rhopnn.
-RUN /opt/venv/bin/pip install --no-cache-dir pip==25.2
 COPY . /source
 RUN /source/deploy/image/rhopnn.sh --cuda
 

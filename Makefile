@@ -9,11 +9,12 @@ RTX_VERSION := 1.7.1.116
 CACHE := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/rhopnn-tests
 RTX := $(CACHE)/tensorrt-rtx-$(RTX_VERSION)
 QGIS := $(CACHE)/qgis-3.44
+ORT := $(CACHE)/onnxruntime-cpp
 CWL := $(CACHE)/cwl
 STANDIN := RHOPNN_TEST_STANDIN=1 LD_LIBRARY_PATH=$(CURDIR)/build/standin PYTHONPATH=$(CURDIR)/build/standin/site
 
 .PHONY: demo bench bench-standin test test-cpu test-standin test-asan test-install \
-	test-qgis test-qgis-conda test-rtx test-arm test-wine test-images test-cwl \
+	test-qgis test-qgis-conda test-rtx test-arm test-wine test-images test-cwl test-cpp \
 	qgis-plugin windows-wheel lint
 
 demo: $(READY)
@@ -24,6 +25,8 @@ bench: $(READY)
 	$(BIN)/python benchmarks/scenes.py build/scenes
 	$(BIN)/python benchmarks/quality.py build/scenes resampled guides accuracy rare
 	$(BIN)/python benchmarks/pipeline.py build/scenes
+	$(BIN)/python benchmarks/streaming.py
+	$(BIN)/python benchmarks/flying.py build/scenes
 	$(BIN)/python benchmarks/uses.py
 	$(BIN)/python benchmarks/weather.py build/scenes/pines_guided.mat
 	$(BIN)/python benchmarks/growth.py
@@ -42,7 +45,7 @@ bench-standin: $(DRIVER)
 test: test-cpu test-standin
 
 test-cpu: $(READY)
-	$(BIN)/pytest -n 2 --dist worksteal -m "not (install or standin or qgis or rtx or arm or wine or image or cwl)" $(ARGS)
+	$(BIN)/pytest -n 2 --dist worksteal -m "not (install or standin or qgis or rtx or arm or wine or image or cwl or cpp)" $(ARGS)
 
 # The GPU code with the real pycuda, on a stand-in for NVIDIA's driver. It needs nvcc.
 ifeq ($(shell command -v nvcc)$(CI),)
@@ -99,7 +102,7 @@ test-wine: $(READY)
 	tests/platforms/build_wine.sh $(BIN)/python build/wine
 	RHOPNN_TEST_WINE=$(CURDIR)/build/wine $(BIN)/pytest -m wine tests/platforms $(ARGS)
 
-# It needs root, nvcc, and Debian's buildah and debootstrap.
+# It needs root, nvcc, micromamba, and Debian's buildah and debootstrap.
 test-images: $(DRIVER)
 	@if unshare --mount true && buildah info >/dev/null; then set -ex; \
 		tests/platforms/build_images.sh build/standin; \
@@ -112,6 +115,14 @@ test-cwl: $(READY) $(CWL)/ready
 $(CWL)/ready:
 	$(PYTHON) -m venv $(CWL)
 	$(CWL)/bin/pip install --quiet --no-compile "cwltool==3.*" eoap-validator==0.3.1
+	touch $@
+
+# It needs micromamba.
+test-cpp: $(READY) $(ORT)/ready
+	RHOPNN_TEST_ORT=$(ORT) $(BIN)/pytest -m cpp tests/platforms $(ARGS)
+
+$(ORT)/ready:
+	micromamba create --quiet --yes --override-channels -c conda-forge -p $(ORT) "onnxruntime-cpp=*=*cpu" >/dev/null
 	touch $@
 
 lint: $(READY)

@@ -14,6 +14,13 @@ import onnxruntime
 def sharpen(path: str, cube: np.ndarray, guide: np.ndarray) -> np.ndarray:
     session = onnxruntime.InferenceSession(path)
     about = {k: json.loads(v) for k, v in session.get_modelmeta().custom_metadata_map.items()}
+    if session.get_inputs()[0].shape[1] != len(cube):
+        sys.exit(
+            f"{path} takes {about['cube_bands']} band(s), but the cube has {len(cube)}. The graph of "
+            "a bundle that was tuned band by band holds one band's weights: export one graph for "
+            "each band with --bands N, and give it that band alone."
+        )
+    steering = {"shift": np.zeros((1, 2), "f4"), "exposure": np.ones((1, 1), "f4")}  # for --health
     (rows, columns), margin, (down, across) = about["tile"], about["margin"], about["ratio"]
 
     def with_margin(
@@ -33,6 +40,7 @@ def sharpen(path: str, cube: np.ndarray, guide: np.ndarray) -> np.ndarray:
                 "cube": with_margin(cube, top, left, (1, 1)),
                 "guide": with_margin(guide, top, left, (down, across)),
             }
+            inputs |= steering if len(session.get_inputs()) > 2 else {}
             (tile,), _ = session.run(["sharp", "spectral_error"], inputs)
             y, x = round(top * down), round(left * across)
             target = sharp[:, y : y + tile.shape[1], x : x + tile.shape[2]]

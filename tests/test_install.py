@@ -9,11 +9,13 @@ import sys
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from samples import ROOT, read
+import rhopnn as whole
+from samples import QUICK, ROOT, read, rmse
 
-pytestmark = pytest.mark.install
+pytestmark = [pytest.mark.install, pytest.mark.filterwarnings("ignore::rhopnn.RhopnnWarning")]
 
 
 def install(python, *requirements):
@@ -79,7 +81,50 @@ def test_the_cpu_extra_alone_applies_and_evaluates_from_a_git_url(source, scene,
         assert rhopnn("evaluate", f"{backend}.tif", scene)["e_max"] == pytest.approx(
             made["e_max"], abs=1e-4
         )
+    assert rhopnn("demo")["e_max"] <= 0.65
     missing = subprocess.run(
         ["env/bin/rhopnn", "batch", scene, "-o", "out"], capture_output=True, text=True
     )
     assert (missing.returncode, "pip install 'dask[distributed]" in missing.stderr) == (2, True)
+
+
+def test_the_runtime_alone_streams_a_real_pair(source, real_data):
+    """From its own wheel, on the oldest supported Python if RHOPNN_OLDEST_PYTHON names it."""
+    python = os.environ.get("RHOPNN_OLDEST_PYTHON", sys.executable)
+    subprocess.run([python, "-m", "venv", "env"], check=True)
+    wheel = ["env/bin/pip", "wheel", "--quiet", "--no-deps", "--wheel-dir=dist", source / "runtime"]
+    subprocess.run(wheel, check=True)
+    (site,) = Path("env").glob("lib/*/site-packages")
+    before = set(site.iterdir())
+    subprocess.run(
+        ["env/bin/pip", "install", "--quiet", "--no-compile", *Path("dist").glob("*.whl")],
+        check=True,
+    )
+    added = set(site.iterdir()) - before
+    size = sum(file.stat().st_size for folder in added for file in folder.rglob("*"))
+    print(f"The runtime installs {size / 1e6:.0f} MB")
+    names = {x.name.partition("-")[0] for x in added if x.suffix == ".dist-info"}
+    assert (names, size <= 80e6) == ({"numpy", "rhopnn_runtime", "safetensors"}, True)
+    cube, guide = (read(real_data / f"neon/OSBS_9_{name}.tif") for name in ("cube", "photo"))
+    cube = cube[20:100:20]
+    cube.swapaxes(0, 1).tofile("cube.raw")
+    guide.swapaxes(0, 1).tofile("guide.raw")
+    types = f"--cube-dtype={cube.dtype}", f"--guide-dtype={guide.dtype}"
+    brief = QUICK | {"first_band_epochs": 0, "base_steps": 1, "eta": 0}
+    for preset in ("fast", "paper"):
+        bundle = whole.tune(cube, guide, preset=preset, config=brief)
+        whole.export_stream(bundle, preset, columns=cube.shape[2])
+        command = (
+            "env/bin/rhopnn-stream",
+            preset,
+            "--cube=cube.raw",
+            "--guide=guide.raw",
+            "-o-",
+            *types,
+        )
+        lines = np.frombuffer(subprocess.check_output([*command, "--backend=fft"]), cube.dtype)
+        sharp, applied = (
+            lines.reshape(-1, len(cube), guide.shape[2]).swapaxes(0, 1),
+            whole.apply(bundle, cube, guide),
+        )
+        assert rmse(sharp, applied) < 0.5 * rmse(cube.repeat(10, 1).repeat(10, 2), applied)

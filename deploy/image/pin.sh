@@ -14,6 +14,7 @@ extras="--extra report --extra cluster --extra stac"
   # TensorRT comes with the base images. The extra `jetson` names pycuda without it.
   pin runtime pyproject.toml $x86 $extras --extra jetson --no-emit-package onnxruntime
   pin jetson pyproject.toml --python-version 3.10 --python-platform aarch64-manylinux_2_35 --extra jetson
+  pin edge runtime/pyproject.toml $x86 --constraint deploy/image/cpu.txt
   # What torch needs, but for its CUDA libraries, which it pins itself.
   printf 'sympy\nnetworkx\nfsspec\n' | pin train - $x86 --constraint deploy/image/cpu.txt
 }

@@ -15,8 +15,8 @@ from rhopnn_runtime.method.network import (
     WEIGHT_SHAPES,
     Weights,
     check_weights,
-    random_weights,
 )
+from rhopnn_scenes.backends.reference import random_weights
 
 OPSET, IR_VERSION = 17, 8  # what TensorRT 10.3 reads
 

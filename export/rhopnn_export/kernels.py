@@ -22,6 +22,7 @@ _SHIFT_REACH = 12  # guide pixels
 _ONTO_THE_GUIDE = {"up": 8, "short": 2, "spline": 2, "nearest": 1}
 _ON_THE_HS_GRID = {"round_trip": 8, "inverse": 12, "short_trip": 3, "spline_trip": 3, "restore": 5}
 _DOWN_REACH = 3
+_NEGLIGIBLE = 2e-4  # a tap on the HS grid that is not worth its time
 
 
 @dataclass(frozen=True)
@@ -48,12 +49,14 @@ class Grids:
         return found
 
 
-def _periodic(of: AxisFilter, phases: int, stride: int, reach: int) -> np.ndarray:
+def _periodic(
+    of: AxisFilter, phases: int, stride: int, reach: int, least: float = 1e-7
+) -> np.ndarray:
     """(phases, taps), from `reach` inputs before a period until as many after it."""
     middle = of.inputs // stride // 2
     rows = of.matrix[middle * phases : (middle + 1) * phases].toarray()
     taps = rows[:, middle * stride - reach : (middle + 1) * stride + reach]
-    taps[abs(taps) < 1e-7] = 0
+    taps[abs(taps) < least] = 0
     return taps / taps.sum(axis=1, keepdims=True)
 
 
@@ -64,15 +67,15 @@ def _taps(ratio: Fraction, offset: float, gain: float, slack: int) -> dict[str, 
     sampling = Sampling(axis, axis, gain)
     filters = {name: getattr(sampling, name).rows for name in ("up", "round_trip", "inverse")}
     filters["short"] = lanczos(axis.positions(), axis.hs_size, _SHORT_LOBES)
-    filters["spline"], filters["nearest"] = (
-        sampling.by_spline[1].rows,
-        axis.nearest(np.ones(axis.guide_size)),
-    )
+    filters["spline"] = sampling.by_spline[1].rows
+    filters["nearest"] = axis.nearest(np.ones(axis.guide_size))
     for name in ("short", "spline"):
         filters[f"{name}_trip"] = AxisFilter(sampling.down.rows.matrix @ filters[name].matrix)
     filters["restore"] = inverse_of(filters["short_trip"], _RESTORING_TERMS)
     taps = {n: _periodic(filters[n], fine, coarse, x + slack) for n, x in _ONTO_THE_GUIDE.items()}
-    taps |= {n: _periodic(filters[n], coarse, coarse, x) for n, x in _ON_THE_HS_GRID.items()}
+    taps |= {
+        n: _periodic(filters[n], coarse, coarse, x, _NEGLIGIBLE) for n, x in _ON_THE_HS_GRID.items()
+    }
     before, taps["down"], after = (
         _periodic(
             axis.shifted(by).reduction(gain), coarse, fine, math.ceil((_DOWN_REACH + slack) * ratio)

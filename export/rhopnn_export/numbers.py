@@ -135,14 +135,13 @@ def as_mixes(tensors: Tensors, mixes: np.ndarray, indexes: Sequence[int]) -> Ten
 def for_the_forward_pass(
     tensors: Tensors, layout: Layout, grids: Grids, bound: float | None
 ) -> Tensors:
-    unmixing, gain, colours = (
-        tensors["basis.unmixing"],
-        tensors["images.gain"],
-        len(tensors["guide.means"]),
-    )
-    members, context = unmixing.any(axis=0), tensors["images.context"][: gain.shape[1] - 3]
+    unmixing = tensors["basis.unmixing"]
+    gain = tensors["images.gain"]
+    colours = len(tensors["guide.means"])
+    members = unmixing.any(axis=0) | ~unmixing.any()
+    context = tensors["images.context"][: gain.shape[1] - 3]
     unsure = np.full(len(gain), float(layout.mtf_gain_is_rough))
-    kept = "images.live", "images.linear", "images.heights", "images.guide_level", "guide.scales"
+    kept = ["images.live", "images.linear", "images.heights", "images.guide_level", "guide.scales"]
     kept += "bands.mixes", "bands.members", "bands.mixing", "bands.rareness", "bands.floor"
     numbers = {
         name: tensors[name]
@@ -151,7 +150,7 @@ def for_the_forward_pass(
     }
     numbers |= {
         "cube.means": tensors["basis.means"],
-        "cube.members": members / members.sum() if members.any() else ~members / len(members),
+        "cube.members": members / members.sum(),
         "guide.gamma": np.full(colours, layout.guide_gamma - 1),
         "guide.levels": tensors["guide.means"] * tensors["guide.scales"],
         "guide.noise": tensors.get("guide.noise", np.zeros((colours, colours))),

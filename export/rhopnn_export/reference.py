@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from rhopnn_runtime.engines.onnxruntime import cpu_session
-from rhopnn_runtime.files.atomic import check_outputs, make_folder, write_atomically
+from rhopnn_runtime.files.atomic import check_outputs, write_atomically
 from rhopnn_runtime.files.graph import CUBE, GUIDE, Graph
 from rhopnn_runtime.files.stream_file import StreamFile
 from rhopnn_runtime.system import usable_threads
+from rhopnn_scenes.io.places import make_folder
 
 
 def write_reference(

@@ -32,8 +32,8 @@ def grids_of(bundle: Bundle, fitted: Fitted) -> Grids:
     layout, name = fitted.layout, bundle.path or "the bundle"
     if abs(np.mean(layout.ratios) / bundle.ratio - 1) > 0.1:
         raise InputError(
-            f"{name} was tuned on a cube whose pixels repeat, since it was put on a finer grid, and "
-            "only `apply` can undo that; tune a bundle on the sensor's own pixels"
+            f"{name} was tuned on a cube whose pixels repeat, since it was put on a finer grid, "
+            "and only `apply` can undo that; tune a bundle on the sensor's own pixels"
         )
     ratios = tuple(Fraction(r).limit_denominator(_LARGEST_DENOMINATOR) for r in layout.ratios)
     if not (layout.is_aligned and np.allclose([*map(float, ratios)], layout.ratios, 1e-4)):
@@ -61,9 +61,7 @@ def stream_file(
     name, is_paper = bundle.path or "the bundle", bundle.settings.preset == "paper"
     fitted, networks = numbers.fitted_of(bundle), whole_number("networks", networks, 0)
     if is_paper and networks == 0:
-        raise InputError(
-            f"{name} is of the paper preset, which adds no detail without its network; drop networks"
-        )
+        raise InputError(f"{name} is of the paper preset, which needs its network; drop networks")
     if mixes is not None:
         positions = _mixed_positions(bundle, mixes)
     indexes = [bundle.bands[position].band - 1 for position in positions]
@@ -78,10 +76,8 @@ def stream_file(
             ]
             indexes = indexes if mixes is None else []
         else:
-            count, late = (
-                int(networks != 0),
-                {} if mixes is None else {"output.mixes": mixes[:, indexes]},
-            )
+            count = int(networks != 0)
+            late = {} if mixes is None else {"output.mixes": mixes[:, indexes]}
             passes = [(numbers.for_one_band(fitted, n, is_paper), [n] * count) for n in positions]
         layout, bound = fitted.layout, None if is_paper else bundle.settings.gamma
         laid_out = [
@@ -130,7 +126,7 @@ def _mixed_positions(bundle: Bundle, mixes: np.ndarray) -> list[int]:
     return [*map(held.index, used)]
 
 
-def _networks(bundle: Bundle, positions: Iterable[int], is_silent: bool) -> Numbers:
+def _networks(bundle: Bundle, positions: Iterable[int], is_silent: bool) -> numbers.Tensors:
     return {
         f"network{rank}.{name}": value * 0 if is_silent else value
         for rank, position in enumerate(positions, 1)
@@ -146,7 +142,7 @@ def for_columns(file: StreamFile, columns: int) -> StreamFile:
     tiling = file.design.tiling
     if columns % (across := tiling.ratios[1]).denominator:
         raise InputError(
-            f"at a ratio of {float(across):g}, the columns must be a multiple of {across.denominator}"
+            f"at a ratio of {float(across):g}, columns must be a multiple of {across.denominator}"
         )
     return replace(
         file,

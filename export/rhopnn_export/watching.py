@@ -13,10 +13,8 @@ _PROBES = 8
 
 
 def watching_numbers(bundle: Bundle, fitted: Fitted, grids: Grids) -> Tensors:
-    indexes, is_paper = (
-        [record.band - 1 for record in bundle.bands],
-        bundle.settings.preset == "paper",
-    )
+    indexes = [record.band - 1 for record in bundle.bands]
+    is_paper = bundle.settings.preset == "paper"
     if bundle.components:
         tensors = for_components(fitted, range(len(indexes)))
         mixing = np.zeros((bundle.source_bands, len(tensors["images.live"])))

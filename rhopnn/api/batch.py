@@ -18,9 +18,10 @@ from rhopnn.runs.progress import track
 from rhopnn.runs.request import Request, as_bundle
 from rhopnn.runs.stac import check_catalogue, write_catalogue
 from rhopnn_runtime.errors import InputError, require
-from rhopnn_runtime.files.atomic import make_folder, write_atomically
+from rhopnn_runtime.files.atomic import write_atomically
 from rhopnn_runtime.text import one_line
 from rhopnn_scenes.io.inputs import listed
+from rhopnn_scenes.io.places import make_folder
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

@@ -14,11 +14,12 @@ from rhopnn.runs.choices import PathLike
 from rhopnn.runs.progress import Progress, track
 from rhopnn.runs.request import Request
 from rhopnn_runtime.errors import InputError
-from rhopnn_runtime.files.atomic import check_free_space, check_outputs, staged
+from rhopnn_runtime.files.atomic import check_outputs, staged
 from rhopnn_runtime.image.windows import whole
 from rhopnn_scenes.fusion.methods.catalogue import resolve
 from rhopnn_scenes.image.gaps import mean_of_valid
 from rhopnn_scenes.io.inputs import Sources
+from rhopnn_scenes.io.places import check_free_space
 from rhopnn_scenes.io.readers.matlab import HS, PAN, TRUTH
 from rhopnn_scenes.io.writers.matlab import create_mat, small_variables
 from rhopnn_scenes.opening.alignment import MAX_RATIO

@@ -12,8 +12,9 @@ from rhopnn.runs.choices import PathLike
 from rhopnn.runs.progress import Progress
 from rhopnn.runs.result import Result
 from rhopnn_runtime.errors import require
-from rhopnn_runtime.files.atomic import check_outputs, make_folder, write_atomically
+from rhopnn_runtime.files.atomic import check_outputs, write_atomically
 from rhopnn_scenes.io.inputs import open_raster
+from rhopnn_scenes.io.places import make_folder
 from rhopnn_scenes.opening.pair import open_scene
 
 SAMPLE = Path(str(files("rhopnn.data") / "indian_pines.mat"))

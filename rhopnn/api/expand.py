@@ -21,12 +21,12 @@ from rhopnn.runs.progress import track
 from rhopnn.runs.request import Request
 from rhopnn.runs.workspace import has_published, workspace
 from rhopnn_runtime.errors import InputError, reading
-from rhopnn_runtime.files.atomic import check_resumable_outputs
 from rhopnn_runtime.image.windows import whole
 from rhopnn_runtime.text import ranges
 from rhopnn_scenes.fusion.rendering.sharpener import BandQuality
 from rhopnn_scenes.image.raster import Raster
 from rhopnn_scenes.io.inputs import open_raster
+from rhopnn_scenes.io.places import check_resumable_outputs
 from rhopnn_scenes.io.provenance import ALL_TAGS, provenance
 from rhopnn_scenes.io.writers import is_compact
 from rhopnn_scenes.opening.selection import bounds_window, choose_bands, in_units_of, numbers_in

@@ -124,20 +124,16 @@ def export_pipeline(
     Example:
         rhopnn.export_pipeline("scene.safetensors", "pipeline.onnx", tile=(32, 32))
     """
-    opened, paths = (
-        as_bundle(bundle),
-        [Path(path) for path in (output, weights) if path is not None],
-    )
+    opened = as_bundle(bundle)
+    paths = [Path(path) for path in (output, weights) if path is not None]
     precision, tile = choice("precision", precision, ("float32", "float16")), tile or (60, 60)
     if np.shape(tile) != (2,) or np.array([*tile, margin or 0]).dtype.kind not in "iu":
         raise InputError("the tile must be two whole numbers, and the margin one")
     check_outputs(paths, [opened.path] if opened.path else [], overwrite)
     file = stream_file(opened, positions_of(opened, bands), networks=networks)
     margin = None if margin is None else int(margin)
-    pipeline, numbers = (
-        Pipeline(file, [*map(int, tile)], margin, precision, health),
-        file.sensor.bands,
-    )
+    pipeline = Pipeline(file, [*map(int, tile)], margin, precision, health)
+    numbers = file.sensor.bands
     model = pipeline.model(opened.mtf_gain)
     if reference is not None:
         write_reference(file, pipeline.graph, model, Path(reference), overwrite)

@@ -14,6 +14,8 @@ from rhopnn_runtime.errors import without_secrets
 def main() -> None:
     atexit.register(gc.freeze)  # Python's last search for garbage takes most of a second with torch
     gc.set_threshold(20_000)  # and the searches while importing take a quarter of that time
+    if sys.argv[1:2] == ["rhopnn"]:  # CWL puts its whole command after an image's entry point
+        del sys.argv[1]
     try:
         sys.exit(cli.main(prog_name="rhopnn", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:

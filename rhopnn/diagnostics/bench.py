@@ -25,21 +25,22 @@ from rhopnn.runs.backends import start
 from rhopnn.runs.choices import PathLike
 from rhopnn.runs.progress import Progress, track
 from rhopnn.runs.request import Request
-from rhopnn_runtime.cuda import correlation
 from rhopnn_runtime.cuda.failures import explaining_gpu_failures
 from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.cuda.hardware import ask_driver
 from rhopnn_runtime.engines.choosing import Candidate, SelfCheckError, gpu_index, matching
 from rhopnn_runtime.errors import InputError, UnavailableError, require, warn
 from rhopnn_runtime.image.windows import whole
-from rhopnn_runtime.method.network import HALO, random_weights
+from rhopnn_runtime.method.network import HALO
 from rhopnn_runtime.options import BACKENDS, PRECISIONS, choice, device_name
 from rhopnn_runtime.system import peak_memory, usable_threads
 from rhopnn_scenes.backends.base import Backend
 from rhopnn_scenes.backends.gpu import GpuBackend
+from rhopnn_scenes.backends.reference import random_weights
 from rhopnn_scenes.backends.tensorrt import TensorRtBackend
 from rhopnn_scenes.fusion.arrays.host import HostArrays
 from rhopnn_scenes.fusion.arrays.operations import Arrays
+from rhopnn_scenes.gpu import correlation
 from rhopnn_scenes.gpu.arrays import DeviceArrays
 from rhopnn_scenes.image.correlation import NO_FLOORS, local_correlation
 
@@ -72,8 +73,8 @@ def bench(
 
     Returns:
         A dict with a row of timings for each case under "backends". "latency" has a cold
-        start, a chip, a tuning step and four streams on the fastest of them, and "machine" says what
-        they ran on. Each timing keeps its raw samples.
+        start, a chip, a tuning step and four streams on the fastest of them, and "machine" says
+        what they ran on. Each timing keeps its raw samples.
 
     Raises:
         InputError: An option is out of range, or no back end fits the options.

@@ -156,10 +156,8 @@ def _stream(
             raise UnavailableError(str(error)) from error
         times = samples(partial(next, stream), seconds, ENOUGH[50 if is_trial else 99])
         assert streams.warm.held
-        runner, encoding = (
-            streams.warm.held.runner,
-            Encoding(np.dtype("f4" if "mixes" in given else "u2"), None),
-        )
+        runner = streams.warm.held.runner
+        encoding = Encoding(np.dtype("f4" if "mixes" in given else "u2"), None)
         with runner.current():
             runner.drain()
             job = runtime.Job(*runner.windows(), (False, False), Steering(), encoding, copy=False)

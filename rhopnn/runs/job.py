@@ -17,7 +17,6 @@ from rhopnn.runs.output import check_format, item_path, output_files, output_lay
 from rhopnn.runs.request import GUIDE_CHOICES, Request, require_report
 from rhopnn.runs.workspace import has_published
 from rhopnn_runtime.errors import InputError, require
-from rhopnn_runtime.files.atomic import check_resumable_outputs
 from rhopnn_runtime.method.network import Weights
 from rhopnn_runtime.text import ranges
 from rhopnn_runtime.version import VERSION
@@ -25,6 +24,7 @@ from rhopnn_scenes.bundles.bundle import Bundle
 from rhopnn_scenes.bundles.matching import match_bands, matched_weights
 from rhopnn_scenes.image.raster import Raster
 from rhopnn_scenes.io.inputs import Sources, open_raster
+from rhopnn_scenes.io.places import check_resumable_outputs
 from rhopnn_scenes.io.provenance import provenance
 from rhopnn_scenes.io.writers import is_compact
 from rhopnn_scenes.io.writers.geotiff import GeoTiffWriter

@@ -13,12 +13,13 @@ from zlib_ng.zlib_ng import crc32
 
 from rhopnn.runs.workspace import PROGRESS
 from rhopnn_runtime.errors import InputError, RhopnnError, warn
-from rhopnn_runtime.files.atomic import check_free_space, publish, staged, sync
+from rhopnn_runtime.files.atomic import publish, staged, sync
 from rhopnn_runtime.image.encoding import Encoding, can_hold, default_nodata
 from rhopnn_runtime.image.windows import spans
 from rhopnn_scenes.fusion.rendering.sharpener import BandQuality
 from rhopnn_scenes.image.raster import Raster, from_array
 from rhopnn_scenes.io.inputs import open_raster
+from rhopnn_scenes.io.places import check_free_space
 from rhopnn_scenes.io.writers import is_compact, writer_type
 from rhopnn_scenes.io.writers.base import Writer
 from rhopnn_scenes.io.writers.geotiff import GeoTiffWriter, geolocation_path

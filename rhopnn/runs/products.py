@@ -34,10 +34,8 @@ def positions_of(
     if wavelengths is None:
         return positions
     text = wavelengths if isinstance(wavelengths, str) else "-".join(map(str, wavelengths))
-    spans, known = (
-        ranges_in(text, "--wavelengths", "400-1000"),
-        [x.wavelength for x in bundle.bands],
-    )
+    spans = ranges_in(text, "--wavelengths", "400-1000")
+    known = [x.wavelength for x in bundle.bands]
     if not any(known):
         raise InputError(f"--wavelengths: {name} has no wavelengths; use --bands")
     if chosen := [

@@ -24,12 +24,12 @@ from rhopnn.runs.workspace import workspace
 from rhopnn_runtime.cuda.failures import explaining_gpu_failures
 from rhopnn_runtime.cuda.hardware import has_nvidia_gpu
 from rhopnn_runtime.errors import warn
-from rhopnn_runtime.files.atomic import check_free_space
 from rhopnn_scenes.backends.base import Backend
 from rhopnn_scenes.bundles.bundle import Bundle, write_bundle
 from rhopnn_scenes.fusion.components.basis import most_components
 from rhopnn_scenes.fusion.components.images import Components, find_components
 from rhopnn_scenes.fusion.freezing import freeze
+from rhopnn_scenes.io.places import check_free_space
 from rhopnn_scenes.io.writers import is_compact
 from rhopnn_scenes.quality.detail_map import detail_map, detail_share, excluded_share
 from rhopnn_scenes.registration.record import (

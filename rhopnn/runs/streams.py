@@ -1,4 +1,4 @@
-"""A session's streams. Each is exported in memory, and handed to one warm session of the runtime."""
+"""A session's streams. Each is exported in memory, and handed to a warm runtime session."""
 
 import math
 import threading
@@ -11,11 +11,11 @@ from typing import Any
 from rhopnn.runs.idle_options import warn_of_options_idle_in_a_stream
 from rhopnn.runs.products import matrix_of, positions_of
 from rhopnn.runs.request import Request
+from rhopnn.runs.warm import Warm
 from rhopnn_export.numbers import fitted_of
 from rhopnn_export.stream import for_columns, stream_file, with_graphs
 from rhopnn_runtime import native
 from rhopnn_runtime.cuda.hardware import driver_library
-from rhopnn_runtime.engines.choosing import Warm
 from rhopnn_runtime.files.stream_file import StreamFile
 from rhopnn_runtime.options import whole_number
 from rhopnn_runtime.streaming import session as runtime

@@ -1,17 +1,49 @@
 """Keeps a back end open from one run to the next, with its engine, kernels and self-checks."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 from rhopnn.runs.backends import open_backend
-from rhopnn_runtime.engines.choosing import Warm
 from rhopnn_runtime.errors import InputError
 from rhopnn_scenes.backends.base import Backend
 from rhopnn_scenes.backends.gpu import GpuBackend, tile_for
 
+if TYPE_CHECKING:
+    from rhopnn_runtime import Session
+
+Held = TypeVar("Held", bound="Backend | Session")
 # The back end, the device, the precision, whether torch tunes too, the tile size and the engine.
 Wanted = tuple[str, str, str, bool, int | None, Path | None]
+
+
+class Warm(Generic[Held]):
+    """Keeps a back end open from one use to the next, for as long as the same one is wanted."""
+
+    def __init__(self) -> None:
+        self.held: Held | None = None
+        self._wanted: object = None
+
+    @contextmanager
+    def using(self, wanted: object, opener: Callable[[], Held]) -> Iterator[Held]:
+        if wanted != self._wanted:
+            self.close()
+        if self.held is None:
+            self.held, self._wanted = opener(), wanted
+        try:
+            yield self.held
+        except InputError:
+            raise
+        except BaseException:
+            with suppress(Exception):  # the first failure is the one to report
+                self.close()  # its state is unknown
+            raise
+
+    def close(self) -> None:
+        held, self.held = self.held, None
+        if held:
+            held.close()
 
 
 class WarmBackend(Warm[Backend]):

@@ -27,7 +27,7 @@ def module(machine, version):
         return f"fail {name}" not in machine.faults
 
     DataType = enum.Enum("DataType", {"FLOAT": "float32", "HALF": "float16"})
-    BuilderFlag = enum.Enum("BuilderFlag", "REFIT TF32")
+    BuilderFlag = enum.Enum("BuilderFlag", "REFIT REFIT_INDIVIDUAL TF32")
     MemoryPoolType = enum.Enum("MemoryPoolType", "WORKSPACE")
 
     class NetworkDefinitionCreationFlag(enum.IntEnum):
@@ -49,7 +49,11 @@ def module(machine, version):
         dtype = property(lambda self: DataType(self._array.dtype.name))
 
     class INetworkDefinition:
-        pass
+        _marked = ()
+
+        def mark_weights_refittable(self, name: "str"):
+            self._marked += (name,)
+            return any(x.name == name for x in onnx.load_from_string(self._graph).graph.initializer)
 
     class IBuilderConfig:
         def set_flag(self, flag: "BuilderFlag"):
@@ -76,9 +80,12 @@ def module(machine, version):
             return config
 
         def build_serialized_network(self, network: "INetworkDefinition", config: "IBuilderConfig"):
-            assert config._flags == {BuilderFlag.REFIT}
+            assert config._flags in ({BuilderFlag.REFIT}, {BuilderFlag.REFIT_INDIVIDUAL})
             machine.builds += 1
-            graph = onnx.load_from_string(network._graph).graph
+            model = onnx.load_from_string(network._graph)
+            graph, is_all = model.graph, BuilderFlag.REFIT in config._flags
+            for tensor in graph.initializer:  # under REFIT, constants are weights too
+                tensor.doc_string = "refittable" * (is_all or tensor.name in network._marked)
             side = graph.input[0].type.tensor_type.shape.dim[-1].dim_value
             # As TensorRT-RTX measures it: see tests/platforms/test_rtx.py.
             needed = 81 * onnx.numpy_helper.to_array(graph.initializer[0]).itemsize * side**2
@@ -89,7 +96,7 @@ def module(machine, version):
                 [version, machine["model"], "new firmware" in machine.faults]
             ).encode()
             return (
-                memoryview(head + b"\n" + network._graph)
+                memoryview(head + b"\n" + model.SerializeToString())
                 if works("build_serialized_network")
                 else None
             )
@@ -126,7 +133,7 @@ def module(machine, version):
             engine._built = {
                 tensor.name: onnx.numpy_helper.to_array(tensor)
                 for tensor in model.graph.initializer
-                if not tensor.name.startswith("constant")
+                if tensor.doc_string
             }
             machine.loads += 1
             machine.engines.add(engine)
@@ -169,13 +176,17 @@ def module(machine, version):
             return fits and works("set_named_weights")
 
         def get_missing_weights(self):
-            missing = set(self._engine._built) - set(self._engine._pending)
+            given = set(self._engine._pending)
+            missing = (
+                combined_with(self._engine._model.graph, given) & set(self._engine._built)
+            ) - given
             return sorted(missing) if works("get_missing_weights") else ["conv1.bias"]
 
         def refit_cuda_engine_async(self, stream_handle: "int"):
             engine = self._engine
             arrays, engine._pending = engine._pending, {}
-            assert set(arrays) == set(engine._built), "a stale tensor would stay"
+            weights = {name for name in engine._built if not name.startswith("constant")}
+            assert set(arrays) >= weights, "a stale tensor would stay"
             then = {name: array.copy() for name, array in arrays.items()}
             machine.refits += 1
 
@@ -217,6 +228,17 @@ def module(machine, version):
 
     public = {name: value for name, value in locals().items() if isinstance(value, type)}
     return module_of("tensorrt", public | {"__version__": version, "float32": DataType.FLOAT})
+
+
+def combined_with(graph, given):
+    """The initializers that the builder has folded into one value with any of these. A refit needs
+    them too."""
+    sources, combined = {tensor.name: {tensor.name} for tensor in graph.initializer}, set()
+    for node in graph.node:
+        if all(name in sources for name in node.input):
+            sources[node.output[0]] = folded = set().union(*map(sources.get, node.input))
+            combined |= folded if folded & given else set()
+    return combined
 
 
 def device_array(machine, pointer, shape):

@@ -24,14 +24,25 @@ if ! buildah inspect --type image rhopnn-test-base >/dev/null 2>&1; then
   buildah commit --quiet --rm "$container" rhopnn-test-base
 fi
 
+# JetPack 6 has Python 3.10.
+if ! buildah inspect --type image rhopnn-test-base-3.10 >/dev/null 2>&1; then
+  container=$(buildah from --pull-never rhopnn-test-base) && python=$(buildah mount "$container")/opt/python
+  micromamba create --quiet --yes --always-copy --override-channels -c conda-forge \
+    -p "$python" --relocate-prefix /opt/python python=3.10 >/dev/null
+  rm -f "$python/compiler_compat/ld"  # that linker does not find the system's libraries
+  buildah config --env PATH=/opt/python/bin:/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin "$container"
+  buildah commit --quiet --rm "$container" rhopnn-test-base-3.10
+fi
+
 # The toolkit is there only while an image is built, which shows that the image runs without it.
 options=(--quiet --layers --pull-never --volume "$toolkit:/usr/local/cuda:ro")
 options+=(--build-arg CPU_BASE=rhopnn-test-base --build-arg RUNTIME_BASE=rhopnn-test-base)
+options+=(--build-arg JETSON_BASE=rhopnn-test-base-3.10)
 if [ -n "${PIP_CERT:-}" ]; then options+=(--volume "$PIP_CERT:/etc/ssl/certs/ca-certificates.crt:ro"); fi
 if [ -d "${PIP_FIND_LINKS:-}" ]; then
   options+=(--volume "$PIP_FIND_LINKS:/wheels:ro" --build-arg TORCH_SOURCE=--find-links=/wheels)
 fi
 build() { for target; do buildah build "${options[@]}" --target "$target" --tag "rhopnn-test-$target" .; done; }
-build cpu cpu-train &
-build runtime
+build cpu cpu-train runtime &
+build jetson edge
 wait $!

@@ -25,7 +25,7 @@ main()
 """
 STREAM = """
 import sys, numpy, rhopnn
-with rhopnn.Session(sys.argv[1]) as session:
+with rhopnn.Session(sys.argv[1], backend=sys.argv[2]) as session:
     lines = session.stream([(numpy.load("cube.npy"), numpy.load("guide.npy"))])
     print(numpy.concatenate([*lines], axis=1).tolist())
 """
@@ -61,9 +61,10 @@ def test_sharpen_without_tuning_matches_x86():
     assert_matches("tif", ours, on_arm("sharpen", hs, "--pan", pan, "-o", "arm.tif", "--no-tune"))
 
 
-def test_the_pipelines_graph_matches_x86(bundle, pair):
-    strip = pair.hs[:, :4, :5], pair.pan[:24, :30]
+@pytest.mark.parametrize("backend", ["fft", "onnxruntime"])
+def test_a_stream_matches_x86(bundle, pair, backend):
+    strip = pair.hs[:, :4, :13], pair.pan[:24, :78]
     np.save("cube.npy", strip[0])
     np.save("guide.npy", strip[1])
     (ours,) = rhopnn.Session(bundle, device="cpu").stream([strip])
-    np.testing.assert_allclose(on_arm(bundle, program=STREAM), ours, atol=1)
+    np.testing.assert_allclose(on_arm(bundle, backend, program=STREAM), ours, atol=1)

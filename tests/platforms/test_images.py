@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 from contextlib import ExitStack
@@ -125,3 +126,48 @@ def test_runtime_is_lean_and_unhealthy_without_a_gpu(start):
     print(f"The image adds {added / 1e9:.2f} GB")
     assert added <= 0.7e9
     assert (container.health(), container.health(ON_THE_STAND_IN)) == (1, 0)
+
+
+def test_jetson_sharpens_with_its_own_pins_on_python_3_10(start, wanted):
+    """On x86, which shows nothing of JetPack's own libraries."""
+    container, driver = start("jetson"), ON_THE_STAND_IN[:2] + ON_THE_STAND_IN[3:4]
+    assert container.run("python", "--version").stdout.startswith("Python 3.10.")
+    options = [*driver, "--env=PYTHONPATH=/tests/doubles/site"]
+    made = container.sharpen(
+        "--no-tune", "--backend=tensorrt", "--precision=float32", options=options
+    )
+    assert not any("only the network" in warning for warning in made["warnings"])
+    assert_close(container, wanted, 1e-2)
+    container.sharpen("--method=glp-fs", "--overwrite")  # SciPy then imports NumPy's test helpers
+
+
+def test_the_cwl_command_runs_behind_the_entry_point(start, wanted):
+    container = start("cpu")
+    (command,) = re.findall(r"baseCommand: \[(.*)\]", (ROOT / "deploy/rhopnn.cwl").read_text())
+    for name in ("hs.tif", "pan.tif"):
+        shutil.copyfile(name, container.root / "data" / name)
+    done = container.rhopnn(
+        *command.split(", "), "hs.tif", "--pan=pan.tif", "-oout.tif", "--no-tune"
+    )
+    assert done.returncode == 0, done.stderr
+    assert_close(container, wanted, 1e-3)
+
+
+def test_edge_streams_and_holds_only_the_runtime(start, bundle, pair):
+    container = start("edge")
+    data = container.root / "data"
+    rhopnn.export_stream(bundle, data / "s.stream", columns=18)
+    pair.hs.swapaxes(0, 1).tofile(data / "cube")
+    pair.pan.tofile(data / "guide")
+    done = container.run(
+        *container.config["Entrypoint"], "s.stream", "--cube=cube", "--guide=guide", "-oout"
+    )
+    assert done.returncode == 0, done.stderr
+    (expected,) = rhopnn.Session(bundle).stream([(pair.hs, pair.pan)])
+    np.testing.assert_allclose(
+        np.fromfile(data / "out", "u2"), expected.swapaxes(0, 1).ravel(), atol=1
+    )
+    packages = {
+        x.name.partition("-")[0] for x in container.root.glob("opt/venv/lib/*/*/*.dist-info")
+    }
+    assert packages == {"numpy", "rhopnn_runtime", "safetensors"}

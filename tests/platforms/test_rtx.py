@@ -10,7 +10,7 @@ import pytest
 
 import rhopnn
 import simulation
-from rhopnn_export.pipeline.graph import stream_pipeline
+from rhopnn_runtime.files.stream_file import read_stream_file
 from rhopnn_scenes.backends.gpu import TILE_SIZES
 
 pytestmark = pytest.mark.rtx
@@ -18,18 +18,19 @@ pytestmark = pytest.mark.rtx
 BUILD = """
 import json, sys
 import tensorrt_rtx_libs, tensorrt_rtx_bindings as trt
-from rhopnn_export.engine import prepare_build, prepare_graph
-from rhopnn_scenes.backends.tensorrt import its_reason
+from rhopnn_export.engine import prepare_build
+from rhopnn_runtime.engines.tensorrt import its_reason, prepare_graph
 
 def build(precision, size, refit, workspace):
     if isinstance(size, str):
-        build = prepare_graph(trt, open(size, "rb").read())
+        weights = json.load(open("weights.json")) if size == "blank.onnx" else []
+        build = prepare_graph(trt, open(size, "rb").read(), weights)
     else:
         build = prepare_build(trt, precision, size)
     build.config.num_compute_capabilities = 1
     build.config.set_compute_capability(trt.ComputeCapability.SM86, 0)
     if not refit:
-        build.config.clear_flag(trt.BuilderFlag.REFIT)
+        build.config.clear_flag(trt.BuilderFlag.REFIT_INDIVIDUAL)
     if workspace:
         build.config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, workspace)
     plan = build.builder.build_serialized_network(build.network, build.config)
@@ -65,9 +66,12 @@ def test_too_small_a_workspace_fails_and_its_reason_reaches_us():
 def test_the_pipeline_builds_for_prismas_swath(precision):
     pair = simulation.pair((16, 16), 234)
     rhopnn.sharpen(pair.hs, pair.pan, no_tune=True, save_bundle="b.st")
-    pipeline = stream_pipeline(rhopnn.Bundle.load("b.st"), range(234), None, 1000, precision)
-    Path("blank.onnx").write_bytes(pipeline.blank_graph())
-    rhopnn.export_pipeline("b.st", "tile.onnx", precision=precision)
+    graph = read_stream_file(rhopnn.export_stream("b.st", "s.stream", columns=1000)).graphs[
+        precision
+    ]
+    Path("blank.onnx").write_bytes(graph.blank())
+    Path("weights.json").write_text(json.dumps(list(graph.weights)))
+    rhopnn.export_pipeline("b.st", "tile.onnx", precision=precision, health=True)
     for size, reason in built(
         *((precision, name, False, 0) for name in ("blank.onnx", "tile.onnx"))
     ):

@@ -11,6 +11,8 @@ from pathlib import Path
 from qgis import core, utils
 
 application = core.QgsApplication([], True, str(Path("profile").absolute()))
+# A new profile would otherwise fetch a font from the web.
+core.QgsSettings().setValue("fonts/downloadMissingFonts", False)
 application.initQgis()
 sys.path.append(f"{application.pkgDataPath()}/python/plugins")
 import_module("processing.core.Processing").Processing.initialize()

@@ -51,7 +51,7 @@ def stream_graph(design: Design, numbers: Numbers, precision: str) -> Graph:
     components, (bands,), hidden = forward(
         forward.prepare(cube, guide, (True, True), steering), steering
     )
-    outputs = np.concatenate(components), bands.rest, bands.lowest, bands.errors, hidden
+    outputs: Any = np.concatenate(components), bands.rest, bands.lowest, bands.errors, hidden
     listed = names.COMPONENTS, names.REST, names.LOWEST, names.ERROR, names.HIDDEN
     return recording.trace.graph(dict(zip(listed, outputs, strict=True)))
 
@@ -63,10 +63,8 @@ def pipeline_graph(design: Design, numbers: Numbers, precision: str, health: boo
         np.where(x == recording.number(f"nodata.{name}", ALL), GAP, x) for name, x in images
     )
     if health:
-        shift, scale = (
-            trace.input("shift", 1, 2).reshape(1, 2, 1, 1),
-            trace.input("exposure", 1, 1).reshape(1, 1, 1, 1),
-        )
+        shift = trace.input("shift", 1, 2).reshape(1, 2, 1, 1)
+        scale = trace.input("exposure", 1, 1).reshape(1, 1, 1, 1)
         back = trace.constant(-1 / np.array(design.tiling.ratios, float).reshape(2, 1, 1))
         steering = Steering(shift * back, shift, scale)
     forward = Forward(design, recording)

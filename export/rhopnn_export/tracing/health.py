@@ -1,6 +1,6 @@
 """The outputs of `export pipeline --health`: one step of a stream's tracker, for a whole tile."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -19,7 +19,7 @@ def measured(
     probes = comparison.probes.mix("unmixing", inputs.cube)
     seen = comparison.reduced(comparison.guide_image(np.where(abs(guide) < HUGE, guide, 0)), shift)
     weights = comparison.weights(
-        as_weights(np.greater(inputs.band_share, 0.9)) * inputs.guide_share
+        as_weights(cast(Image, inputs.band_share) > 0.9) * inputs.guide_share
     )
     images = comparison.detail(np.concatenate([probes, seen])) * weights
     count, size = len(probes), len(images)
@@ -34,10 +34,8 @@ def measured(
     )
     for _ in range(count):
         left = left[1:, 1:] - left[1:, :1] * left[:1, 1:] / (left[:1, :1] + 1e-20)
-    own, with_slopes = (
-        gram[count : count + 1, count : count + 1] + 1e-20,
-        gram[count + 1 :, count : count + 1],
-    )
+    own = gram[count : count + 1, count : count + 1] + 1e-20
+    with_slopes = gram[count + 1 :, count : count + 1]
     fit = np.clip(1 - left[:1, :1] / own, 1e-6, 1)
     slopes = np.concatenate([gram[n : n + 1, n : n + 1] for n in (count + 1, count + 2)]) + 1e-20
     step = ((with_slopes - left[1:, :1]) / fit - with_slopes) / slopes

@@ -9,12 +9,13 @@ from rhopnn_export.tracing.tensor import Tensor, Trace
 from rhopnn_runtime.files.graph import Weight
 from rhopnn_runtime.image.filters import mirrored, reflected
 from rhopnn_runtime.image.windows import Window, padded, whole
+from rhopnn_runtime.method.local_gain import boosted
 from rhopnn_runtime.method.network import HALO, LARGEST_INPUT, LAYERS, WEIGHT_SHAPES
 from rhopnn_runtime.method.operations import ALL, Kernel, Numbers
 
 
 class Recording:
-    """No node depends on the values of the numbers, so one graph serves every bundle of a sensor."""
+    """No node depends on the numbers' values, so one graph serves every bundle of a sensor."""
 
     def __init__(self, numbers: Numbers, precision: str) -> None:
         self.numbers, self._precision, self.trace = numbers, precision, Trace()
@@ -82,6 +83,9 @@ class Recording:
     ) -> Tensor:
         return _summed(plus, image.convolve(matrix), sign)
 
+    def scaled(self, image: Tensor, scale: Tensor, level: Tensor) -> Tensor:
+        return image * scale - level
+
     def curve(self, part: slice, colours: Tensor) -> Tensor:
         linear = self.mix(self.number("images.linear", part), colours)
         if not len(self.numbers["steps.offsets"]):
@@ -92,6 +96,11 @@ class Recording:
         return self.mix(
             self.number("images.heights", part), along / np.sqrt(along * along + 1), linear
         )
+
+    def boosted(
+        self, rest: Tensor, lost: Tensor, regained: Tensor, boost: Tensor, rareness: Tensor
+    ) -> Tensor:
+        return rest + boosted(lost, regained, boost, rareness)
 
     def mean_sizes(self, image: Tensor, weights: Tensor | None = None) -> Tensor:
         sizes = abs(image) if weights is None else abs(image) * weights
@@ -116,7 +125,7 @@ class Recording:
         for image in (first, second):
             for axis, span in enumerate(padded(window, HALO), 2):
                 image = image.take(axis, reflected(image.dims[axis], HALO)[span])
-            inputs.append(np.clip(image, -LARGEST_INPUT, LARGEST_INPUT))
+            inputs.append(image.apply("Clip", image, -LARGEST_INPUT, LARGEST_INPUT))
         each = ([image[n : n + 1] for image in inputs] for n in range(len(first)))
         return _joined(
             [self._layers(rank, _joined(x)) for rank, x in enumerate(each, part.start + 1)]

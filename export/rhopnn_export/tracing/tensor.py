@@ -61,11 +61,9 @@ class Trace:
 
     def graph(self, outputs: Mapping[str, "Tensor"], about: str = "") -> Graph:
         """Of only the nodes that the outputs need."""
-        names, needed, nodes = (
-            {x.name: n for n, x in outputs.items()},
-            {x.name for x in outputs.values()},
-            [],
-        )
+        names = {x.name: n for n, x in outputs.items()}
+        needed = {x.name for x in outputs.values()}
+        nodes = []
         for node in self._nodes[::-1]:
             if node.name in needed:
                 needed.update(node.input)
@@ -114,7 +112,7 @@ class Tensor(NDArrayOperatorsMixin):
             operator, given, np.broadcast_shapes(*(x.dims for x in given)), **attributes
         )
 
-    def __array_ufunc__(self, function: np.ufunc, method: str, *inputs: Any) -> "Tensor":  # type: ignore[override]
+    def __array_ufunc__(self, function: np.ufunc, method: str, *inputs: Any) -> "Tensor":
         return self.apply(_OPERATORS[function.__name__], *inputs)
 
     def __array_function__(self, function: Any, _: Any, given: Any, named: Any) -> "Tensor":

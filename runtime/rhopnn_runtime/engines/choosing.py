@@ -1,10 +1,9 @@
-"""Chooses a back end, for a stream or for the network alone, and keeps it warm."""
+"""Chooses a back end, for a stream or for the network alone."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 from rhopnn_runtime.cuda.failures import explain
 from rhopnn_runtime.cuda.hardware import has_nvidia_gpu
@@ -21,16 +20,13 @@ class TimedParts(NamedTuple):
     download: Callable[[], object]
 
 
-class Closable(Protocol):
+class Checkable(Protocol):
     def close(self) -> None: ...
 
-
-class Checkable(Closable, Protocol):
     def self_check(self) -> float: ...
 
 
 Opened = TypeVar("Opened", bound=Checkable)
-Held = TypeVar("Held", bound=Closable)
 
 
 class Candidate(NamedTuple):
@@ -129,31 +125,3 @@ def first_working(
     raise UnavailableError(
         f"no back end works with --device {device} --precision {precision} ({detail})"
     )
-
-
-class Warm(Generic[Held]):
-    """Keeps a back end open from one use to the next, for as long as the same one is wanted."""
-
-    def __init__(self) -> None:
-        self.held: Held | None = None
-        self._wanted: object = None
-
-    @contextmanager
-    def using(self, wanted: object, opener: Callable[[], Held]) -> Iterator[Held]:
-        if wanted != self._wanted:
-            self.close()
-        if self.held is None:
-            self.held, self._wanted = opener(), wanted
-        try:
-            yield self.held
-        except InputError:
-            raise
-        except BaseException:
-            with suppress(Exception):  # the first failure is the one to report
-                self.close()  # its state is unknown
-            raise
-
-    def close(self) -> None:
-        held, self.held = self.held, None
-        if held:
-            held.close()

@@ -1,7 +1,6 @@
 """A path holds a whole file or none: check it early, write beside it, then rename."""
 
 import os
-import shutil
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -35,24 +34,6 @@ def check_outputs(outputs: Sequence[Path], inputs: Iterable[Path], overwrite: bo
             raise InputError(f"{path}: is a folder or a device; name a file")
         if path.exists() and not overwrite:
             raise InputError(f"{path}: already exists; use --overwrite to replace it")
-
-
-def check_resumable_outputs(
-    outputs: Sequence[Path], inputs: Iterable[Path], overwrite: bool, is_own: Callable[[Path], bool]
-) -> None:
-    """As `check_outputs`, but a file that the interrupted run wrote itself may be replaced."""
-    check_outputs(outputs, inputs, overwrite=True)
-    if not overwrite:
-        check_outputs([path for path in outputs if path.exists() and not is_own(path)], [], False)
-
-
-def check_free_space(path: Path, needed: int) -> None:
-    free = shutil.disk_usage(path.parent).free
-    if needed > free:
-        raise InputError(
-            f"{path}: needs {needed / 1e9:.3g} GB, but the disk has {free / 1e9:.3g} GB free; "
-            "make room, or cut the job down with --bands or --bounds"
-        )
 
 
 def sync(path: Path) -> None:
@@ -92,12 +73,3 @@ def staged(path: Path) -> Iterator[Path]:
 def write_atomically(path: Path, data: bytes) -> None:
     with staged(path) as scratch:
         scratch.write_bytes(data)
-
-
-def make_folder(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"{folder}: cannot make this folder ({error.strerror}); choose another"
-        ) from error

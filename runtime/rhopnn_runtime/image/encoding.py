@@ -78,32 +78,6 @@ class Encoding:
         )
         return numbers, PIXEL_TYPES.index(kind)
 
-    def store(
-        self,
-        values: np.ndarray,
-        valid: np.ndarray,
-        level: float,
-        scale: float,
-        pixels: np.ndarray,
-        stored: np.ndarray,
-    ) -> np.ndarray:
-        """Stores `level + scale * values` in `pixels`, and returns where it had to clip.
-
-        `stored` gets the same rounded values in the units of `values`, and 0 where invalid.
-        """
-        valid = valid > 0
-        exact = np.multiply(values, scale, dtype=np.float64)
-        exact += level
-        rounded = exact if self.dtype.kind == "f" else np.rint(exact)
-        clipped = valid & ((rounded < self.clipped_below) | (rounded > self.limits[1]))
-        pixels[...] = self.encode(exact, valid)
-        np.subtract(pixels, level, out=exact, dtype=np.float64)
-        exact[~valid] = 0
-        # Adding 0 * values carries a NaN on, which an integer type would hide.
-        with np.errstate(invalid="ignore"):
-            stored[...] = (exact * (1 / scale)).astype(np.float32) + 0 * values
-        return clipped
-
     def encode(self, values: np.ndarray, valid: np.ndarray) -> np.ndarray:
         """Consumes `values`, which are float64."""
         from_below = None if self.nodata is None else values < self.nodata

@@ -33,7 +33,10 @@ def filter_into(
         others = Stack(times), Stack(plus), sign, Stack(out)
         native.library().rhopnn_filter_stack(Stack(images), len(out), *by.plans(window), *others)
         return
-    out[...] = [by(image)[window] for image in images]
+    for axis, span in zip(by, window, strict=True):  # each pass turns the images over
+        taps = enumerate(axis.weights[span].T[..., None])
+        images = np.swapaxes(sum(w * images[:, axis.starts[span] + n] for n, w in taps), 1, 2)
+    out[...] = images
     if times is not None:
         out *= times
     if plus is not None:
@@ -78,8 +81,11 @@ def displace_into(out: np.ndarray, images: np.ndarray, corners: np.ndarray) -> N
         away = abs(taps - at).astype(np.float32)
         near, far = (1.25 * away - 2.25) * away**2 + 1, -0.75 * (away - 1) * (away - 2) ** 2
         taps = taps.astype(int).clip(0, images.shape[axis] - 1)
-        images = sum(
-            weights * np.take_along_axis(images, tap[None], axis)
-            for tap, weights in zip(taps, np.where(away < 1, near, far), strict=True)
+        images = np.sum(
+            [
+                weights * np.take_along_axis(images, tap[None], axis)
+                for tap, weights in zip(taps, np.where(away < 1, near, far), strict=True)
+            ],
+            axis=0,
         )
     out[...] = images

@@ -11,7 +11,6 @@ import numpy as np
 from rhopnn_runtime.image.windows import moved
 from rhopnn_runtime.method.gaps import GAP, HUGE, as_weights
 from rhopnn_runtime.method.inputs import BANDS_AT_ONCE, Inputs, Steering
-from rhopnn_runtime.method.local_gain import boosted
 from rhopnn_runtime.method.operations import Channels, Image, Operations, cut
 from rhopnn_runtime.method.tiling import Design
 
@@ -81,8 +80,9 @@ class Bands:
     def _held(
         self, own: Channels, given: Image, rest: Image, unfitted: Image, counted: Image | None
     ) -> tuple[Image, Image]:
-        """The rest as it is interpolated, and the spectral error. To meet the bound, the components'
-        share of the misfit is made up for first, and the band's own last, since that is noise."""
+        """The rest as it is interpolated, and the spectral error. To meet the bound, the
+        components' share of the misfit is made up for first, and the band's own, which is noise,
+        last."""
         operations, tile = self._operations, self.tile
 
         def size_of(image: Image) -> Image:
@@ -92,7 +92,7 @@ class Bands:
         if not self._design.is_paper:
             lost = own.lost(rest, "short_trip")
             regained = own.filter("short_trip", lost)
-            smooth = boosted(lost, regained, own["boost"], own["rareness"]) + rest
+            smooth = operations.boosted(rest, lost, regained, own["boost"], own["rareness"])
         misfit = own.mix("mixing", unfitted, own.filter("short_trip", smooth, plus=rest, sign=-1))
         plain = own.filter("round_trip", given, tile, plus=cut(given, tile), sign=-1)
         # float32 can tell no less than the second term.

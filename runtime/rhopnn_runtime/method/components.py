@@ -71,8 +71,8 @@ class Components:
         parts = operations.parts(len(operations.numbers["images.level"]), 1, design.networks)
         self._parts = [Channels(operations, tiling.ratios, "images", part) for part in parts]
         self._guide_of = {p.start: operations.first_alike(p, _OF_A_GUIDE).start for p in parts}
-        # A correction farther out would not reach the tile.
-        self._corrected = tiling.window(tiling.near - 1)
+        # A correction farther out would not reach the tile. The paper's error is measured with it.
+        self._corrected = tiling.window(tiling.near - 2 + design.is_paper)
 
     def __call__(self, inputs: Inputs, steering: Steering) -> list[Sharpened]:
         operations, every = self._operations, self._all
@@ -105,7 +105,7 @@ class Components:
             for own, one in zip(first, operations.each(estimate, first), strict=True)
         }
         return operations.each(
-            lambda own: self._finish(own, corrected.pop(own, None) or estimate(own), steering),
+            lambda own: self._finish(own, corrected.get(own) or estimate(own), steering),
             self._parts,
         )
 

@@ -1,4 +1,4 @@
-"""The forward pass: from a tile of the cube and its guide, to all that the sharp bands are made of."""
+"""The forward pass: from a tile of the cube and its guide, to what the bands are made of."""
 
 from typing import NamedTuple
 

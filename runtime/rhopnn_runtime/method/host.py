@@ -5,11 +5,13 @@ from itertools import groupby
 
 import numpy as np
 
+from rhopnn_runtime import native
 from rhopnn_runtime.image import stacks
 from rhopnn_runtime.image.curves import Curve
 from rhopnn_runtime.image.filters import Separable, periodic, reflected
 from rhopnn_runtime.image.windows import Window, moved, padded, shape_of, spans, tiles, whole
 from rhopnn_runtime.image.workers import Workers
+from rhopnn_runtime.method.local_gain import MOST_BOOST, boosted
 from rhopnn_runtime.method.network import HALO, LARGEST_INPUT
 from rhopnn_runtime.method.operations import Kernel, Numbers
 
@@ -98,6 +100,16 @@ class HostOperations:
         self._workers.by_rows(some, image.shape[1], image.size)
         return out
 
+    def scaled(self, image: np.ndarray, scale: np.ndarray, level: np.ndarray) -> np.ndarray:
+        out = self._workers.empty(*image.shape)
+
+        def some(rows: slice) -> None:
+            np.multiply(image[:, rows], scale, out=out[:, rows])
+            out[:, rows] -= level
+
+        self._workers.by_rows(some, image.shape[1], image.size)
+        return out
+
     def curve(self, part: slice, colours: np.ndarray) -> np.ndarray:
         (linear,), (heights,) = (self.numbers[f"images.{n}"][part] for n in ("linear", "heights"))
         if not heights.any():
@@ -107,6 +119,27 @@ class HostOperations:
         )
         out = self._workers.empty(1, *colours.shape[1:])
         self._workers.by_rows(lambda y: curve([*colours[:, y]], out[0, y]), out.shape[1], out.size)
+        return out
+
+    def boosted(
+        self,
+        rest: np.ndarray,
+        lost: np.ndarray,
+        regained: np.ndarray,
+        boost: np.ndarray,
+        rareness: np.ndarray,
+    ) -> np.ndarray:
+        if not native.is_built():
+            return rest + boosted(lost, regained, boost, rareness)
+        out = self._workers.empty(*rest.shape)
+        numbers = np.hstack([boost, rareness], dtype=np.float32)
+        given = (
+            *map(native.Stack, (rest, lost, regained)),
+            len(out),
+            numbers.ctypes.data,
+            MOST_BOOST,
+        )
+        native.library().rhopnn_boost(*given, *out.shape[1:], native.Stack(out))
         return out
 
     def mean_sizes(self, image: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:

@@ -8,7 +8,7 @@ from rhopnn_runtime.method.gaps import HUGE, as_weights, filled, nearby_mean
 from rhopnn_runtime.method.operations import Channels, Image, Operations, cut
 from rhopnn_runtime.method.tiling import Design
 
-BANDS_AT_ONCE = 3
+BANDS_AT_ONCE = 12
 
 
 class Steering(NamedTuple):
@@ -56,9 +56,10 @@ class Preparation:
             hidden = np.sum(as_weights(~(abs(guide) < HUGE)), axis=0, keepdims=True)
             guide_valid, hidden = hidden < 0.5, cut(hidden, tiling.on_guide(tiling.window())) * HUGE
             guide = np.where(guide_valid, guide, 0)
-        colours = in_proportion(own, guide)
-        colours = colours if steering.guide_scale is None else colours / steering.guide_scale
-        colours = colours * own["scales"] - own["levels"]
+        scale = (
+            own["scales"] if steering.guide_scale is None else own["scales"] / steering.guide_scale
+        )
+        colours = operations.scaled(in_proportion(own, guide), scale, own["levels"])
         if guide_valid is not None:
             known = as_weights(guide_valid)
             guide_share = self._gaps.filter("down", known)

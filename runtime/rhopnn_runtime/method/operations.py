@@ -71,8 +71,16 @@ class Operations(Protocol):
     def mix(self, matrix: Image, image: Image, plus: Image | None = None, sign: int = 1) -> Image:
         """`plus + sign * matrix @ image`."""
 
+    def scaled(self, image: Image, scale: Image, level: Image) -> Image:
+        """`image * scale - level`, for a large image."""
+
     def curve(self, part: slice, colours: Image) -> Image:
         """For some components, their `image.curves.Curve` of the guide's bands."""
+
+    def boosted(
+        self, rest: Image, lost: Image, regained: Image, boost: Image, rareness: Image
+    ) -> Image:
+        """`rest` plus `local_gain.boosted`. It runs on every band, so a CPU has a kernel for it."""
 
     def mean_sizes(self, image: Image, weights: Image | None = None) -> Image:
         """The mean of each channel's absolute values, times `weights`."""

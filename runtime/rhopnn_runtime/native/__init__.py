@@ -74,26 +74,6 @@ class Plan:
         weakref.finalize(self, code.rhopnn_plan_free, self.handle)
 
 
-class Tile(ctypes.Structure):
-    """The arguments and results of render.cpp."""
-
-    _fields_ = (
-        *((n, _INT) for n in ("height", "width", "top", "left", "inner_height", "inner_width")),
-        ("smooth", View),
-        *((name, _POINTER) for name in ("up_rows", "up_columns", "down_rows", "down_columns")),
-        ("details", ctypes.POINTER(View)),
-        ("weights", _POINTER),
-        *((name, _INT) for name in ("count", "packed")),
-        *((name, View) for name in ("valid", "guide")),
-        ("encoding", _POINTER),
-        *((name, _INT) for name in ("type", "pixel_bytes", "window")),
-        *((name, _INT) for name in ("first_correlated", "correlated_rows")),
-        *((name, _FLOAT) for name in ("floor_band", "floor_guide")),
-        *((name, View) for name in ("pixels", "reduced")),
-        *((name, ctypes.c_double) for name in ("correlation", "clipped")),
-    )
-
-
 # Band in bands.cpp. There are hundreds, so NumPy fills them in.
 BAND = np.dtype(
     [
@@ -143,10 +123,11 @@ _SIGNATURES = {
     "plan_new": (_POINTER, [_POINTER] * 2 + [_INT] * 3),
     "plan_free": (None, [_POINTER]),
     "add_weighted": (None, [_POINTER] * 2 + [_INT] * 3 + [View]),
-    "render_tile": (None, [ctypes.POINTER(Tile)]),
+    "render_tile": (None, [_POINTER]),
     "render_bands": (None, [ctypes.POINTER(Column)]),
     "filter_stack": (None, [Stack, _INT, _POINTER, _POINTER, Stack, Stack, _FLOAT, Stack]),
     "mix": (None, [Stack, _INT, _POINTER, _INT, Stack, _FLOAT, _INT, _INT, Stack]),
+    "boost": (None, [Stack] * 3 + [_INT, _POINTER, _FLOAT, _INT, _INT, Stack]),
     "sizes": (None, [Stack, _INT, Stack, _INT, _INT, _POINTER]),
     "displace": (None, [Stack, _INT, _INT, _INT, _POINTER, _POINTER, _INT, _INT, Stack]),
     "take_lines": (None, [_POINTER, _POINTER, _INT, _FLOAT, _INT, _INT, _INT, Stack, _POINTER]),

@@ -128,6 +128,8 @@ extern "C" void rhopnn_render_bands(const Column* given) {
   const View<float> block{floats(scratch, 0), count * pitch}, rest{block[TALL], pitch};
   const View<float> rows = rest.from(TOGETHER * deepest, 0);
   std::vector<float> mixing(count * TOGETHER);
+  const int from = std::max(column.nearest_columns[column.left] - 2, 0);
+  const int reach = column.nearest_columns[column.left + width - 1] + 2 + LANES - from;
 
   for (int top = 0; top < column.height; top += TALL) {
     const int bottom = std::min(top + TALL, column.height);
@@ -154,7 +156,12 @@ extern "C" void rhopnn_render_bands(const Column* given) {
       }
       if (!is_plain) std::fill_n(ranges, TOGETHER, Range{-HUGE_VALUE, HUGE_VALUE, false});
       const auto mix = is_plain && column.type != FLOAT32 ? mix_row<uint16_t> : mix_row<float>;
+      // The next bands' rest lies in short rows far apart, which the CPU cannot see coming.
+      int ahead = 0;
+      const int coming = std::clamp(column.band_count - done - TOGETHER, 0, TOGETHER) * depth;
       for (int y = top; y < bottom; y++) {
+        for (; ahead < coming * (y + 1 - top) / (bottom - top); ahead++)
+          prefetch(bands[TOGETHER + ahead / depth].rest[first + ahead % depth] + from, reach);
         mix(block[y - top], count, mixing.data(), rest.from(column.starts[y] - first, 0).read_only(), depth * pitch,
             column.weights + y * column.taps, column.taps, ranges, width, rows);
         for (int b = 0; b < together; b++) {

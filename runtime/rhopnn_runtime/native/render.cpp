@@ -6,7 +6,7 @@
 
 #include "kernels.hpp"
 
-// As native.Tile in Python. All but `pixels` and `reduced` cover the tile with its margin.
+// As _Tile in image/mixture.py. All but `pixels` and `reduced` cover the tile with its margin.
 struct Tile {
   int height, width, top, left, inner_height, inner_width;
   View<const float> smooth;  // on the coarse grid

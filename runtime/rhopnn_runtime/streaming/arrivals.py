@@ -1,5 +1,6 @@
 """Checks a sensor's strips, and puts their lines in order."""
 
+import math
 from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any
@@ -33,7 +34,7 @@ class Lines:
             )
         if self.dtype is not None and strip.dtype.newbyteorder("=") != self.dtype:
             raise InputError(
-                f"the {name}'s strip has the type {strip.dtype}, but its earlier ones had {self.dtype}"
+                f"the {name}'s strip has the type {strip.dtype}, but those before had {self.dtype}"
             )
         lines = strip[None] if strip.ndim == 2 and bands == 1 else strip
         if lines.ndim != 3 or len(lines) != bands:
@@ -57,7 +58,7 @@ class Lines:
 
     def lead(self, first: int, count: int, beyond: Fraction) -> Fraction:
         """How many HS lines would have come beyond the HS line `beyond`, with `count` more."""
-        edge = beyond * self.per_hs_line
+        edge = math.ceil(beyond * self.per_hs_line)
         pieces = (
             (0, self.taken),
             (first, count),
@@ -98,10 +99,8 @@ class Arrivals:
     """A strip that is refused changes nothing."""
 
     def __init__(self, bands: tuple[int, int], ratios: tuple[Fraction, ...], max_lead: int) -> None:
-        self.cube, self.guide = (
-            Lines("cube", bands[0], Fraction(1)),
-            Lines("guide", bands[1], ratios[0]),
-        )
+        self.cube = Lines("cube", bands[0], Fraction(1))
+        self.guide = Lines("guide", bands[1], ratios[0])
         self._across, self._max_lead = ratios[1], max_lead
         self.columns: int | None = None
         self.is_masked = False
@@ -117,14 +116,15 @@ class Arrivals:
         if not isinstance(numbers, tuple | list | np.ndarray) or len(numbers) != 2:
             raise InputError(f"a strip's numbers must be a pair, and not {numbers!r}")
         given: dict[Lines, tuple[int, np.ndarray]] = {}
-        images = zip((self.cube, self.guide), (1, self._across), strip, numbers, strict=False)
+        images = zip(
+            (self.cube, self.guide), (Fraction(1), self._across), strip, numbers, strict=False
+        )
         for image, across, values, number in images:
             if is_numbered and (values is None or getattr(values, "size", None) == 0):
                 continue
             lines = image.checked(values, columns and round(columns * across))
-            if (
-                columns := Fraction(lines.shape[2]) / across
-            ).denominator > 1 and self.columns is None:
+            width = Fraction(lines.shape[2]) / across
+            if width.denominator > 1 and self.columns is None:
                 raise InputError(
                     f"the guide's strip has a width of {lines.shape[2]} columns, which is no whole "
                     f"number of the cube's at a ratio of {float(across):g}"
@@ -133,17 +133,15 @@ class Arrivals:
                 f"the {image.name}'s line number", -1 if number is None else number, 0
             )
             assert first is not None
-            given[image], columns = (first, lines), round(columns)
+            given[image], columns = (first, lines), round(width)
         if is_numbered:
             self._check_order(given)
         else:
             self._check_heights(*(lines.shape[1] for _, lines in given.values()))
         for image, (first, lines) in given.items():
             image.add(first, lines)
-        self.columns, self.is_masked = (
-            columns,
-            self.is_masked or any(map(np.ma.isMaskedArray, strip)),
-        )
+        self.columns = columns
+        self.is_masked = self.is_masked or any(map(np.ma.isMaskedArray, strip))
 
     def _check_heights(self, cube: int, guide: int) -> None:
         needed = (self.cube.end + cube) * self.guide.per_hs_line - self.guide.end
@@ -163,8 +161,8 @@ class Arrivals:
                 lead := image.lead(first, lines.shape[1], end / other.per_hs_line)
             ) > self._max_lead:
                 raise InputError(
-                    f"the {image.name} would be {float(lead):g} HS lines ahead of the {other.name}, "
-                    f"but max_lead is {self._max_lead}; give the {other.name}'s lines first"
+                    f"the {image.name} would be {float(lead):g} HS lines ahead, but max_lead is "
+                    f"{self._max_lead}; give the {other.name}'s lines first"
                 )
 
     @property

@@ -87,10 +87,8 @@ class OnnxCpuRunner(_CpuRunner):
     def inject(self, number: int) -> None:
         self._weights = self._graph.weights_from(self.file.passes[number])
         if not self._takes_weights:
-            self._session, self._weights = (
-                cpu_session(self._graph.holding(self._weights), self.workers.count),
-                {},
-            )
+            self._session = cpu_session(self._graph.holding(self._weights), self.workers.count)
+            self._weights = {}
 
     def _factors(self, forward: Forward, job: Job) -> Factors:
         inputs = {**engine_inputs(self._graph, job), **self._weights}

@@ -137,6 +137,7 @@ class GpuRunner(Runner):
                 self.gpu.allocate(size),
                 self.gpu.allocate(4 * self._error_step * steps),
             )
+        assert self._outputs[0]
         return self._outputs[0]
 
     def _upload(self, job: Job) -> None:
@@ -150,24 +151,20 @@ class GpuRunner(Runner):
 
     def _compute(self, job: Job, target: np.ndarray, address: int, left: int, errors: int) -> None:
         """`target` has the layout of the pixels at `address`."""
-        graph, factors = (
-            self._graph,
-            {name: int(x) for name, x in self._factors.items()} | {ERROR: errors},
-        )
+        graph = self._graph
+        factors = {name: int(x) for name, x in self._factors.items()} | {ERROR: errors}
         self._engine.execute(
             {name: (int(self._inputs[0][name]), shape) for name, shape in graph.inputs.items()},
             {name: (factors[name], shape) for name, shape in graph.outputs.items()},
         )
         assert job.encoding.native_rule
-        (limits, code), (_, count, height, width) = (
-            job.encoding.native_rule,
-            graph.outputs[COMPONENTS],
-        )
+        (limits, code) = job.encoding.native_rule
+        (_, count, height, width) = graph.outputs[COMPONENTS]
         components, rest, lowest, hidden = (
             np.uintp(factors[n]) for n in (COMPONENTS, REST, LOWEST, HIDDEN)
         )
         steps = (step // target.itemsize for step in target.strides[:2])
-        before = components, np.int32(count), self._mixing, np.float32(job.scale), rest, lowest
+        before = [components, np.int32(count), self._mixing, np.float32(job.scale), rest, lowest]
         before += *map(np.int32, graph.outputs[REST][2:]), hidden
         after = np.int32(code), *map(np.float64, limits[:-1]), np.uintp(address)
         after += (*map(np.int32, (*steps, height, width, left, target.shape[2])),)
@@ -213,10 +210,8 @@ class GpuRunner(Runner):
             self._engine.load(self._graph.weights_from(silent))
             job = Job(*self.windows(), (True, True), Steering(), Encoding(_FLOAT, None))
             job, levels = self._part_of(job, 0, panel), abs(numbers["cube.means"]) + 1
-            job.cube[...], job.guide[...] = (
-                levels[:, None, None],
-                self.file.watching["screen.guide_means"][:, None, None],
-            )
+            job.cube[...] = levels[:, None, None]
+            job.guide[...] = self.file.watching["screen.guide_means"][:, None, None]
             job.cube[:, self.design.tiling.margins[0], 0] = GAP
             found = self._a_corner(
                 job, Panel(panel.given, slice(0, min(_CHECKED_COLUMNS, panel.kept.stop)))
@@ -228,13 +223,12 @@ class GpuRunner(Runner):
             / (abs(mixes) @ levels + 1e-30)[:, None, None]
         )
         gaps, error = np.isnan(found).mean((1, 2)), float(np.nanmax(errors, initial=0))
-        if (
-            not error < 0.01
-            or gaps.max() * found[0].size > np.prod(np.ceil(self.design.tiling.ratios)) * 9
+        if not error < 0.01 or gaps.max() * found[0].size > 4 * math.prod(
+            self.design.tiling.ratios
         ):
             raise UnavailableError(
-                f"{self.name} failed its self-check: flat ground is off by {error:.2g} of its level, "
-                f"and one missing pixel has become {gaps.max():.0%} of the ground"
+                f"{self.name} failed its self-check: flat ground is off by {error:.2g} of its "
+                f"level, and one missing pixel has become {gaps.max():.0%} of the ground"
             )
         return error
 

@@ -13,8 +13,8 @@ from rhopnn_runtime.streaming.window import Window
 from rhopnn_runtime.text import ranges
 
 FAULTS = {
-    "useless_guide": "the guide does not show the cube's detail; check that it sees the same ground",
-    "shift_limit": f"the cube is displaced by {LONGEST_SHIFT} of its pixels or more; tune a new bundle",
+    "useless_guide": "the guide does not show the cube's detail; check what it sees",
+    "shift_limit": f"the cube is displaced by {LONGEST_SHIFT} of its pixels or more; tune anew",
     "dead_band": "band(s) {} are constant, and come out so",
     "wild_values": "values in {} lie far outside all around them, and were replaced",
     "lost_lines": "lines of the {} never came, and are gaps",
@@ -68,7 +68,7 @@ def over_the_bound(file: StreamFile, errors: np.ndarray) -> dict[str, str]:
     return {"spectral_bound": _numbered("mix(es) ", over)}
 
 
-def _numbered(prefix: str, chosen: np.ndarray) -> str:
+def _numbered(prefix: str, chosen: np.ndarray | np.bool_) -> str:
     return prefix + ranges((np.flatnonzero(chosen) + 1).tolist()) if chosen.any() else ""
 
 

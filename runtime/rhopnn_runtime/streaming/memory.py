@@ -74,11 +74,9 @@ def within(file: StreamFile, budget: Budget, on_engine: bool, may_shorten: bool 
     """The design with the fewest panels that fits. If none does, and it `may_shorten` the tile,
     that gets fewer lines."""
     tiling, columns = file.design.tiling, file.sensor.columns
-    (down, across), margin, lines = (
-        (x.denominator for x in tiling.ratios),
-        tiling.margins[0],
-        tiling.tile[0],
-    )
+    (down, across) = (x.denominator for x in tiling.ratios)
+    margin = tiling.margins[0]
+    lines = tiling.tile[0]
     while True:
         for count in range(1, max(columns // (2 * margin), 1) + 1):
             width = min(rounded_up((columns - 2 * margin) / count + 2 * margin, across), columns)
@@ -88,8 +86,8 @@ def within(file: StreamFile, budget: Budget, on_engine: bool, may_shorten: bool 
                 return design
         if not may_shorten or lines <= down:
             raise InputError(
-                f"the stream needs {(least - budget.room) / 1e6:.0f} MB more than max_memory leaves it; "
-                "raise that, or take fewer lines in a tile, fewer bands, or copy=False"
+                f"the stream needs {(least - budget.room) / 1e6:.0f} MB more than max_memory "
+                "leaves it; raise that, or take fewer lines, fewer bands, or copy=False"
             )
         lines = rounded_up(lines / 2, down)
 

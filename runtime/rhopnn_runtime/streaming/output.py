@@ -33,7 +33,7 @@ class Finishing:
             else {}
         )
         self._hidden = (
-            (guide.values[:, guide.tile] >= HUGE).any(axis=0)
+            guide.values[:, guide.tile].max(axis=0) >= HUGE
             if guide.gaps[:, guide.tile].any()
             else None
         )
@@ -52,7 +52,7 @@ class Finishing:
             gaps[:, lines] = self._hidden[lines]
         late = self._file.late_mixes
         for band, (rows, columns) in enumerate(self._nearest):
-            sources, rows = np.flatnonzero(self._sources[band]), rows[: pixels.shape[1]]
+            sources, rows = np.flatnonzero(self._sources[band]).tolist(), rows[: pixels.shape[1]]
             if missing := [self._gaps[n] for n in sources if n in self._gaps]:
                 low = np.logical_or.reduce(missing)
                 lines = np.flatnonzero(low.any(axis=1)[rows])

@@ -31,10 +31,8 @@ class RawLines:
 
     def _read(self) -> None:
         bands, lines, columns = self._shape
-        is_bil, source = (
-            self._interleave == "bil",
-            sys.stdin.fileno() if self.path == "-" else self.path,
-        )
+        is_bil = self._interleave == "bil"
+        source = sys.stdin.fileno() if self.path == "-" else self.path
         try:
             with open(source, "rb", buffering=0, closefd=self.path != "-") as file:
                 while True:

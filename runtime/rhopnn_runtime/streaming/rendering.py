@@ -16,7 +16,7 @@ from rhopnn_runtime.method.forward import Factors
 from rhopnn_runtime.method.gaps import HUGE
 from rhopnn_runtime.method.host import separable
 
-_BLOCK_COLUMNS = 512  # guide pixels: a block's components then stay in the cache
+_BLOCK_COLUMNS = 384  # guide pixels: a block's components then stay in the cache
 
 
 class Geometry(NamedTuple):
@@ -47,25 +47,21 @@ class Renderer:
     def __call__(
         self, factors: Factors, scale: float, encoding: Encoding, pixels: np.ndarray, left: int
     ) -> None:
-        """`pixels` is (bands, rows, columns) with plain rows, for the tile's columns from `left` on."""
+        """`pixels` is (bands, rows, columns) with plain rows, from the tile's column `left` on."""
         if not native.is_built():
             self._plainly(factors, scale, encoding, pixels, left)
             return
         assert encoding.native_rule
         (limits, code), every = encoding.native_rule, self._bands.every
-        rule, mixing = (
-            np.array([0, 1, *limits]),
-            np.ascontiguousarray(every["mixing"] * np.float32(scale)),
-        )
+        rule = np.array([0, 1, *limits])
+        mixing = np.ascontiguousarray(every["mixing"] * np.float32(scale))
         views = [native.floats(image) for part in factors.components for image in part]
         table, steps = np.zeros(len(pixels), native.BAND), np.arange(len(pixels))
         table["rest"], table["lowest"] = (
             [*self._places(factors, name)] for name in ("rest", "lowest")
         )
-        table["mixing"], table["floor"] = (
-            mixing.ctypes.data + mixing.strides[0] * steps,
-            every["floor"].ravel(),
-        )
+        table["mixing"] = mixing.ctypes.data + mixing.strides[0] * steps
+        table["floor"] = every["floor"].ravel()
         table["pixels"] = pixels.ctypes.data + pixels.strides[0] * steps
         hidden = native.View(None if factors.hidden is None else factors.hidden[0])
 
@@ -92,7 +88,7 @@ class Renderer:
             if images is None:
                 yield from [(0, 0)] * count
             else:
-                assert images.dtype == np.float32 and images.flags.c_contiguous
+                assert (images.dtype, images.flags.c_contiguous) == (np.float32, True)
                 first, (plane, pitch, _) = images.ctypes.data, images.strides
                 yield from ((first + n * plane, pitch // 4) for n in range(count))
 

@@ -96,10 +96,8 @@ class Runner(ABC):
         """The memory for a tile's cube and guide, over the whole swath."""
         tiling, sensor = self.design.tiling, self.file.sensor
         window = tiling.given[0], slice(0, sensor.columns)
-        cube, guide = (
-            (sensor.cube_bands, *shape_of(window)),
-            (self.design.guide_bands, *shape_of(tiling.on_guide(window))),
-        )
+        cube = (sensor.cube_bands, *shape_of(window))
+        guide = (self.design.guide_bands, *shape_of(tiling.on_guide(window)))
         return self._memory(CUBE, cube, np.dtype("f4")), self._memory(GUIDE, guide, np.dtype("f4"))
 
     def pass_of(self, number: int) -> tuple[Forward, Renderer]:
@@ -113,7 +111,7 @@ class Runner(ABC):
         lies over each row and each column of the output."""
         found = []
         for number in range(len(self.file.passes)):
-            by_band = {}
+            by_band: dict[int, tuple[np.ndarray, np.ndarray]] = {}
             for bands, _, nearest in self.pass_of(number)[1].geometries:
                 columns = [
                     nearest.columns.starts[

@@ -106,7 +106,8 @@ class Session:
             by_line: Whether the arrays lie in memory line by line (BIL). Default: False.
 
         Returns:
-            An iterator of sharp (bands, lines, columns) arrays, with `health`, `errors` and `delay`.
+            An iterator of sharp (bands, lines, columns) arrays, with its `health`, `errors` and
+            `delay`.
         """
         options = stream_options(self._options, copy, max_lead, bad_elements, by_line)
         with self._lock:
@@ -135,8 +136,8 @@ class Session:
             theirs, ours = shape_of(opened, self.runner), shape_of(held, self.runner)
             if differing := [part for part in ours if ours[part] != theirs[part]]:
                 raise InputError(
-                    f"{name}: differs from the file in use in its {differing[0]}, so it does not fit "
-                    "the same engine; export it with the same options, or open a new session"
+                    f"{name}: differs from the file in use in its {differing[0]}, so it needs "
+                    "another engine; export it with the same options, or open a new session"
                 )
             with explaining_gpu_failures(), self.runner.current():
                 self.runner.load(opened)
@@ -210,9 +211,7 @@ def _opened(source: Source) -> StreamFile:
 def candidates_for(name: str, device: str, precision: str) -> list[Candidate]:
     if found := [one for one in matching(name, device, precision) if one.name != "torch"]:
         return found
-    raise InputError(
-        "a stream runs on the back end fft, tensorrt or onnxruntime, in float32 or float16; choose one of those"
-    )
+    raise InputError("a stream runs on the back end fft, tensorrt or onnxruntime; choose one")
 
 
 def _open_runner(file: StreamFile, name: str, device: str, precision: str) -> Runner:

@@ -62,12 +62,12 @@ class Stream(Iterator[np.ndarray]):
         lock: AbstractContextManager[Any],
         runner: Runner | None = None,
     ) -> None:
-        """`runner_for` takes the lines' width. Unless `runner` is ready, `file` is for any width."""
+        """`runner_for` takes the lines' width. Without `runner`, `file` is for any width."""
         self._strips: Iterator[Any] | None = iter(strips)
         self._file, self._runner_for, self._options, self._lock = file, runner_for, options, lock
         bands = file.sensor.cube_bands, file.design.guide_bands
         self._arrivals = Arrivals(bands, file.design.tiling.ratios, options.max_lead)
-        self._arrivals.columns = runner and file.sensor.columns
+        self._arrivals.columns = file.sensor.columns if runner else None
         self._runner, self._windows = runner, list[Window]()
         self._started: deque[_Started] = deque()
         self._is_over, self._why_it_ended = False, ""
@@ -108,12 +108,10 @@ class Stream(Iterator[np.ndarray]):
     def end(self, cause: str) -> None:
         with self._lock:
             if not self._is_over:
-                self._is_over, self._why_it_ended, self._strips, self._windows = (
-                    True,
-                    cause,
-                    None,
-                    [],
-                )
+                self._is_over = True
+                self._why_it_ended = cause
+                self._strips = None
+                self._windows = []
 
     def _check_going(self) -> None:
         if self._why_it_ended:
@@ -153,9 +151,7 @@ class Stream(Iterator[np.ndarray]):
         assert arrivals.columns
         shape, bad = (file.sensor.cube_bands, arrivals.columns), options.bad_elements
         if bad is not None and bad.shape != shape:
-            raise InputError(
-                f"bad_elements has the shape {bad.shape}, but the cube's (bands, columns) are {shape}"
-            )
+            raise InputError(f"bad_elements is {bad.shape}, and not the cube's {shape}")
         self._made_as = self._dtype if self._dtype.str[1:] in PIXEL_TYPES else np.dtype(np.float32)
         budget = Budget(options.room, self._made_as.itemsize, 1 + options.copy)
         self._runner = runner = self._runner_for(arrivals.columns, budget)
@@ -164,10 +160,8 @@ class Stream(Iterator[np.ndarray]):
             images = zip(runner.windows(), (arrivals.cube, arrivals.guide), strict=True)
         lines = runner.design.tiling.tile[0]
         self._windows = [Window(x, lines, image.per_hs_line, runner.workers) for x, image in images]
-        self._file, self._tracker = (
-            runner.file,
-            Tracker(runner.file, runner.workers, options.registers),
-        )
+        self._file = runner.file
+        self._tracker = Tracker(runner.file, runner.workers, options.registers)
         self._screen = Screening(runner.file.watching, bad)
         return runner
 
@@ -199,12 +193,10 @@ class Stream(Iterator[np.ndarray]):
         return is_full
 
     def _job(self, runner: Runner) -> Job:
-        (cube, guide), counts, options, file = (
-            self._windows,
-            self._counts(),
-            self._options,
-            runner.file,
-        )
+        (cube, guide) = self._windows
+        counts = self._counts()
+        options = self._options
+        file = runner.file
         if file is not self._file:
             self._file, self._screen = file, Screening(file.watching, options.bad_elements)
             self._tracker.use(file)

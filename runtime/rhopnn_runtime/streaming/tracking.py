@@ -63,14 +63,10 @@ class Tracker:
         """New numbers may have been tuned with the shift that was being followed."""
         moved = np.subtract(self._file.sensor.first_centre, file.sensor.first_centre)
         moved = moved * self._registers / self._ratios[:, 0]
-        self._shifts, self._before = (
-            self._shifts + moved[:, None],
-            (self._before[0] + moved, self._before[1]),
-        )
-        self._operations, self._numbers = (
-            HostOperations(file.watching, self._workers),
-            file.watching,
-        )
+        self._shifts = self._shifts + moved[:, None]
+        self._before = (self._before[0] + moved, self._before[1])
+        self._operations = HostOperations(file.watching, self._workers)
+        self._numbers = file.watching
         self._file, self._comparison = file, Comparison(self._tiling, self._operations)
         self._probes: np.ndarray | None = None
 
@@ -94,20 +90,16 @@ class Tracker:
             if abs((at := self._applied(onward[1])) - before).max() < _SETTLED:
                 break
         lines, tile = self._tiling.tile[0], slice(cube.tile.start, min(cube.tile.stop, rows.stop))
-        self._before, self._shifts = (
-            onward[0],
-            np.pad(onward[1][:, lines:], ((0, 0), (0, lines)), "edge"),
-        )
+        self._before = onward[0]
+        self._shifts = np.pad(onward[1][:, lines:], ((0, 0), (0, lines)), "edge")
         return self._tracked(at, fit, guide, tile, weights)
 
     def _images(self, cube: Window, guide: Window, rows: slice) -> tuple[np.ndarray, ...]:
         """The probes, the guide as one image, and 1 for each HS pixel that both have."""
         comparison, numbers, lines = self._comparison, self._numbers, self._tiling.tile[0]
         kept = 0 if self._probes is None else cube.values.shape[1] - lines
-        values, present = (
-            cube.values[:, kept:],
-            np.ones((1, cube.values.shape[1] - kept, cube.values.shape[2]), np.float32),
-        )
+        values = cube.values[:, kept:]
+        present = np.ones((1, cube.values.shape[1] - kept, cube.values.shape[2]), np.float32)
         if cube.gaps[:, kept:].any():
             valid = values < HUGE
             values = np.where(valid, values, numbers["screen.means"][:, None, None])
@@ -121,7 +113,7 @@ class Tracker:
         )
         present, values = self._probes[-1:], guide.values
         if guide.gaps.any():
-            valid = (values < HUGE).all(axis=0, keepdims=True)
+            valid = np.min(values < HUGE, axis=0, keepdims=True)
             values = np.where(valid, values, numbers["screen.guide_means"][:, None, None])
             present = present * comparison.sight.filter("down", valid.astype(np.float32))
         present = comparison.weights(present) if present.min() < 1 else present
@@ -140,11 +132,9 @@ class Tracker:
         return (np.array([np.interp(places, lines, x) for x in shifts]) * self._ratios)[..., None]
 
     def _fit(self, probes: np.ndarray, seen: np.ndarray, weights: np.ndarray) -> _Fit:
-        blur, count, pair = (
-            self._comparison.sight.blur,
-            len(probes),
-            np.concatenate([probes[:1], seen[:1]]),
-        )
+        blur = self._comparison.sight.blur
+        count = len(probes)
+        pair = np.concatenate([probes[:1], seen[:1]])
         # A cloud that only one image shows must not rule the fit.
         energies = blur(pair * pair * weights, 1.5)
         energies /= energies.mean((1, 2), keepdims=True) * 2 + 1e-30
@@ -153,10 +143,8 @@ class Tracker:
         by_line = images.swapaxes(0, 1)  # such small products start no threads
         grams = (by_line @ by_line.swapaxes(1, 2)).astype(float)
         mix, share = _regress(grams.sum(axis=0), count)
-        imitation, guide = (
-            self._operations.mix(mix[None].astype(np.float32), images[:count]),
-            images[count : count + 1],
-        )
+        imitation = self._operations.mix(mix[None].astype(np.float32), images[:count])
+        guide = images[count : count + 1]
         products = np.concatenate([imitation * guide, imitation * imitation, guide * guide])
         # Ground with hardly any detail is judged like the rest of the tile.
         both, ours, theirs = blur(products, _TRUST_REACH) + 0.05 * products.mean(
@@ -201,11 +189,9 @@ class Tracker:
     def _tracked(
         self, at: np.ndarray, fit: _Fit, guide: Window, tile: slice, weights: np.ndarray
     ) -> Tracked:
-        count, gains, is_paper = (
-            len(fit.mix),
-            self._numbers["probes.gains"],
-            self._file.design.is_paper,
-        )
+        count = len(fit.mix)
+        gains = self._numbers["probes.gains"]
+        is_paper = self._file.design.is_paper
         gram = np.tensordot(fit.trust.mean(axis=1) ** 4, fit.grams, 1)
         if fit.share > _LOST_FIT and fit.trust.mean() > 0.5 and not is_paper:
             self._follow_exposure(gram, gains, fit, guide)
@@ -218,7 +204,7 @@ class Tracker:
             trust = fit.trust[None] if present and fit.trust.min() < 1 else None
             scales = (None if x == 1 else np.full((1, 1, 1), x, np.float32) for x in self._scales)
             shifts = (-at[..., None], self._on_guide(at)) if at.any() else (None, None)
-            steering = Steering(*shifts, *scales, trust)
+            steering = Steering._make((*shifts, *scales, trust))
         down, across = (at * self._ratios)[:, tile].mean(axis=1).tolist()
         is_far = bool(abs(at[:, tile]).max() >= LONGEST_SHIFT)
         return Tracked(
@@ -243,13 +229,13 @@ class Tracker:
             return
         self._exposure, self._scales = exposure, (1.0, 1.0)
         if abs(np.log(exposure)) > _SAME_EXPOSURE * (1 if is_pan else 3) + (1 - fit.share) / 2:
-            # Either sensor may have changed. The likeliest share leaves the ground as bright as it was.
-            guide_scale = float(np.clip(self._level(guide), *sorted((1, 1 / exposure))))
+            # Either sensor may have changed. The likeliest share keeps the ground's brightness.
+            guide_scale = float(np.median([1, self._level(guide), 1 / exposure]))
             self._scales = exposure * guide_scale, guide_scale
 
 
 def _regress(gram: np.ndarray, count: int) -> tuple[np.ndarray, float]:
-    """The mix of the first `count` images that imitates the next, and the share that it explains."""
+    """The mix of the first `count` images that imitates the next, and the share it explains."""
     probes, products = gram[:count, :count], gram[:count, count]
     mix = np.linalg.solve(probes + np.diag(RIDGE * probes.diagonal() + 1e-20), products)
     return mix, float(np.clip(mix @ products / (gram[count, count] + 1e-30), 0, 1))

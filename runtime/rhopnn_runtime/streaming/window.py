@@ -95,12 +95,10 @@ def _as_floats(lines: np.ndarray, nodata: np.float32, out: np.ndarray) -> np.nda
         with np.errstate(over="ignore"):
             values = lines.astype(np.float32)
         out[...] = np.where((abs(values) < HUGE) & (values != nodata), values, GAP)
-        steps = abs(np.diff(out))
-        return np.array([steps.max(2, where=steps < HUGE, initial=0), abs(out).max(2)])
-    extremes, steps = (
-        np.empty((*lines.shape[:2], 2), np.float32),
-        (ctypes.c_ssize_t * 3)(*lines.strides),
-    )
+        jumps = abs(np.diff(out))
+        return np.array([jumps.max(2, where=jumps < HUGE, initial=0), abs(out).max(2)])
+    extremes = np.empty((*lines.shape[:2], 2), np.float32)
+    steps = (ctypes.c_ssize_t * 3)(*lines.strides)
     given = lines.ctypes.data, steps, PIXEL_TYPES.index(lines.dtype.str[1:]), nodata, *lines.shape
     native.library().rhopnn_take_lines(*given, native.Stack(out), extremes.ctypes.data)
     return np.moveaxis(extremes, -1, 0)

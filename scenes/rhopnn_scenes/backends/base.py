@@ -9,7 +9,8 @@ import numpy as np
 
 from rhopnn_runtime.engines.choosing import TimedParts
 from rhopnn_runtime.errors import UnavailableError
-from rhopnn_runtime.method.network import HALO, Weights, random_weights, reference_forward
+from rhopnn_runtime.method.network import HALO, Weights, check_weights
+from rhopnn_scenes.backends.reference import random_weights, reference_forward
 from rhopnn_scenes.fusion.arrays.host import HostArrays
 from rhopnn_scenes.fusion.arrays.operations import Arrays, Image
 from rhopnn_scenes.scene.scene import Scene
@@ -18,6 +19,12 @@ from rhopnn_scenes.scene.scene import Scene
 TOLERANCES = {"float32": 1e-3, "float16": 3e-2, "bfloat16": 1e-1}
 
 B = TypeVar("B", bound="Backend")
+
+
+def in_precision(weights: Weights, precision: str) -> Weights:
+    check_weights(weights)  # an engine checks only the counts
+    with np.errstate(over="ignore"):  # shows as a NaN in the band, which is then flagged
+        return {name: np.ascontiguousarray(value, precision) for name, value in weights.items()}
 
 
 class Backend(ABC):

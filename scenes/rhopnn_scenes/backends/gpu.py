@@ -13,8 +13,8 @@ from rhopnn_runtime.engines.onnxruntime import OnnxEngine
 from rhopnn_runtime.engines.tensorrt import TensorRtEngine
 from rhopnn_runtime.errors import UnavailableError, warn
 from rhopnn_runtime.image.windows import whole
-from rhopnn_runtime.method.network import HALO, INPUT_NAME, OUTPUT_NAME, Weights, in_precision
-from rhopnn_scenes.backends.base import Backend, TimedParts
+from rhopnn_runtime.method.network import HALO, INPUT_NAME, OUTPUT_NAME, Weights
+from rhopnn_scenes.backends.base import Backend, TimedParts, in_precision
 from rhopnn_scenes.fusion.arrays.host import HostArrays
 from rhopnn_scenes.fusion.arrays.operations import Arrays, Image
 from rhopnn_scenes.gpu.arrays import DeviceArrays

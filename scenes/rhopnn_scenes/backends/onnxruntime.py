@@ -5,13 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from rhopnn_runtime.engines.onnxruntime import CudaSession, OnnxEngine, cpu_session, load_runtime
-from rhopnn_runtime.method.network import (
-    INPUT_NAME,
-    OUTPUT_NAME,
-    Weights,
-    in_precision,
-)
-from rhopnn_scenes.backends.base import Backend, TimedParts
+from rhopnn_runtime.method.network import INPUT_NAME, OUTPUT_NAME, Weights
+from rhopnn_scenes.backends.base import Backend, TimedParts, in_precision
 from rhopnn_scenes.backends.gpu import GpuBackend
 
 GraphBuilder = Callable[..., bytes]  # rhopnn_export.graph.build_graph

@@ -5,10 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from rhopnn_runtime.image.windows import Shape, Window, corner_of, tiles
+from rhopnn_runtime.image.windows import Shape, Window, tiles
 from rhopnn_runtime.method.local_gain import FINEST
 from rhopnn_scenes.fusion.arrays.operations import Arrays, Image, sensed, through
 from rhopnn_scenes.image.filters import blur
+from rhopnn_scenes.image.patches import corner_of
 from rhopnn_scenes.scene.scene import Scene, Trouble
 
 # An HS pixel is measured if this share of the ground that it saw has output. A band so small or so

@@ -72,7 +72,9 @@ def _layout(stated: Scene, scene: Scene) -> Layout:
         value = raster.declared_nodata
         return float(value) if value is not None and math.isfinite(value) else None
 
-    down, across = map(Axis.shifted, stated.axes, stated.guide_corner)  # as before --bounds cut it
+    # The numbers of a cube whose pixels repeat hold only for the grid that it was measured on.
+    axes = scene.axes if scene.geometry.repeats else stated.axes
+    down, across = map(Axis.shifted, axes, stated.guide_corner)  # as before --bounds cut the guide
     return Layout(
         (down.ratio, across.ratio),
         (phase(down.ratio, down.offset), phase(across.ratio, across.offset)),

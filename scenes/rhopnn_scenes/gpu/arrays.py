@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from rhopnn_runtime.cuda import correlation
 from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.image.curves import Curve
 from rhopnn_runtime.image.windows import Shape, Window, shape_of, spans, whole
 from rhopnn_scenes.fusion.arrays.host import HostArrays
 from rhopnn_scenes.fusion.arrays.operations import Rendered, Rendering
+from rhopnn_scenes.gpu import correlation
 from rhopnn_scenes.gpu.image import NO_IMAGE, DeviceImage
 from rhopnn_scenes.image.filters import AxisFilter, Filter
 from rhopnn_scenes.image.raster import MAX_SIDE

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from rhopnn_runtime.cuda import correlation
 from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.errors import UnavailableError
 from rhopnn_runtime.image.curves import Curve
@@ -10,6 +9,7 @@ from rhopnn_runtime.image.encoding import Encoding
 from rhopnn_runtime.image.windows import whole
 from rhopnn_scenes.fusion.arrays.host import HostArrays
 from rhopnn_scenes.fusion.arrays.operations import Arrays, Rendering
+from rhopnn_scenes.gpu import correlation
 from rhopnn_scenes.gpu.arrays import DeviceArrays
 from rhopnn_scenes.image.correlation import NO_FLOORS, local_correlation
 from rhopnn_scenes.image.filters import blur

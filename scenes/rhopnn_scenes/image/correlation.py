@@ -8,7 +8,8 @@ beyond the frame take no part, and have rho = 0.
 import numpy as np
 
 from rhopnn_runtime import native
-from rhopnn_runtime.image.windows import Window, grown, moved
+from rhopnn_runtime.image.windows import Window, moved
+from rhopnn_scenes.image.patches import grown
 
 Floors = tuple[float, float]
 NO_FLOORS: Floors = (1e-30, 1e-30)

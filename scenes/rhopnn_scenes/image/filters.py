@@ -5,8 +5,11 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
+from rhopnn_runtime import native
 from rhopnn_runtime.image.filters import Banded, Separable, gaussian_taps, mirrored, reflected
-from rhopnn_runtime.image.windows import Shape
+from rhopnn_runtime.image.windows import Shape, Window, shape_of, spans, whole
+
+_ROWS_PER_PRODUCT = 24
 
 
 class AxisFilter(Banded):
@@ -17,6 +20,7 @@ class AxisFilter(Banded):
         matrix.sum_duplicates()
         rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
         super().__init__(rows, matrix.indices, matrix.data, matrix.shape)
+        self._blocks: dict[tuple[int, int], tuple[np.ndarray, slice]] = {}
         self._parts: dict[tuple[int, int], tuple[AxisFilter, slice] | None] = {}
 
     @classmethod
@@ -25,6 +29,30 @@ class AxisFilter(Banded):
         rows = np.arange(0, indexes.size + 1, indexes.shape[1])
         values = np.broadcast_to(weights, indexes.shape).flatten()
         return cls(sparse.csr_array((values, indexes.flatten(), rows), (len(indexes), inputs)))
+
+    def reach(self, outputs: slice) -> slice:
+        """The inputs that some outputs depend on."""
+        starts = self.starts[outputs]
+        return slice(int(starts.min()), int(starts.max()) + self.weights.shape[1])
+
+    def block(self, outputs: slice) -> tuple[np.ndarray, slice]:
+        """A dense matrix for some outputs, and the inputs that it multiplies."""
+        key = (outputs.start, outputs.stop)
+        if key not in self._blocks:
+            columns = self.starts[outputs, None] + np.arange(self.weights.shape[1])
+            inputs = self.reach(outputs)
+            dense = np.zeros((len(columns), inputs.stop - inputs.start), np.float32)
+            np.put_along_axis(dense, columns - inputs.start, self.weights[outputs], axis=1)
+            self._blocks[key] = dense, inputs
+        return self._blocks[key]
+
+    def apply_transposed(self, image: np.ndarray) -> np.ndarray:
+        """Filters along the first axis and returns the transpose, ready for the other axis."""
+        result = np.empty((self.outputs, image.shape[1]), np.result_type(image, np.float32))
+        for outputs in spans(self.outputs, _ROWS_PER_PRODUCT):
+            dense, inputs = self.block(outputs)
+            np.matmul(dense, image[inputs], out=result[outputs])
+        return result.T
 
     def within(self, inputs: slice) -> "tuple[AxisFilter, slice] | None":
         """What some inputs alone contribute, and the outputs that they reach, if any."""
@@ -39,6 +67,41 @@ class AxisFilter(Banded):
 
 class Filter(Separable[AxisFilter]):
     """A filter whose axes can be multiplied with each other, and cut."""
+
+    def __call__(
+        self,
+        image: np.ndarray,
+        window: Window | None = None,
+        times: np.ndarray | None = None,
+        out: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """The filtered image, or only a window of it, and multiplied by `times` if given.
+
+        It is written to `out`, a float32 array, if given.
+        """
+        outputs = window or whole(self.shape)
+        shape = shape_of(outputs)
+        if image.shape != (self.rows.inputs, self.columns.inputs):
+            raise ValueError(f"this filter does not take an image of {image.shape}")
+        for other in (times, out):
+            if other is not None and other.shape != shape:
+                raise ValueError(f"the shapes {shape} and {other.shape} differ")
+        if image.dtype == np.float32 and native.is_built():
+            axes = self.plans(outputs)
+            factor = native.View(None) if times is None else native.floats(times)
+            result = np.empty(shape, np.float32) if out is None else out
+            native.library().rhopnn_filter(native.floats(image), *axes, factor, native.View(result))
+            return result
+        if window is None:
+            result = self.columns.apply_transposed(self.rows.apply_transposed(image))
+        else:
+            left, rows = self.rows.block(window[0])
+            right, columns = self.columns.block(window[1])
+            result = left @ (image[rows, columns] @ right.T)
+        result = result if times is None else result * times
+        if out is not None:
+            out[...] = result
+        return result
 
 
 def gaussian(centres: np.ndarray, sigma: float, inputs: int) -> AxisFilter:

@@ -1,5 +1,6 @@
 """Makes one tile of a band from a coarse image and a few sharp ones, and measures it as stored."""
 
+import ctypes
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,9 +10,36 @@ import numpy as np
 
 from rhopnn_runtime import native
 from rhopnn_runtime.image.encoding import Encoding
-from rhopnn_runtime.image.windows import Window, grown, moved, shape_of, whole
+from rhopnn_runtime.image.windows import Window, moved, shape_of, whole
 from rhopnn_scenes.image.correlation import Floors, local_correlation
 from rhopnn_scenes.image.filters import Filter
+from rhopnn_scenes.image.patches import grown
+
+
+class _Tile(ctypes.Structure):
+    """The arguments and results of render.cpp."""
+
+    _fields_ = (
+        *(
+            (n, ctypes.c_int)
+            for n in ("height", "width", "top", "left", "inner_height", "inner_width")
+        ),
+        ("smooth", native.View),
+        *(
+            (name, ctypes.c_void_p)
+            for name in ("up_rows", "up_columns", "down_rows", "down_columns")
+        ),
+        ("details", ctypes.POINTER(native.View)),
+        ("weights", ctypes.c_void_p),
+        *((name, ctypes.c_int) for name in ("count", "packed")),
+        *((name, native.View) for name in ("valid", "guide")),
+        ("encoding", ctypes.c_void_p),
+        *((name, ctypes.c_int) for name in ("type", "pixel_bytes", "window")),
+        *((name, ctypes.c_int) for name in ("first_correlated", "correlated_rows")),
+        *((name, ctypes.c_float) for name in ("floor_band", "floor_guide")),
+        *((name, native.View) for name in ("pixels", "reduced")),
+        *((name, ctypes.c_double) for name in ("correlation", "clipped")),
+    )
 
 
 class Correlated(NamedTuple):
@@ -100,7 +128,7 @@ class Mixture:
         for weight, detail in zip(self.weights, self.details, strict=True):
             values += np.float32(weight) * detail[task.around]
         encoded, stored = np.empty(values.shape, self.encoding.dtype), np.empty_like(values)
-        clipped = self.encoding.store(values, valid, self.level, self.scale, encoded, stored)
+        clipped = store(self.encoding, values, valid, self.level, self.scale, encoded, stored)
         if task.pixels is not None:
             task.pixels[...] = encoded[inner]
         if task.down:
@@ -128,7 +156,7 @@ class Mixture:
         against = native.View(None) if guide is None else native.floats(guide[around])
         plans = self.up.plans(around) + (down.plans(whole(down.shape)) if down else ())
         handles, rows = [p.handle for p in plans] + [None] * (4 - len(plans)), task.correlated_rows
-        call = native.Tile(
+        call = _Tile(
             *shape_of(around),
             *(span.start for span in moved(task.tile, around, -1)),
             *shape_of(task.tile),
@@ -152,3 +180,30 @@ class Mixture:
         )
         native.library().rhopnn_render_tile(call)
         return call.correlation, call.clipped
+
+
+def store(
+    to: Encoding,
+    values: np.ndarray,
+    valid: np.ndarray,
+    level: float,
+    scale: float,
+    pixels: np.ndarray,
+    stored: np.ndarray,
+) -> np.ndarray:
+    """Stores `level + scale * values` in `pixels`, and returns where it had to clip.
+
+    `stored` gets the same rounded values in the units of `values`, and 0 where invalid.
+    """
+    valid = valid > 0
+    exact = np.multiply(values, scale, dtype=np.float64)
+    exact += level
+    rounded = exact if to.dtype.kind == "f" else np.rint(exact)
+    clipped = valid & ((rounded < to.clipped_below) | (rounded > to.limits[1]))
+    pixels[...] = to.encode(exact, valid)
+    np.subtract(pixels, level, out=exact, dtype=np.float64)
+    exact[~valid] = 0
+    # Adding 0 * values carries a NaN on, which an integer type would hide.
+    with np.errstate(invalid="ignore"):
+        stored[...] = (exact * (1 / scale)).astype(np.float32) + 0 * values
+    return clipped

@@ -13,7 +13,8 @@ from rasterio.crs import CRS
 from rasterio.rpc import RPC
 
 from rhopnn_runtime.errors import InputError, reading
-from rhopnn_runtime.image.windows import Patch, Shape, Window, corner_of, moved, shape_of, whole
+from rhopnn_runtime.image.windows import Shape, Window, moved, shape_of, whole
+from rhopnn_scenes.image.patches import Patch, corner_of
 
 # Well above any real scene: a Landsat PAN has 0.25 gigapixels, and AVIRIS-NG 425 bands.
 MAX_SIDE = 100_000

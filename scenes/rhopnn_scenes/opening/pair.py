@@ -9,7 +9,8 @@ import numpy as np
 from rasterio.transform import AffineTransformer
 
 from rhopnn_runtime.errors import InputError, warn
-from rhopnn_runtime.image.windows import Window, grown, whole
+from rhopnn_runtime.image.windows import Window, whole
+from rhopnn_scenes.image.patches import grown
 from rhopnn_scenes.image.raster import Raster
 from rhopnn_scenes.io.inputs import Sources, open_guide, open_product
 from rhopnn_scenes.io.readers.borders import mask_undeclared_border

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rhopnn_runtime.image.windows import Shape, corner_of
+from rhopnn_runtime.image.windows import Shape
 from rhopnn_scenes.image.filters import AxisFilter, Filter, blur, gaussian, spline
+from rhopnn_scenes.image.patches import corner_of
 from rhopnn_scenes.image.regression import halves
 from rhopnn_scenes.image.resampling import SmoothMap
 from rhopnn_scenes.registration.comparison import Comparison

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from rhopnn_runtime.image.windows import Patch, corner_of
 from rhopnn_runtime.text import ranges
+from rhopnn_scenes.image.patches import Patch, corner_of
 from rhopnn_scenes.image.raster import Raster
 from rhopnn_scenes.image.resampling import SmoothMap, grid
 from rhopnn_scenes.io.provenance import EXCLUDED_TAG, FIELD_TAG, provenance

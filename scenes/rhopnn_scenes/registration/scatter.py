@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from rhopnn_runtime.image.windows import Patch, corner_of
+from rhopnn_scenes.image.patches import Patch, corner_of
 from rhopnn_scenes.image.regression import mixed, moments, principal_axes, regress
 from rhopnn_scenes.registration.comparison import Comparison
 from rhopnn_scenes.registration.scatter_model import UNKNOWNS, Equations, Spread

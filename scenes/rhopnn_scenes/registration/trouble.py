@@ -9,8 +9,8 @@ in their fine detail and in their brightness.
 import numpy as np
 import scipy
 
-from rhopnn_runtime.image.windows import Patch, corner_of
 from rhopnn_scenes.image.filters import blur
+from rhopnn_scenes.image.patches import Patch, corner_of
 from rhopnn_scenes.image.regression import mixed, moments, principal_axes, regress
 from rhopnn_scenes.image.statistics import equalising_weights
 from rhopnn_scenes.registration.comparison import Comparison

@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from rhopnn_runtime.image.windows import Shape, Window, corner_of, shape_of, whole
+from rhopnn_runtime.image.windows import Shape, Window, shape_of, whole
 from rhopnn_scenes.image.filters import Filter
+from rhopnn_scenes.image.patches import corner_of
 from rhopnn_scenes.image.resampling import grid
 from rhopnn_scenes.scene.geometry import Geometry, Shift
 from rhopnn_scenes.scene.pair import Pair

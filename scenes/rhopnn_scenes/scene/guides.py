@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from rhopnn_runtime.image.windows import Window, grown, moved, shape_of, tiles
+from rhopnn_runtime.image.windows import Window, moved, shape_of, tiles
 from rhopnn_scenes.image.filters import Filter, lanczos
 from rhopnn_scenes.image.gaps import fill_gaps
+from rhopnn_scenes.image.patches import grown
 from rhopnn_scenes.image.raster import Band, Raster, computed
 from rhopnn_scenes.image.statistics import standardise
 

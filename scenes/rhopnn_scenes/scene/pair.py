@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
-from rhopnn_runtime.image.windows import Window, corner_of, grown, moved
+from rhopnn_runtime.image.windows import Window, moved
+from rhopnn_scenes.image.patches import corner_of, grown
 from rhopnn_scenes.image.raster import Band, Raster
 from rhopnn_scenes.scene.sampling import Axis
 from rhopnn_scenes.scene.warping import Placement

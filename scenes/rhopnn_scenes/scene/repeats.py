@@ -9,7 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from rhopnn_runtime.image.windows import Window, grown
+from rhopnn_runtime.image.windows import Window
+from rhopnn_scenes.image.patches import grown
 from rhopnn_scenes.image.raster import Raster
 from rhopnn_scenes.image.resampling import grid
 from rhopnn_scenes.scene.geometry import LONGEST_SHIFT

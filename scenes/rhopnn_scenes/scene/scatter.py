@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from rhopnn_runtime.image.windows import Patch
 from rhopnn_scenes.image.filters import AxisFilter, Filter
+from rhopnn_scenes.image.patches import Patch
 from rhopnn_scenes.image.resampling import Gather
 from rhopnn_scenes.scene.sampling import Sampling, Steps
 from rhopnn_scenes.scene.warping import WarpedSampling

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rhopnn_runtime.image.windows import Patch, Window, corner_of, shape_of
+from rhopnn_runtime.image.windows import Window, shape_of
+from rhopnn_scenes.image.patches import Patch, corner_of
 from rhopnn_scenes.image.raster import Raster
 from rhopnn_scenes.scene.coverage import Coverage, shifted_axes, window_on_guide
 from rhopnn_scenes.scene.geometry import Geometry

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rhopnn_runtime.errors import InputError, warn
-from rhopnn_runtime.image.windows import grown, moved
+from rhopnn_runtime.image.windows import moved
+from rhopnn_scenes.image.patches import grown
 from rhopnn_scenes.scene.geometry import LONGEST_SHIFT
 from rhopnn_scenes.scene.scene import Scene
 

@@ -11,6 +11,7 @@ MONITOR = "sys/bus/i2c/drivers/ina3221/1-0040/hwmon/hwmon3"
     [
         (["VDD_IN", "VDD_CPU_GPU_CV", "VDD_SOC"], 5.0),
         (["VDD_GPU_SOC", "VDD_CPU_CV", "VIN_SYS_5V0"], 30.0),
+        (["VDD_GPU", "VDD_CPU_SOC_MSS", "VIN_SYS_5V0"], 30.0),
         (["OTHER"], None),
     ],
 )

@@ -8,9 +8,9 @@ import torch
 
 from rhopnn_export.graph import build_graph
 from rhopnn_runtime import native
-from rhopnn_runtime.method.network import random_weights
 from rhopnn_scenes.backends.fft import FftBackend
 from rhopnn_scenes.backends.onnxruntime import OnnxCpuBackend
+from rhopnn_scenes.backends.reference import random_weights
 from rhopnn_train.network.backend import TorchBackend
 from rhopnn_train.network.fft_layer import FftLayer
 

@@ -10,8 +10,9 @@ import rhopnn
 from rhopnn.runs.backends import open_backend
 from rhopnn_runtime import native
 from rhopnn_runtime.errors import UnavailableError
-from rhopnn_runtime.method.network import WEIGHT_SHAPES, random_weights, reference_forward
+from rhopnn_runtime.method.network import WEIGHT_SHAPES
 from rhopnn_scenes.backends.fft import FftBackend
+from rhopnn_scenes.backends.reference import random_weights, reference_forward
 from rhopnn_scenes.bundles.bundle import read_bundle
 from samples import RHOPNN, read, rmse
 

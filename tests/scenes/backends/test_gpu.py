@@ -13,8 +13,8 @@ from doubles import trt
 from rhopnn.runs.backends import open_backend
 from rhopnn_runtime.cuda.gpu import Gpu
 from rhopnn_runtime.image.encoding import Encoding
-from rhopnn_runtime.method.network import random_weights
 from rhopnn_scenes.backends.gpu import resident_bytes
+from rhopnn_scenes.backends.reference import random_weights
 from rhopnn_scenes.fusion.arrays.host import HostArrays
 from rhopnn_scenes.fusion.arrays.operations import Rendering
 from rhopnn_scenes.gpu.arrays import DeviceArrays

@@ -3,11 +3,16 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import onnx
 import pytest
 
 import rhopnn
 import simulation
-from rhopnn_scenes.backends.tensorrt import Refits
+from rhopnn_export.stream import for_columns, stream_file, with_graphs
+from rhopnn_runtime import Session
+from rhopnn_runtime.cuda.gpu import Gpu
+from rhopnn_runtime.engines.tensorrt import TensorRtEngine, prepare_graph
+from rhopnn_runtime.streaming.memory import resized
 from samples import QUICK, rmse, strips
 
 pytestmark = pytest.mark.filterwarnings("ignore::rhopnn.RhopnnWarning")
@@ -36,7 +41,8 @@ def test_a_new_bundle_is_refitted_and_a_tile_is_one_run(machine, bundle, pair):
         session.bundle, runs = other, machine.runs
         np.testing.assert_allclose(streamed(session, moved), expected, atol=1)
     assert (machine.builds, machine.loads, machine.runs - runs) == (1, 1, 3)
-    assert (machine["cuLaunchKernel"], machine["used"], len(machine.engines)) == (0, 0, 0)
+    assert machine["cuLaunchKernel"] == machine.runs
+    assert (machine["used"], len(machine.engines)) == (0, 0)
 
 
 def test_a_tile_comes_down_while_the_next_is_in_the_engine(machine, bundle, pair):
@@ -46,13 +52,70 @@ def test_a_tile_comes_down_while_the_next_is_in_the_engine(machine, bundle, pair
         assert (machine.queued, stream.delay) == (1, 15)
 
 
+@pytest.mark.parametrize("dtype", ["uint8", "int16", "uint16", "int32", "float32", "float64"])
+def test_the_kernel_stores_gaps_and_types_as_the_cpu_does_in_panels(any_gpu, dtype):
+    pair = simulation.pair((6, 58), 3, 2.5)
+    cube, guide = pair.hs / np.float32(20), pair.pan.astype("f4")
+    rhopnn.sharpen(cube, guide, no_tune=True, save_bundle="b.st", src_nodata=77)
+    cube[1, 2, 30], cube[:, 4, 3:5], cube[0, 1, 50], guide[7, 100:104] = 77, np.nan, -3, np.inf
+    file = for_columns(
+        stream_file(rhopnn.Bundle.load("b.st"), range(3), 4, precision="float32"), 58
+    )
+    file, found = with_graphs(file, resized(file.design, 4, 42)), []
+    for device, by_line in (("cpu", False), ("cuda", True)):
+        with Session(file, device=device, dtype=dtype) as session:
+            found.append(np.ma.concatenate([*session.stream([(cube, guide)], by_line=by_line)], 1))
+    assert (found[0].mask == found[1].mask).all()
+    assert found[0].mask.any()
+    np.testing.assert_allclose(found[1].data, found[0].data, atol=0.05 if "f" in dtype else 1)
+
+
+def test_only_finished_integers_come_down_and_the_engine_is_ready_before(machine, bundle, pair):
+    rhopnn.export_stream(bundle, "s.stream", columns=18, lines=14)
+    with Session("s.stream", backend="tensorrt") as session:
+        assert (machine.builds, machine.loads) == (1, 1)
+        before = machine["bytes down"]
+        (lines,) = session.stream([(pair.hs, pair.pan)], copy=False)
+        assert lines.nbytes < machine["bytes down"] - before < 1.01 * lines.nbytes
+        del lines
+        session.load("s.stream")
+    with Session("s.stream", backend="tensorrt"):
+        assert (machine.builds, machine.loads) == (1, 2)
+
+
+def test_the_self_check_takes_the_lowest_float_for_nodata(machine, bundle, pair):
+    with rhopnn.Session(bundle, backend="tensorrt", src_nodata=-3.4e38) as session:
+        assert streamed(session, pair).shape == pair.truth.shape
+
+
+def test_a_constant_that_was_folded_into_a_weight_is_missed_in_a_refit(machine):
+    """That is TensorRT's rule under plain REFIT, which the `trtexec` recipe uses."""
+    model = onnx.parser.parse_model("""<ir_version: 8, opset_import: ["" : 17]>
+        g (float[1] x) => (float[1] y) <float[1] w = {2}, float[1] constant0 = {1}>
+        { folded = Sub(constant0, w)  y = Mul(x, folded) }""")
+    gpu = Gpu(0)
+    with gpu.current():
+        engine = TensorRtEngine(gpu)
+        build, flags = (
+            prepare_graph(engine.trt, model.SerializeToString(), ["w"]),
+            engine.trt.BuilderFlag,
+        )
+        build.config.clear_flag(flags.REFIT_INDIVIDUAL)
+        build.config.set_flag(flags.REFIT)
+        engine.open(build.plan())
+        engine.start({"w": ((1,), "float32")})
+        with pytest.raises(rhopnn.RhopnnError, match="for lack of .*constant0"):
+            engine.load({"w": np.ones(1)})
+        engine.close()
+
+
 def test_a_refit_that_does_not_take_is_noticed(machine, bundle, pair, monkeypatch):
-    monkeypatch.setattr("rhopnn_scenes.backends.tensorrt.Refits.inject", inject_noise)
+    monkeypatch.setattr(TensorRtEngine, "load", inject_noise)
     with pytest.raises(rhopnn.InputError, match="failed its self-check"):
         streamed(rhopnn.Session(bundle, backend="tensorrt"), pair)
 
 
-def inject_noise(refits, weights, inject=Refits.inject):
+def inject_noise(refits, weights, inject=TensorRtEngine.load):
     inject(refits, {name: value * 0.9 for name, value in weights.items()})
 
 

@@ -7,7 +7,7 @@ from scipy.interpolate import interp1d
 
 import rhopnn
 import simulation
-from rhopnn_runtime.method.network import reference_forward
+from rhopnn_scenes.backends.reference import reference_forward
 from rhopnn_scenes.bundles.shipped import shipped_weights
 from rhopnn_scenes.fusion.arrays.host import HostArrays
 from rhopnn_scenes.fusion.components.basis import Basis, find_basis

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rhopnn_runtime.cuda import correlation
 from rhopnn_runtime.cuda.gpu import Gpu
+from rhopnn_scenes.gpu import correlation
 from rhopnn_scenes.gpu.self_check import check_kernels
 from rhopnn_scenes.image.correlation import NO_FLOORS, Floors
 from rhopnn_train.losses.correlation import torch_correlation

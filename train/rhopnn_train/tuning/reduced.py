@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rhopnn_runtime.image.windows import Patch, Shape, Window
+from rhopnn_runtime.image.windows import Shape, Window
 from rhopnn_scenes.image.filters import Filter, gaussian
 from rhopnn_scenes.image.gaps import mean_of_valid
+from rhopnn_scenes.image.patches import Patch
 from rhopnn_scenes.image.raster import Raster, computed
 from rhopnn_scenes.scene.geometry import Geometry
 from rhopnn_scenes.scene.sampling import Axis, mtf_sigma

@@ -9,19 +9,12 @@ import numpy as np
 
 from rhopnn_runtime import native
 from rhopnn_runtime.image.curves import Curve
-from rhopnn_runtime.image.windows import (
-    Shape,
-    Window,
-    corner_of,
-    grown,
-    shape_of,
-    spread_out,
-    tiles,
-)
+from rhopnn_runtime.image.windows import Shape, Window, shape_of, tiles
 from rhopnn_scenes.fusion.arrays.operations import Rendered, Rendering
 from rhopnn_scenes.fusion.arrays.shelf import Shelf
 from rhopnn_scenes.image.filters import Filter
 from rhopnn_scenes.image.mixture import Correlated, Mixture, TileMeasures
+from rhopnn_scenes.image.patches import corner_of, grown, spread_out
 from rhopnn_scenes.image.resampling import Gather
 
 T = TypeVar("T")

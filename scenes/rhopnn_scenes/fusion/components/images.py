@@ -4,11 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rhopnn_runtime.image.windows import Window, grown, spans
+from rhopnn_runtime.image.windows import Window, spans
 from rhopnn_runtime.method.local_gain import CONTEXT_LIMIT
 from rhopnn_scenes.fusion.components.basis import Basis, find_basis
 from rhopnn_scenes.image.filters import blur
 from rhopnn_scenes.image.gaps import fill_gaps
+from rhopnn_scenes.image.patches import grown
 from rhopnn_scenes.image.raster import Band, from_array
 from rhopnn_scenes.image.regression import regress
 from rhopnn_scenes.image.statistics import standardise

@@ -9,9 +9,10 @@ in that the cube does not show it.
 
 import numpy as np
 
-from rhopnn_runtime.image.windows import Window, spread_out, tiles
+from rhopnn_runtime.image.windows import Window, tiles
 from rhopnn_scenes.fusion.arrays.operations import Arrays
 from rhopnn_scenes.fusion.guide.sensed_guide import SensedGuide
+from rhopnn_scenes.image.patches import spread_out
 from rhopnn_scenes.image.regression import moments, solve, unexplained
 
 _NATURAL_EXCESS = 1.5  # what is unique to a clean band has up to this much more fine detail

@@ -63,10 +63,8 @@ class LocalGain(NetworkRecipe):
         if self._is_curved and sensed.prepared.noise_share is None:
             damp_noise(sensed, arrays)
         self.own_guides = OwnGuides(sensed, arrays, context) if self._is_curved else self.linear_mix
-        self._grid, self._unsure = (
-            _Grid(arrays, sensed.sampling),
-            _unsure_share(arrays, sensed.scene),
-        )
+        self._grid = _Grid(arrays, sensed.sampling)
+        self._unsure = _unsure_share(arrays, sensed.scene)
         self._scatter = sensed.scene.geometry.scatter
 
     def numbers(self, footprint: Footprint, noise: float) -> Numbers:

@@ -40,10 +40,8 @@ class Numbers:
         gram, products, energy = both[:-1, :-1], both[:-1, -1], float(both[0, 0]) + 1e-10
         damping = np.full(len(gram), energy * (_RIDGE + _RIDGE_SAMPLES / footprint.weight))
         damping[0] = 1e-10
-        overall, (level, *slopes) = (
-            float(products[0] / energy),
-            solve(gram, products, damping).tolist(),
-        )
+        overall = float(products[0] / energy)
+        (level, *slopes) = solve(gram, products, damping).tolist()
         self.fitted["gain"] = [energy, overall, level, *slopes]
         return (
             energy,

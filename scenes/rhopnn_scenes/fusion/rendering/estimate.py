@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rhopnn_runtime.image.encoding import Encoding
-from rhopnn_runtime.image.windows import Window, corner_of, spans, tiles, whole
+from rhopnn_runtime.image.windows import Window, spans, tiles, whole
 from rhopnn_scenes.fusion.arrays.host import HostArrays
 from rhopnn_scenes.fusion.arrays.operations import Rendered, Rendering
 from rhopnn_scenes.image.filters import AxisFilter, Filter
+from rhopnn_scenes.image.patches import corner_of
 
 OVERSHOOT = 2.4  # Lanczos interpolation stays within this multiple of its samples' range
 _BLOCK = 16  # the side, in guide pixels, of the blocks whose least and greatest value are kept

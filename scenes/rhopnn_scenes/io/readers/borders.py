@@ -9,7 +9,8 @@ import scipy
 
 from rhopnn_runtime.errors import warn
 from rhopnn_runtime.image.encoding import Encoding
-from rhopnn_runtime.image.windows import Patch, Shape, Window, corner_of, shape_of, whole
+from rhopnn_runtime.image.windows import Shape, Window, shape_of, whole
+from rhopnn_scenes.image.patches import Patch, corner_of
 from rhopnn_scenes.image.raster import Raster, is_nodata
 
 _NEVER_DATA = (-9999, -32768, -(2**31))
