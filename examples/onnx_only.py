@@ -16,9 +16,9 @@ def sharpen(path: str, cube: np.ndarray, guide: np.ndarray) -> np.ndarray:
     about = {k: json.loads(v) for k, v in session.get_modelmeta().custom_metadata_map.items()}
     if session.get_inputs()[0].shape[1] != len(cube):
         sys.exit(
-            f"{path} takes {about['cube_bands']} band(s), but the cube has {len(cube)}. The graph of "
-            "a bundle that was tuned band by band holds one band's weights: export one graph for "
-            "each band with --bands N, and give it that band alone."
+            f"{path} takes {about['cube_bands']} band(s), but the cube has {len(cube)}. The "
+            "graph of a bundle that was tuned band by band holds one band's weights: export one "
+            "for each band with --bands N, and give it that band alone."
         )
     steering = {"shift": np.zeros((1, 2), "f4"), "exposure": np.ones((1, 1), "f4")}  # for --health
     (rows, columns), margin, (down, across) = about["tile"], about["margin"], about["ratio"]

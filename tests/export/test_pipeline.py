@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 
@@ -15,9 +16,11 @@ from safetensors.numpy import load_file, save_file
 
 import rhopnn
 import simulation
-from rhopnn_export.pipeline.filtering import Grids, TracedSampling
-from rhopnn_export.pipeline.graph import Pipeline
-from rhopnn_export.pipeline.tracing import Tensor, Trace
+from rhopnn_export.kernels import Grids
+from rhopnn_export.pipeline import Pipeline
+from rhopnn_export.stream import stream_file
+from rhopnn_export.tracing.recording import Recording
+from rhopnn_runtime.method.operations import Channels
 from rhopnn_scenes.scene.sampling import Axis, Sampling
 from samples import QUICK, ROOT, in_a_process, noise, read, rmse
 
@@ -39,6 +42,10 @@ def whole(bundle, cube, guide, **options):
     return run(path, cube, guide)
 
 
+def blank_graph(bundle):
+    return Pipeline(stream_file(bundle, range(len(bundle.bands))), (8, 8)).graph.blank()
+
+
 def untuned(cube, guide, **options):
     sharp = rhopnn.sharpen(
         cube, guide, no_tune=True, save_bundle="b.st", dtype="float32", overwrite=True, **options
@@ -48,28 +55,22 @@ def untuned(cube, guide, **options):
 
 @pytest.mark.parametrize("kind", ["up", "down", "round_trip", "inverse"])
 @pytest.mark.parametrize(("ratio", "offset"), [(6, 3), (2, -2.3), (2.5, 0.75)])
-def test_each_filter_is_the_runtimes(kind, ratio, offset):
-    axis, trace = Axis(ratio, offset, 40, int(40 * ratio)), Trace()
+def test_each_filter_is_a_scenes(kind, ratio, offset):
+    axis = Axis(ratio, offset, 40, int(40 * ratio))
     wanted = getattr(Sampling(axis, axis, 0.3), kind)
     grids = Grids((Fraction(ratio),) * 2, (offset, offset), 0.3, 2)
-    image = noise((wanted.rows.inputs,) * 2)
-    traced = getattr(TracedSampling("one", grids, np.zeros((1, 2)), (40, 40)), kind)
-    result = traced(Tensor(trace, "image", (1, 1, *image.shape)))
-    declare = onnx.helper.make_tensor_value_info
-    graph = onnx.helper.make_graph(
-        trace.nodes,
-        "filter",
-        [declare("image", 1, (1, 1, *image.shape))],
-        [declare(result.name, 1, result.dims)],
-        [onnx.numpy_helper.from_array(x, n) for n, x in (trace.weights | trace.constants).items()],
+    image, numbers = (
+        noise((wanted.rows.inputs,) * 2),
+        grids.numbers("one", [kind], np.zeros((1, 2))),
     )
-    model = onnx.helper.make_model(
-        graph, ir_version=8, opset_imports=[onnx.helper.make_opsetid("", 17)]
+    recording = Recording(numbers, "float32")
+    given = recording.trace.input("image", 1, 1, *image.shape)
+    graph = recording.trace.graph(
+        {"out": Channels(recording, grids.ratios, "one").filter(kind, given)}
     )
-    (found,) = onnxruntime.InferenceSession(model.SerializeToString()).run(
-        None, {"image": image[None, None]}
-    )
-    # On the HS grid the runtime's matrices differ near an edge, and a fraction has two phases.
+    session = onnxruntime.InferenceSession(graph.holding(graph.weights_from(numbers)))
+    (found,) = session.run(None, {"image": image[None, None]})
+    # On the HS grid a scene's matrices differ near an edge.
     inner = np.s_[:, :] if kind in ("up", "down") else np.s_[13:-13, 13:-13]
     expected = wanted(image)[inner]
     assert rmse(found[0, 0][inner], expected) < 0.01 * expected.std()
@@ -110,10 +111,10 @@ def test_a_bundle_serves_other_scenes_in_the_same_graph(ratio, guide_bands):
     pairs = [simulation.pair((30, 32), 8, ratio, seed=seed) for seed in (1, 2)]
     guides = [p.pan if guide_bands == 1 else p.truth[[0, 1, 3]] for p in pairs]
     first, _ = untuned(pairs[0].hs, guides[0], components=2)
-    found, blank = whole(first, pairs[1].hs, guides[1])[0], Pipeline(first, (8, 8)).blank_graph()
+    found, blank = whole(first, pairs[1].hs, guides[1])[0], blank_graph(first)
     second, own = untuned(pairs[1].hs, guides[1])
     assert rmse(found, pairs[1].truth) < 1.3 * rmse(own, pairs[1].truth)
-    assert blank == Pipeline(second, (8, 8)).blank_graph()
+    assert blank == blank_graph(second)
 
 
 def test_tiles_meet_with_no_seam():
@@ -189,6 +190,7 @@ def test_an_older_bundle_is_refused_only_if_it_lacks_what_is_needed(cli):
         (("--margin", -1), "cannot be negative"),
         (("--tile", 9000, 9000), "more values than TensorRT"),
         (("--bands", 4), "holds bands 1-3"),
+        (("--bands", "1,9000"), "holds bands 1-3"),
     ],
 )
 def test_bad_sizes_are_refused(cli, bundle, arguments, cause):
@@ -222,3 +224,78 @@ def test_the_example_sharpens_a_real_pair_without_rhopnn(real_data):
     sharp, applied = np.load("o.npy"), np.asarray(applied[10:90])
     plain = read(cube)[10:90].repeat(10, 1).repeat(10, 2)
     assert rmse(sharp, applied) < 0.5 * rmse(plain, applied)
+
+
+def test_a_band_with_no_negative_value_gets_none():
+    pair = simulation.pair((20, 20), 3, 3)
+    cube = (pair.hs - np.percentile(pair.hs, 30, (1, 2), keepdims=True)).clip(0).astype("f4")
+    bundle, _ = untuned(cube, pair.pan, src_nodata="none")
+    assert whole(bundle, cube, pair.pan)[0].min() == 0
+    cube[1, 5, 5] = -500  # where the sensor itself goes below, the floor gives way
+    sharp = whole(bundle, cube, pair.pan)[0]
+    assert (sharp[1, 15:18, 15:18].min() < 0, np.count_nonzero(sharp < 0) <= 9) == (True, True)
+
+
+@pytest.mark.parametrize("spoil", [lambda x: x * np.nan, lambda x: x[:-1], lambda x: x[:, None]])
+def test_unsound_fitted_numbers_are_refused(cli, bundle, spoil):
+    sound = rhopnn.Bundle.load(bundle)
+    tensors = sound.fitted.tensors | {"bands.mixing": spoil(sound.fitted.tensors["bands.mixing"])}
+    replace(sound, fitted=replace(sound.fitted, tensors=tensors)).save("b.st")
+    cli("export", "pipeline", "b.st", "-o", "p.onnx").refused("b.st: its numbers are unsound")
+
+
+def test_no_node_computes_with_weights_alone():
+    recording = Recording({"a.b": np.ones(2)}, "float32")
+    with pytest.raises(ValueError, match="fail to refit"):
+        1 - recording.number("a.b", slice(None))
+
+
+def test_the_health_outputs_close_the_loop(bundle):
+    moved = simulation.pair((24, 24), offset=(4.5, 2))
+    rhopnn.export_pipeline(bundle, "p.onnx", tile=(24, 24), margin=0, health=True)
+    session, steering, errors = onnxruntime.InferenceSession("p.onnx"), ([[0, 0]], [[1]]), []
+    images = moved.hs[None] / 2, moved.pan[None, None]
+    for _ in range(3):
+        names, given = ("cube", "guide", "shift", "exposure"), (*images, *steering)
+        sharp, _, fit, *steering = session.run(
+            None, dict(zip(names, map(np.float32, given), strict=True))
+        )
+        errors.append(rmse(2 * sharp[0], moved.truth))
+    assert [*steering[0][0], *steering[1][0], *fit[0]] == pytest.approx([1.5, -1, 0.5, 1], abs=0.08)
+    assert errors[-1] < 0.7 * errors[0]
+
+
+def test_the_reference_is_what_the_graph_gives_and_info_describes_it(bundle):
+    in_a_process(
+        "export",
+        "pipeline",
+        bundle,
+        "-o",
+        "p.onnx",
+        "--tile",
+        4,
+        5,
+        "--reference",
+        "r",
+        "--networks",
+        1,
+    )
+    shapes, about = json.loads(Path("r/shapes.json").read_text()), in_a_process("info", "p.onnx")
+    stored = {n: np.fromfile(f"r/{n}.f32", "<f4").reshape(shape)[0] for n, shape in shapes.items()}
+    np.testing.assert_allclose(
+        run("p.onnx", stored["cube"], stored["guide"])[0], stored["sharp"], rtol=1e-4
+    )
+    assert stored["sharp"].std((1, 2)).min() > 10
+    assert (about["kind"], about["networks"], about["inputs"] | about["outputs"]) == (
+        "graph",
+        1,
+        shapes,
+    )
+
+
+def test_the_example_says_why_it_cannot_take_a_graph_of_one_band(band_bundle, pair):
+    rhopnn.export_pipeline(band_bundle, "p.onnx", tile=(4, 4))
+    np.save("cube.npy", pair.hs)
+    command = sys.executable, ROOT / "examples/onnx_only.py", "p.onnx", "cube.npy", "cube.npy", "o"
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert (done.returncode, "tuned band by band" in done.stderr) == (1, True)

@@ -30,7 +30,8 @@ if ! buildah inspect --type image rhopnn-test-base-3.10 >/dev/null 2>&1; then
   micromamba create --quiet --yes --always-copy --override-channels -c conda-forge \
     -p "$python" --relocate-prefix /opt/python python=3.10 >/dev/null
   rm -f "$python/compiler_compat/ld"  # that linker does not find the system's libraries
-  buildah config --env PATH=/opt/python/bin:/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin "$container"
+  buildah config --env PATH=/opt/python/bin:/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin \
+    --env PIP_CERT=/etc/ssl/certs/ca-certificates.crt "$container"  # as a system's own pip has it
   buildah commit --quiet --rm "$container" rhopnn-test-base-3.10
 fi
 

@@ -7,11 +7,13 @@ import numpy as np
 
 from rhopnn_export.tracing.tensor import Tensor, Trace
 from rhopnn_runtime.files.graph import Weight
-from rhopnn_runtime.image.filters import mirrored, reflected
+from rhopnn_runtime.image.filters import as_matrix, mirrored, reflected
 from rhopnn_runtime.image.windows import Window, padded, whole
 from rhopnn_runtime.method.local_gain import boosted
 from rhopnn_runtime.method.network import HALO, LARGEST_INPUT, LAYERS, WEIGHT_SHAPES
 from rhopnn_runtime.method.operations import ALL, Kernel, Numbers
+
+_FEW_LINES = 64  # HS lines; over more, a dense matrix costs more than it saves
 
 
 class Recording:
@@ -61,6 +63,10 @@ class Recording:
         _, phases, taps = kernels.shape
         size, reach = image.dims[axis], (taps - stride) // 2
         start, stop, _ = span.indices(size)
+        if not number and size * phases // max(phases, stride) <= _FEW_LINES:
+            return self._by_matrix(by, image, (stride, by.mirrors, size, start, stop))
+        if len(kernels) > count:  # channels that share one image
+            image, count = image[[0] * len(kernels)], len(kernels)
         places = np.arange(start - reach, stop + reach)
         image = image.take(axis, mirrored(places, size) if by.mirrors else places.clip(0, size - 1))
         shape = count * phases, 1, *((1, taps) if number else (taps, 1))
@@ -78,6 +84,20 @@ class Recording:
             1, count, *sides
         )
 
+    def _by_matrix(
+        self, by: Kernel, image: Tensor, spread: tuple[int, bool, int, int, int]
+    ) -> Tensor:
+        """Down a few lines, one product does the padding, the filtering and the interleaving."""
+        taps, first = by.taps[0], as_matrix(by.taps[0][0], *spread)
+        if by.part:
+            rows = by.part.indices(len(self.numbers[f"{by.name}.rows"]))[:2]
+            shape = 1, len(taps), *first.shape
+            matrix = self.trace.weight(Weight(f"{by.name}.rows", *rows, shape, "float32", spread))
+        else:
+            matrix = self.trace.constant(first[None, None])
+        dims = 1, max(len(image), len(taps)), len(first), image.dims[3]
+        return self.trace.node("MatMul", [matrix, image], dims)
+
     def mix(
         self, matrix: Tensor, image: Tensor, plus: Tensor | None = None, sign: int = 1
     ) -> Tensor:
@@ -87,6 +107,8 @@ class Recording:
         return image * scale - level
 
     def curve(self, part: slice, colours: Tensor) -> Tensor:
+        if len(colours) == 1:  # a PAN is every component's guide as it is
+            return colours
         linear = self.mix(self.number("images.linear", part), colours)
         if not len(self.numbers["steps.offsets"]):
             return linear
@@ -103,8 +125,9 @@ class Recording:
         return rest + boosted(lost, regained, boost, rareness)
 
     def mean_sizes(self, image: Tensor, weights: Tensor | None = None) -> Tensor:
-        sizes = abs(image) if weights is None else abs(image) * weights
-        return self.trace.node("ReduceMean", [sizes], (*sizes.dims[:2], 1, 1), axes=(2, 3))
+        image = image if weights is None else image * weights
+        total = self.trace.node("ReduceL1", [image], (*image.dims[:2], 1, 1), axes=(2, 3))
+        return total / (image.dims[2] * image.dims[3])
 
     def displaced(self, image: Tensor, by: Tensor, window: Window | None = None) -> Tensor:
         """GridSample takes a column and a row for each place, which run from -1 to 1."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rhopnn_runtime.image.filters import as_matrix
 from rhopnn_runtime.method.network import Weights
 
 CUBE, GUIDE, SHARP, ERROR = "cube", "guide", "sharp", "spectral_error"
@@ -26,6 +27,15 @@ class Weight(NamedTuple):
     last: int | None
     shape: tuple[int, ...]
     dtype: str
+    # If they are a filter's taps, and the weight is its matrix: how `filters.periodic` lays them out.
+    spread: tuple[int, bool, int, int, int] | None = None
+
+    def made_of(self, numbers: Weights) -> np.ndarray:
+        value = numbers[self.source][self.first : self.last]
+        if self.spread:
+            value = np.array([as_matrix(taps, *self.spread) for taps in value])
+        with np.errstate(over="ignore"):
+            return np.resize(value, self.shape).astype(self.dtype)
 
 
 @dataclass(frozen=True)
@@ -36,11 +46,7 @@ class Graph:
     weights: Mapping[str, Weight]
 
     def weights_from(self, numbers: Weights) -> Weights:
-        with np.errstate(over="ignore"):
-            return {
-                name: np.resize(numbers[x.source][x.first : x.last], x.shape).astype(x.dtype)
-                for name, x in self.weights.items()
-            }
+        return {name: weight.made_of(numbers) for name, weight in self.weights.items()}
 
     def holding(self, weights: Weights) -> bytes:
         def tensor(name: str, value: np.ndarray) -> bytes:

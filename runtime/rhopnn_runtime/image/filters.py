@@ -75,6 +75,15 @@ def periodic(
     return Banded(outputs.ravel(), inputs.ravel(), values, (len(periods) * phases, size))
 
 
+def as_matrix(taps: np.ndarray, stride: int, mirrors: bool, *span: int) -> np.ndarray:
+    """The whole matrix of a `periodic` filter."""
+    banded = periodic(taps.astype(np.float32).tobytes(), len(taps), stride, mirrors, *span)
+    matrix = np.zeros((banded.outputs, banded.inputs), np.float32)
+    places = banded.starts[:, None] + np.arange(banded.weights.shape[1])
+    np.put_along_axis(matrix, places, banded.weights, 1)
+    return matrix
+
+
 Axis = TypeVar("Axis", bound=Banded)
 
 

@@ -96,7 +96,10 @@ class Bands:
         misfit = own.mix("mixing", unfitted, own.filter("short_trip", smooth, plus=rest, sign=-1))
         plain = own.filter("round_trip", given, tile, plus=cut(given, tile), sign=-1)
         # float32 can tell no less than the second term.
-        unit = operations.mean_sizes(plain, counted) + (size_of(given) + 1e-20) * 1e-6
+        unit = (
+            operations.mean_sizes(plain, counted)
+            + (operations.mean_sizes(given[:, :1]) + 1e-20) * 1e-6
+        )
         size = size_of(misfit)
         for is_own in () if self._design.is_paper else (False, True):
             excess = size - unit * own["bound"] * MARGIN

@@ -113,7 +113,7 @@ class HostOperations:
     def curve(self, part: slice, colours: np.ndarray) -> np.ndarray:
         (linear,), (heights,) = (self.numbers[f"images.{n}"][part] for n in ("linear", "heights"))
         if not heights.any():
-            return colours if linear.tolist() == [1] else self.mix(linear[None], colours)
+            return colours if len(colours) == 1 else self.mix(linear[None], colours)
         curve = Curve(
             linear, self.numbers["steps.directions"], self.numbers["steps.offsets"], heights
         )

@@ -19,8 +19,11 @@ _FLAT_BY_CHANCE = 8  # a band may be flat over fewer pixels, or where fewer coun
 
 
 def _spikes(rows: np.ndarray) -> np.ndarray:
-    around = sliding_window_view(np.pad(rows, ((0, 0), (2, 2)), "reflect"), 5, axis=1)
-    medians = np.sort(around)[..., 2]
+    if rows.shape[1] < 5:
+        return rows * 0
+    medians = np.pad(
+        np.sort(sliding_window_view(rows, 5, axis=1))[..., 2], ((0, 0), (2, 2)), "edge"
+    )
     return np.where(np.maximum(rows, medians) < HUGE, rows - medians, 0)
 
 

@@ -20,6 +20,8 @@ from rhopnn_runtime.streaming.window import Window
 LONGEST_SHIFT = 3
 _WANDER, _AT_FIRST = 0.02, 0.3  # deviations: of the change from line to line, and at the start
 _NEGLIGIBLE = 0.03  # a smaller shift is left alone, and one of twice this is corrected in full
+_RIM = 3  # lines at the window's ends, whose detail the filters cannot know
+_FEW_LINES = 3
 _SETTLED, _MOST_ROUNDS = 0.1, 5
 _INDEPENDENT = 0.3  # the share of a line's pixels whose errors are their own
 _TRUST_REACH, _NO_TRUST, _FULL_TRUST = 5.0, 0.25, 0.45  # a blur, and two local correlations
@@ -45,6 +47,14 @@ class _Fit(NamedTuple):
     mix: np.ndarray
     share: float
     trust: np.ndarray
+
+    @property
+    def spread(self) -> float:
+        """0 if a few lines hold all detail, as at a shore. They cannot tell a shift from a gain."""
+        energies = self.grams[:, len(self.mix), len(self.mix)]
+        return float(
+            np.clip(energies.sum() ** 2 / (energies @ energies + 1e-60) / _FEW_LINES - 1, 0, 1)
+        )
 
 
 class Tracker:
@@ -119,6 +129,7 @@ class Tracker:
         present = comparison.weights(present) if present.min() < 1 else present
         weights = np.zeros_like(present)
         weights[:, rows] = present[:, rows]
+        weights[:, :_RIM] = weights[:, -_RIM:] = 0
         return self._probes[:-1], comparison.guide_image(values), weights
 
     def _applied(self, shifts: np.ndarray) -> np.ndarray:
@@ -167,6 +178,7 @@ class Tracker:
         left = products @ residual - (steps**2 * sizes).max(axis=1)
         left = np.maximum(left, max(left.mean(), 1e-3 * grams[:, count, count].mean()) + 1e-20)
         weights = _INDEPENDENT * fit.trust.sum(axis=1) * fit.trust.mean(axis=1) / left
+        weights *= fit.spread
         known = sizes * self._ratios.T**2 * weights[:, None]  # the inverse of each line's variance
         (mean, variance), filtered = self._before, []
         for measured, weight in zip(at.T + steps / self._ratios.T, known, strict=True):
@@ -193,7 +205,7 @@ class Tracker:
         gains = self._numbers["probes.gains"]
         is_paper = self._file.design.is_paper
         gram = np.tensordot(fit.trust.mean(axis=1) ** 4, fit.grams, 1)
-        if fit.share > _LOST_FIT and fit.trust.mean() > 0.5 and not is_paper:
+        if fit.share > _LOST_FIT and fit.trust.mean() * fit.spread > 0.5 and not is_paper:
             self._follow_exposure(gram, gains, fit, guide)
         present = float(weights[:, tile].sum())
         share = float((fit.trust * weights[0])[tile].sum() / present) if present else 1.0

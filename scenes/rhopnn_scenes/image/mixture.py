@@ -178,7 +178,7 @@ class Mixture:
             native.View(task.pixels),
             native.View(task.reduced if down else None),
         )
-        native.library().rhopnn_render_tile(call)
+        native.library().rhopnn_render_tile(ctypes.byref(call))
         return call.correlation, call.clipped
 
 

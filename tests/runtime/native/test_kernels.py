@@ -1,14 +1,11 @@
 """The compiled work around the network, in every build, against float64 and against NumPy."""
 
-from functools import partial
-
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from rhopnn_runtime import native
 from rhopnn_runtime.image.curves import Curve
 from rhopnn_runtime.image.encoding import PIXEL_TYPES, Encoding
 from rhopnn_runtime.image.windows import shape_of, tiles, whole
@@ -19,6 +16,7 @@ from rhopnn_scenes.image.resampling import Gather
 from rhopnn_scenes.scene.sampling import Axis, Sampling
 from samples import noise
 
+pytestmark = pytest.mark.usefixtures("build")
 LAYOUTS = {
     "plain": lambda image: image,
     "window": lambda image: np.pad(image, 3, constant_values=np.nan)[3:-3, 3:-3],
@@ -26,16 +24,6 @@ LAYOUTS = {
     "column-major": np.asfortranarray,
 }
 layouts = st.sampled_from(list(LAYOUTS)).map(LAYOUTS.get)
-
-
-@pytest.fixture(scope="module", autouse=True, params=[*native.runnable_builds(), "numpy"])
-def _build(request):
-    with pytest.MonkeyPatch.context() as patch:
-        if request.param == "numpy":
-            patch.setattr(native, "is_built", lambda: False)
-        else:
-            patch.setattr(native, "library", partial(native.library, request.param))
-        yield
 
 
 @st.composite

@@ -104,7 +104,7 @@ def test_a_constant_that_was_folded_into_a_weight_is_missed_in_a_refit(machine):
         build.config.set_flag(flags.REFIT)
         engine.open(build.plan())
         engine.start({"w": ((1,), "float32")})
-        with pytest.raises(rhopnn.RhopnnError, match="for lack of .*constant0"):
+        with pytest.raises(rhopnn.RhopnnError, match=r"for lack of .*constant0"):
             engine.load({"w": np.ones(1)})
         engine.close()
 

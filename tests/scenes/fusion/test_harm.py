@@ -147,6 +147,7 @@ def test_smooth_ground_in_few_counts_is_not_taken_for_repeats():
 
 RUINS = {
     "not finite": lambda smooth: smooth * np.nan,
+    "bias": lambda smooth: smooth + 0.3,
     "waves": lambda smooth: smooth + 2 * np.float32(-1) ** np.indices(smooth.shape).sum(0, "f4"),
 }
 
@@ -162,7 +163,7 @@ def test_a_ruined_band_falls_back_to_interpolation_and_says_so(ruin, monkeypatch
 
     monkeypatch.setattr(Mixer, "draft", draft)
     with pytest.warns(rhopnn.RhopnnWarning, match=r"band\(s\) 2: made without the guide's detail"):
-        fused, result = sharpened(pair.hs, pair.pan, gamma=10 if ruin == "waves" else 0.65)
+        fused, result = sharpened(pair.hs, pair.pan, gamma=0.65 if ruin == "not finite" else 10)
     plain = sharpened(pair.hs, pair.pan, method="exp")[0]
     assert [band.flag for band in result.bands] == [None, "interpolated", None]
     assert rmse(fused[1], pair.truth[1]) <= rmse(plain[1], pair.truth[1]) * 1.001

@@ -6,6 +6,7 @@ import rasterio
 from rasterio import Affine, warp
 from rasterio.control import GroundControlPoint
 from rasterio.rpc import RPC
+from rasterio.transform import RPCTransformer
 from scipy import ndimage
 
 import rhopnn
@@ -183,3 +184,15 @@ def test_a_pair_in_one_sensor_geometry_stays_in_it_and_keeps_its_model(ground, m
     assert projected(crs, UTM, np.array(place)) == pytest.approx(grid(10) * (20.5, 8.5), abs=0.1)
     with pytest.warns(rhopnn.RhopnnWarning, match="cannot hold the guide's (RPCs|control points)"):
         rhopnn.sharpen(*pair, output="out.mat", **OPTIONS)
+
+
+def test_a_coarser_resolution_keeps_the_rpcs_on_their_ground():
+    pair, places = simulation.pair((10, 10)), []
+    rpcs = rpcs_of(grid(5), pair.pan.shape)
+    write_swath("pan.tif", pair.pan[None], rpcs=rpcs)
+    write_tif("hs.tif", pair.hs, grid(30))
+    rhopnn.sharpen("hs.tif", "pan.tif", output="out.tif", method="exp", resolution=10)
+    for name, corner in (("pan.tif", (40, 24)), ("out.tif", (20, 12))):
+        with rasterio.open(name) as file, RPCTransformer(file.rpcs) as located:
+            places.append(located.xy(*corner, zs=300, offset="ul"))
+    assert places[1] == pytest.approx(places[0], abs=5e-6)  # half a metre
