@@ -112,15 +112,14 @@ def rates(bundle: rhopnn.Bundle, strips: list, folder: Path) -> None:
 
 
 def host(bundle: rhopnn.Bundle, strips: list, folder: Path) -> None:
-    """The lines go from the window to the GPU, and come back, by DMA, which is not the host's time."""
+    """The lines go to the GPU and come back by DMA, which is not the host's time."""
     with rhopnn_runtime.Session(folder / "s.stream", device="cpu") as session:
         finished = [Done(np.zeros((BANDS, 16 * RATIO, COLUMNS * RATIO), "u2"), np.zeros(BANDS))]
         session.runner.run = lambda job: finished
         stream = session.stream(cycle(strips), copy=False)
         found = np.median([rate(stream, 30) for _ in range(ROUNDS)])
-    print(
-        f"The host alone: {found:.0f} lines a second, target 1000: {'met' if found >= 1000 else 'MISSED'}"
-    )
+    verdict = "met" if found >= 1000 else "MISSED"
+    print(f"The host alone: {found:.0f} lines a second, target 1000: {verdict}")
 
 
 def traffic(graph: Graph) -> int:

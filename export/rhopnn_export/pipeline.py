@@ -14,6 +14,7 @@ from rhopnn_runtime.files.stream_file import StreamFile
 from rhopnn_runtime.method.gaps import GAP
 from rhopnn_runtime.method.network import Weights
 from rhopnn_runtime.method.operations import Numbers
+from rhopnn_runtime.method.tiling import Tiling
 from rhopnn_runtime.streaming.memory import is_too_large
 
 
@@ -39,8 +40,9 @@ class Pipeline:
                     f"at a ratio of {float(ratio):g}, the tile and its margin must be multiples of "
                     f"{ratio.denominator} HS pixels"
                 )
+        near = tiling.near + 4  # a caller's tiles also meet side by side, and should agree closely
         self._design = replace(
-            file.design, tiling=replace(tiling, tile=tuple(tile), margins=(margin, margin))
+            file.design, tiling=Tiling(tiling.ratios, tuple(tile), (margin, margin), near)
         )
         if is_too_large(self._design, len(file.passes[0]["bands.floor"])):
             raise InputError(

@@ -10,6 +10,7 @@ from rhopnn_scenes.bundles.bundle import Bundle
 from rhopnn_scenes.bundles.fitted import Fitted
 
 _PROBES = 8
+_EXPLAINED = 0.09  # in working units: the least energy of detail that a guide explains in full
 
 
 def watching_numbers(bundle: Bundle, fitted: Fitted, grids: Grids) -> Tensors:
@@ -67,10 +68,12 @@ def _probing(tensors: Tensors, fitted: Fitted, grids: Grids) -> Tensors:
     colours, gains = colours * tensors["guide.scales"], tensors["images.gain"][chosen, 1]
     if len(colours) == 1:  # which spares a pass over the guide
         colours, gains = np.ones(1), gains * colours
-    spare = _PROBES - len(chosen)
+    spare, (energies, overall) = _PROBES - len(chosen), tensors["images.gain"][chosen, :2].T
+    explained = (energies * overall**2).max(initial=0) / _EXPLAINED
     return grids.numbers("sight", ("down", "down_by_row", "down_by_column"), offsets[[first]]) | {
         "sight.colours": colours[None],
         "sight.gamma": np.array([fitted.layout.guide_gamma - 1]),
         "probes.unmixing": np.pad(tensors["basis.unmixing"][chosen], ((0, spare), (0, 0))),
+        "probes.unexplained": np.clip([2 * (1 - explained)], 0, 1),
         "probes.gains": np.pad(gains, (0, spare)),
     }

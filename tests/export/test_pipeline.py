@@ -91,14 +91,15 @@ def test_the_command_writes_standard_operators_that_follow_apply(bundle, scene, 
 
 
 def test_the_error_is_that_of_the_output_and_bands_choose_it():
-    pair = simulation.pair((20, 22), 8)
+    pair = simulation.pair((44, 46), 8)
     bundle, _ = untuned(pair.hs, pair.pan)
     other = pair.hs + 40 * noise(pair.hs.shape)
-    sharp, errors = whole(bundle, other, pair.pan)
-    axes = Axis.nested(6, 20), Axis.nested(6, 22)
-    sensor = Sampling(*axes, bundle.mtf_gain)
+    sharp, tile = whole(bundle, other, pair.pan)[0], np.s_[12:-12, 12:-12]
+    errors = run(rhopnn.export_pipeline(bundle, "tile.onnx", tile=(20, 22)), other, pair.pan)[1]
+    sensor = Sampling(Axis.nested(6, 44), Axis.nested(6, 46), bundle.mtf_gain)
     expected = [
-        abs(sensor.reduce(band) - low).mean() / abs(sensor.reduce(sensor.expand(low)) - low).mean()
+        abs(sensor.reduce(band) - low)[tile].mean()
+        / abs(sensor.reduce(sensor.expand(low)) - low)[tile].mean()
         for band, low in zip(sharp, other, strict=True)
     ]
     np.testing.assert_allclose(errors, expected, rtol=0.01)

@@ -9,7 +9,7 @@ from rhopnn_export.tracing.tensor import Tensor, Trace
 from rhopnn_runtime.files.graph import Weight
 from rhopnn_runtime.image.filters import as_matrix, mirrored, reflected
 from rhopnn_runtime.image.windows import Window, padded, whole
-from rhopnn_runtime.method.local_gain import boosted
+from rhopnn_runtime.method.local_gain import boosted_for_short_taps
 from rhopnn_runtime.method.network import HALO, LARGEST_INPUT, LAYERS, WEIGHT_SHAPES
 from rhopnn_runtime.method.operations import ALL, Kernel, Numbers
 
@@ -122,7 +122,7 @@ class Recording:
     def boosted(
         self, rest: Tensor, lost: Tensor, regained: Tensor, boost: Tensor, rareness: Tensor
     ) -> Tensor:
-        return rest + boosted(lost, regained, boost, rareness)
+        return rest + boosted_for_short_taps(lost, regained, boost, rareness)
 
     def mean_sizes(self, image: Tensor, weights: Tensor | None = None) -> Tensor:
         image = image if weights is None else image * weights

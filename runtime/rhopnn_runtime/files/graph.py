@@ -27,7 +27,7 @@ class Weight(NamedTuple):
     last: int | None
     shape: tuple[int, ...]
     dtype: str
-    # If they are a filter's taps, and the weight is its matrix: how `filters.periodic` lays them out.
+    # For the matrix of a filter: how `filters.periodic` lays these taps out.
     spread: tuple[int, bool, int, int, int] | None = None
 
     def made_of(self, numbers: Weights) -> np.ndarray:

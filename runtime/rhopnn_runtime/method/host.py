@@ -11,7 +11,7 @@ from rhopnn_runtime.image.curves import Curve
 from rhopnn_runtime.image.filters import Separable, periodic, reflected
 from rhopnn_runtime.image.windows import Window, moved, padded, shape_of, spans, tiles, whole
 from rhopnn_runtime.image.workers import Workers
-from rhopnn_runtime.method.local_gain import MOST_BOOST, boosted
+from rhopnn_runtime.method.local_gain import MOST_BOOST, boosted_for_short_taps
 from rhopnn_runtime.method.network import HALO, LARGEST_INPUT
 from rhopnn_runtime.method.operations import Kernel, Numbers
 
@@ -130,7 +130,7 @@ class HostOperations:
         rareness: np.ndarray,
     ) -> np.ndarray:
         if not native.is_built():
-            return rest + boosted(lost, regained, boost, rareness)
+            return rest + boosted_for_short_taps(lost, regained, boost, rareness)
         out = self._workers.empty(*rest.shape)
         numbers = np.hstack([boost, rareness], dtype=np.float32)
         given = (

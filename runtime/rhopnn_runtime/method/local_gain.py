@@ -158,3 +158,12 @@ def boosted(lost: Image, regained: Image, boost: Number, rareness: Number) -> Im
     `regained` is the round trip of `lost`."""
     common = ordinary(lost, regained * rareness)
     return (lost - common) * MOST_BOOST + common * boost
+
+
+def boosted_for_short_taps(lost: Image, regained: Image, boost: Image, rareness: Image) -> Image:
+    """The same for a short interpolation. That loses more, so near the most boost, which only a
+    clean band gets, what a second round trip loses is added too."""
+    common = ordinary(1, regained * rareness)
+    factor = common * boost + (1 - common) * MOST_BOOST
+    square = factor * factor / MOST_BOOST**2
+    return lost * factor + (lost * 1.5 - regained * 2) * (square * square)

@@ -75,7 +75,7 @@ class Operations(Protocol):
         """`image * scale - level`, for a large image."""
 
     def curve(self, part: slice, colours: Image) -> Image:
-        """For some components, their `image.curves.Curve` of the guide's bands. A PAN is its own."""
+        """Some components' `image.curves.Curve` of the guide's bands. A PAN stays as it is."""
 
     def boosted(
         self, rest: Image, lost: Image, regained: Image, boost: Image, rareness: Image

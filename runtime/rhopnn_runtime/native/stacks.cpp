@@ -88,16 +88,19 @@ void rhopnn_mix(Stack<const float> in, int inputs, const float* weights, int out
   }
 }
 
-// out = rest + `boosted` of method/local_gain.py, in one pass. `numbers` has a boost and a rareness
-// for each image.
+// out = rest + `boosted_for_short_taps` of method/local_gain.py, in one pass. `numbers` has a boost
+// and a rareness for each image.
 void rhopnn_boost(Stack<const float> rest, Stack<const float> lost, Stack<const float> regained, int count,
                   const float (*numbers)[2], float most, int height, int width, Stack<float> out) {
   for (int n = 0; n < count; n++)
     for (int y = 0; y < height; y++)
       for (int x = 0; x < width; x += LANES) {
-        const Vec size = load(regained[n][y] + x, width - x) * numbers[n][1], square = size * size;
+        const Vec first = load(lost[n][y] + x, width - x), back = load(regained[n][y] + x, width - x);
+        const Vec size = back * numbers[n][1], square = size * size;
         const Vec factor = most + (numbers[n][0] - most) / (square * square + 1);
-        store(out[n][y] + x, load(rest[n][y] + x, width - x) + load(lost[n][y] + x, width - x) * factor, width - x);
+        const Vec near_most = factor * factor * (1 / (most * most));
+        const Vec added = first * factor + (first * 1.5f - back * 2) * (near_most * near_most);
+        store(out[n][y] + x, load(rest[n][y] + x, width - x) + added, width - x);
       }
 }
 

@@ -67,6 +67,7 @@ class Tracker:
         self._shifts = np.zeros((2, self._tiling.given[0].stop))  # for each line of the window
         self._before = np.zeros(2), np.full(2, _AT_FIRST**2)  # the mean and variance at its first
         self._exposure, self._scales = 1.0, (1.0, 1.0)  # the last are the cube's and the guide's
+        self._best_fit = 0.0
         self.use(file)
 
     def use(self, file: StreamFile) -> None:
@@ -88,6 +89,7 @@ class Tracker:
         for _ in range(_MOST_ROUNDS):
             seen = self._comparison.detail(self._comparison.reduced(image, self._on_guide(at)))
             fit = self._fit(probes, seen, weights)
+            self._best_fit = max(self._best_fit, fit.share)
             if not self._registers:
                 break
             if fit.share < _LOST_FIT and not has_searched:
@@ -133,7 +135,8 @@ class Tracker:
         return self._probes[:-1], comparison.guide_image(values), weights
 
     def _applied(self, shifts: np.ndarray) -> np.ndarray:
-        return shifts * (np.hypot(*shifts) / _NEGLIGIBLE - 1).clip(0, 1)
+        """Where the guide never fits well, a larger shift is within the measurement's error."""
+        return shifts * (np.hypot(*shifts) * self._best_fit / _NEGLIGIBLE - 1).clip(0, 1)
 
     def _on_guide(self, shifts: np.ndarray) -> np.ndarray | None:
         if not shifts.any():
@@ -162,6 +165,8 @@ class Tracker:
             (1, 2), keepdims=True
         )
         correlation = both / (np.sqrt(ours) * np.sqrt(theirs) + 1e-30)
+        # A guide is not doubted for fitting as poorly as it did in tuning.
+        correlation = correlation.clip(0) + _FULL_TRUST * self._numbers["probes.unexplained"]
         return _Fit(
             grams, mix, share, ((correlation - _NO_TRUST) / (_FULL_TRUST - _NO_TRUST)).clip(0, 1)
         )

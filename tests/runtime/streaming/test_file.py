@@ -44,10 +44,12 @@ def test_the_command_writes_a_file_that_needs_nothing_else(sensor):
     np.savez("pair.npz", sensor.pair.hs, sensor.pair.pan)
     program = """
 import sys
-sys.modules.update(dict.fromkeys("rhopnn rhopnn_scenes rhopnn_export scipy onnx onnxruntime".split()))
+for name in "rhopnn rhopnn_scenes rhopnn_export scipy onnx onnxruntime".split():
+    sys.modules[name] = None
 import numpy, rhopnn_runtime
 with rhopnn_runtime.Session("s.stream") as session:
-    numpy.save("sharp", numpy.concatenate([*session.stream([[*numpy.load("pair.npz").values()]])], 1))
+    strips = [[*numpy.load("pair.npz").values()]]
+    numpy.save("sharp", numpy.concatenate([*session.stream(strips)], 1))
 """
     subprocess.run([sys.executable, "-c", program], check=True)
     assert (np.load("sharp.npy") == sensor.clean).all()

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import threading
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -27,7 +28,7 @@ def test_any_heights_order_and_losses_give_the_pixels_of_one_strip(sensor, seed,
     whole = [np.ma.MaskedArray(x, False) for x in (sensor.pair.hs, sensor.pair.pan[None])]
     for kind, (image, ratio) in enumerate(zip(whole, (1, 4), strict=True)):
         edges = np.unique([0, *random.integers(1, image.shape[1], 20), image.shape[1]])
-        for top, bottom in zip(edges, edges[1:], strict=False):
+        for top, bottom in pairwise(edges):
             if bottom < edges[-1] and random.random() < loss:
                 image[:, top:bottom] = np.ma.masked
                 continue
