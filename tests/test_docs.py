@@ -1,13 +1,17 @@
 """Runs the manual's examples, and holds its reference tables to the code."""
 
 import inspect
+import os
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 from dataclasses import fields
 from pathlib import Path
 
 import click
+import numpy as np
 import pytest
 
 import products
@@ -16,9 +20,11 @@ import simulation
 from rhopnn.api import options
 from rhopnn.cli.commands import cli as commands
 from rhopnn.runs.request import Request
+from rhopnn_runtime.command import parser
+from rhopnn_runtime.streaming.health import FAULTS, Health
 from rhopnn_scenes.fusion.rendering.sharpener import FLAG_REASONS
 from rhopnn_scenes.settings import Settings
-from samples import ROOT, grid, write_mat, write_tif, write_tifs
+from samples import ROOT, grid, read, rmse, write_mat, write_tif, write_tifs
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A block is left out if the line above it is a comment that says why.
@@ -56,6 +62,24 @@ def test_the_examples_run(cli, page, monkeypatch):
                 program, *arguments = shlex.split(line, comments=True)
                 outcome = cli(*arguments)
                 assert (program, outcome.code) == ("rhopnn", 0), (line, outcome.err)
+
+
+def test_the_first_stream_gives_ndvi_and_takes_its_upload():
+    script = "".join(re.findall(r"^```bash\n(.*?)^```", manual("first-stream.md"), re.S | re.M))
+    path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    done = subprocess.run(
+        ["bash", "-ec", script], env=os.environ | path, capture_output=True, text=True, timeout=600
+    )
+    assert (done.returncode, done.stderr.count("Loaded the weights")) == (0, 1), done.stderr
+    red, infrared = np.tensordot(np.loadtxt("mixes.txt"), read("rhopnn-demo/sharpened.tif"), 1)
+    expected = (infrared - red) / (infrared + red)
+    assert rmse(np.fromfile("ndvi.raw", "f4").reshape(144, 144), expected) < 0.1 * expected.std()
+
+
+def test_every_flag_and_fault_of_a_stream_is_documented():
+    flags = set(re.findall(r"--[a-z-]+", parser().format_usage())) - {"--version"}
+    names = {*flags, *FAULTS, *(field.name for field in fields(Health))}
+    assert {name for name in names if name not in manual("streams.md")} == set()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,6 +1,7 @@
 """`demo`: sharpens the sample that ships in the package, and draws the result."""
 
 from importlib.resources import files
+from importlib.util import find_spec
 from io import BytesIO
 from pathlib import Path
 
@@ -11,7 +12,6 @@ from rhopnn.report.pictures import Comparison, compare, composites
 from rhopnn.runs.choices import PathLike
 from rhopnn.runs.progress import Progress
 from rhopnn.runs.result import Result
-from rhopnn_runtime.errors import require
 from rhopnn_runtime.files.atomic import check_outputs, write_atomically
 from rhopnn_scenes.io.inputs import open_raster
 from rhopnn_scenes.io.places import make_folder
@@ -27,6 +27,8 @@ def demo(
 ) -> Result:
     """Sharpens the sample scene that comes with rhopnn, and draws the result.
 
+    Without torch it does not tune, and uses the weights that come with rhopnn.
+
     Args:
         output: The folder for sample.mat (the input), sharpened.tif and before-after.png.
             Default: "rhopnn-demo".
@@ -37,19 +39,19 @@ def demo(
         The Result of sharpening.
 
     Raises:
-        InputError: A file exists already, or torch is missing.
+        InputError: A file exists already.
 
     Example:
         rhopnn.demo("first-look")
     """
-    require("torch", "train")
     folder = Path(output)
     make_folder(folder)
     sample, cube, picture = (
         folder / n for n in ("sample.mat", "sharpened.tif", "before-after.png")
     )
     check_outputs([cube, picture, sample], [SAMPLE], overwrite)
-    result = sharpen(SAMPLE, output=cube, overwrite=overwrite, progress=progress)
+    no_tune = find_spec("torch") is None
+    result = sharpen(SAMPLE, output=cube, no_tune=no_tune, overwrite=overwrite, progress=progress)
     scene, fused = open_scene(SAMPLE), open_raster(cube, "output")
     chosen = composites(scene, range(fused.count))
     write_atomically(picture, _sheet([compare(scene, fused, *item) for item in chosen.items()]))
