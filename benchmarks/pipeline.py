@@ -1,4 +1,4 @@
-"""Scores the exported graph and the stream against `apply`, in ONNX Runtime on a CPU.
+"""Scores the exported graph and the stream on a CPU, as multiples of `apply`'s ERGAS.
 
     python benchmarks/pipeline.py SCENES_FOLDER
 
@@ -46,20 +46,20 @@ def row(path: Path, bundle: rhopnn.Bundle, folder: Path) -> list[str]:
     )
     inputs = {"cube": cube[None], "guide": guide[None]}
     with rhopnn.Session(bundle) as session:
-        strips = (
+        strips = [
             (cube[:, top : top + 7], guide[:, top * ratio : (top + 7) * ratio])
             for top in range(0, cube.shape[1], 7)
-        )
-        graph, stream, applied, baseline = (
+        ]
+        *ours, applied, baseline = (
             troubles.error(np.asarray(sharp), truth, inner)
             for sharp in (
                 onnxruntime.InferenceSession(file).run(["sharp"], inputs)[0][0],
-                np.concatenate([*session.stream(strips)], axis=1),
+                *(np.concatenate([*session.stream(strips, networks=n)], 1) for n in (3, 2, 0)),
                 session.apply(path, dtype="float32"),
                 rhopnn.sharpen(path, dtype="float32", **BASELINE),
             )
         )
-    return [f"{value:.3f}" for value in (graph / applied, stream / applied, graph / baseline)]
+    return [f"{value:.3f}" for value in (*np.divide(ours, applied), ours[1] / baseline)]
 
 
 def memory_growth(folder: Path) -> float:
@@ -80,6 +80,6 @@ if __name__ == "__main__":
             paths = [path for name in names if (path := Path(sys.argv[1], f"{name}.mat")).exists()]
             bundle = rhopnn.tune(paths[0]) if paths else None
             rows += [[p.stem, paths[0].stem, *row(p, bundle, Path(scratch))] for p in paths]
-        head = ["Scene", "Tuned on", "Graph × `apply`", "Stream × `apply`", "Graph × baseline"]
+        head = ["Scene", "Tuned on", "Graph", "Stream", "Two networks", "None", "Stream × baseline"]
         print_table(head, rows)
         print_target("Peak memory over 10,000 lines × 1,000", memory_growth(Path(scratch)), 1.05)

@@ -158,7 +158,7 @@ def main(scene: Path) -> None:
     print("ERGAS:", {name: ergas(name, scene) for name in outputs})
     print("The stages of sharpen:", sharpened.result["seconds"])
     print_target("sharpen × GDAL", to_gdal[0], 2.8)
-    print_target("apply × GDAL", to_gdal[1], 1.6)
+    print_target("apply × GDAL", to_gdal[1], 1.3)
     print_target("apply to a .vrt × GDAL", to_gdal[2], 1.2)
     compare_compact(scene)
     print_target("two runs at once × one", to_sharpen[-1], 2.4)

@@ -68,7 +68,7 @@ def test_the_first_stream_gives_ndvi_and_takes_its_upload():
     script = "".join(re.findall(r"^```bash\n(.*?)^```", manual("first-stream.md"), re.S | re.M))
     path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     done = subprocess.run(
-        ["bash", "-ec", script], env=os.environ | path, capture_output=True, text=True, timeout=600
+        ["bash", "-ec", script], env=os.environ | path, capture_output=True, text=True, timeout=300
     )
     assert (done.returncode, done.stderr.count("Loaded the weights")) == (0, 1), done.stderr
     red, infrared = np.tensordot(np.loadtxt("mixes.txt"), read("rhopnn-demo/sharpened.tif"), 1)

@@ -12,7 +12,7 @@ from rhopnn.diagnostics.power import Meter
 from rhopnn_runtime.engines.choosing import TimedParts
 
 ENOUGH = {50: 3, 95: 20, 99: 100}  # the samples that each percentile needs
-_LONGEST = 30  # seconds that are spent only to reach a number of samples
+_LONGEST = 90  # seconds that are spent only to reach a number of samples
 _METER_PERIOD = 0.02  # seconds
 
 
@@ -34,7 +34,7 @@ def samples(
 def summary(times: Sequence[float]) -> dict[str, Any]:
     """A percentile is None if there are too few samples for it."""
     percentiles = {
-        f"p{rank}_ms": float(np.percentile(times, rank)) if len(times) >= least else None
+        f"p{rank}_ms": float(f"{np.percentile(times, rank):.5g}") if len(times) >= least else None
         for rank, least in ENOUGH.items()
     }
     return {"samples": len(times), **percentiles, "samples_ms": [round(t, 4) for t in times]}

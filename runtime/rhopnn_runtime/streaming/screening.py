@@ -89,7 +89,10 @@ class Screening:
                 abs(_spikes(values[other, suspects[1]])) / self._sizes[other]
                 for other in self._beside(bands, self._is_live)
             ]
-            row, column = np.nonzero(spikes > np.clip(_ALONE * np.minimum(*beside), _WILD, _ABSURD))
+            # In a band of noise, such as one that water vapour absorbs, spikes are the rule.
+            common = np.quantile(spikes, 0.9, axis=1, method="lower", keepdims=True)
+            limits = np.clip(_ALONE * np.minimum(*beside), _WILD, _ABSURD)
+            row, column = np.nonzero(spikes > np.maximum(limits, _ALONE * common))
             found = np.array([bands[row], suspects[1][row], column])
             is_news = np.ones(len(row), bool) if self._bad is None else ~self._bad[found[0], column]
             notes["wild"][found[0, is_news], found[1, is_news]] = True

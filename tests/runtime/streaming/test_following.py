@@ -144,6 +144,13 @@ def test_a_bright_object_is_no_wild_value(sensor):
     assert sharp[:, 120:124, 40:44].mean() > 3 * sensor.clean[:, 120:124, 40:44].mean()
 
 
+def test_a_band_of_noise_keeps_its_spikes_and_its_mean(sensor):
+    cube = sensor.pair.hs.copy()
+    cube[5] = 30000 + 5000 * (np.random.default_rng(0).random(cube[5].shape) < 0.3)
+    sharp = sensor.run([(cube, sensor.pair.pan)])[0]
+    assert abs(sharp[5].mean() - cube[5].mean()) < 0.1 * cube[5].std()
+
+
 def test_a_map_of_bad_elements_mends_what_no_search_would_find(sensor):
     bad, cube = np.zeros((12, 32), bool), sensor.pair.hs.copy()
     bad[2, 4:7] = bad[9, 0] = True
