@@ -28,6 +28,7 @@ bench: $(READY)
 	$(BIN)/python benchmarks/streaming.py
 	$(BIN)/python benchmarks/flying.py build/scenes
 	$(BIN)/python benchmarks/uses.py
+	$(BIN)/python benchmarks/spectra.py build/scenes
 	$(BIN)/python benchmarks/weather.py build/scenes/pines_guided.mat
 	$(BIN)/python benchmarks/growth.py
 	$(BIN)/python benchmarks/speed.py build/scenes/fields1200.mat

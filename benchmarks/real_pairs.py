@@ -3,7 +3,8 @@
     python benchmarks/real_pairs.py DATA_FOLDER [--no-tune]
 
 CONTRIBUTING.md lists the data. A pair is harmed if any of these holds:
-- a band's e_b is above 0.65, or above 1 in a band of which over 5% is zero;
+- a band's e_b is above 0.65, or above 1 in a band of which over 5% is zero. Up to a quarter of the
+  bands may instead be flagged as noisy, and have up to 1.05;
 - the output's waviness is above 1.25. That is its detail at the cube's Nyquist frequency over its
   coarser detail, divided by the same for the guide. A true cube has about 1;
 - a band's mean has moved by over a quarter of its standard deviation.
@@ -68,6 +69,8 @@ def measure(cube: Path, guide: Path, **options: object) -> Harm:
         sharp = bands_of(output)
     low = bands_of(cube)[[band.band - 1 for band in result.bands]]
     bounds = np.where(np.ma.filled((low == 0).mean((1, 2)), 1) > 0.05, 1, 0.65)
+    noisy = np.array([band.flag == "noisy" for band in result.bands])
+    bounds = np.where(noisy & (noisy.mean() <= 0.25), 1.05, bounds)
     moved = abs(sharp.mean((1, 2)) - low.mean((1, 2))) / low.std((1, 2))
     shares = (
         nyquist_share(x, result.ratio) for x in (sharp[:: len(low) // 30 + 1], bands_of(guide))

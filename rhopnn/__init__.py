@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from rhopnn.api.session import Session as Session
     from rhopnn.api.sharpen import sharpen as sharpen
     from rhopnn.api.tune import tune as tune
+    from rhopnn.api.validate import validate as validate
     from rhopnn.diagnostics.bench import bench as bench
     from rhopnn.diagnostics.doctor import doctor as doctor
     from rhopnn.runs.result import Result as Result
@@ -49,6 +50,7 @@ _MODULES = {
     "rhopnn.runs.result": ["Result"],
     "rhopnn.api.sharpen": ["sharpen"],
     "rhopnn.api.apply": ["apply"],
+    "rhopnn.api.validate": ["validate"],
     "rhopnn.api.tune": ["tune"],
     "rhopnn_scenes.bundles.bundle": ["Bundle"],
     "rhopnn_runtime.errors": ["InputError", "RhopnnError", "RhopnnWarning"],

@@ -12,6 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from rhopnn_scenes.fusion.components.round_trip_noise import RoundTripNoise
 from rhopnn_scenes.image.filters import AxisFilter, lanczos
 from rhopnn_scenes.scene.sampling import Axis, Sampling, inverse_of
 
@@ -34,6 +35,10 @@ class Grids:
     mtf_gain: float
     slack: int  # HS pixels by which the taps are longer, so that any small shift fits them
 
+    def noise(self) -> RoundTripNoise:
+        rows, columns = map(_axis, self.ratios, self.offsets)
+        return RoundTripNoise(Sampling(rows, columns, self.mtf_gain))
+
     def numbers(self, kind: str, names: Iterable[str], shifts: np.ndarray) -> dict[str, np.ndarray]:
         """Some filters for channels that each have a shift of their own, in guide pixels."""
         found = {}
@@ -47,6 +52,10 @@ class Grids:
                 key = "slope" if name == f"down_by_{axis[:-1]}" else name.partition("_by_")[0]
                 found[f"{kind}.{name}.{axis}"] = np.array([taps[key] for taps in each])
         return found
+
+
+def _axis(ratio: Fraction, offset: float) -> Axis:
+    return Axis(float(ratio), offset, _PERIODS * ratio.denominator, _PERIODS * ratio.numerator)
 
 
 def _periodic(
@@ -63,7 +72,7 @@ def _periodic(
 @lru_cache(64)
 def _taps(ratio: Fraction, offset: float, gain: float, slack: int) -> dict[str, np.ndarray]:
     fine, coarse = ratio.numerator, ratio.denominator
-    axis = Axis(float(ratio), offset, _PERIODS * coarse, _PERIODS * fine)
+    axis = _axis(ratio, offset)
     sampling = Sampling(axis, axis, gain)
     filters = {name: getattr(sampling, name).rows for name in ("up", "round_trip", "inverse")}
     filters["short"] = lanczos(axis.positions(), axis.hs_size, _SHORT_LOBES)

@@ -9,11 +9,12 @@ import numpy as np
 
 from rhopnn_export.kernels import Grids, shifting
 from rhopnn_runtime.errors import InputError, warn
-from rhopnn_runtime.method.bands import NO_FLOOR
+from rhopnn_runtime.method.bands import AS_INTERPOLATION, MARGIN, NO_FLOOR
 from rhopnn_scenes.bundles.bundle import Bundle
 from rhopnn_scenes.bundles.fitted import Fitted, Layout
 from rhopnn_scenes.fusion.components.basis import components_for
 from rhopnn_scenes.fusion.components.images import CONTEXT_IMAGES
+from rhopnn_scenes.fusion.rendering.mixer import RARE
 
 Tensors = dict[str, np.ndarray]
 NO_BOUND = 1e6
@@ -133,7 +134,7 @@ def as_mixes(tensors: Tensors, mixes: np.ndarray, indexes: Sequence[int]) -> Ten
 
 
 def for_the_forward_pass(
-    tensors: Tensors, layout: Layout, grids: Grids, bound: float | None
+    tensors: Tensors, layout: Layout, grids: Grids, bound: float | None, is_strict: bool
 ) -> Tensors:
     unmixing = tensors["basis.unmixing"]
     gain = tensors["images.gain"]
@@ -169,6 +170,13 @@ def for_the_forward_pass(
         "bands.boost": tensors["bands.boost"].clip(_FOR_SHORT_TAPS),
         "bands.bound": np.where(tensors["bands.mixing"].any(axis=1), bound or NO_BOUND, NO_BOUND),
     }
+    # A bundle has each band's noise in its rareness.
+    noise, limit = grids.noise(), bound or NO_BOUND
+    lost = _inverse(tensors["bands.rareness"]) / RARE / noise.regained * noise.lost
+    numbers["bands.noisy_under"] = lost / limit
+    numbers["bands.spared"] = (
+        (lost > 0) * (not is_strict) * max(AS_INTERPOLATION - limit, 0) * MARGIN
+    )
     numbers |= grids.numbers("images", _IMAGE_FILTERS, tensors["images.offset"])
     numbers |= grids.numbers("bands", _BAND_FILTERS, tensors["bands.offset"])
     numbers |= grids.numbers("guide", ("up", "down", "inverse"), np.zeros((colours, 2)))

@@ -56,6 +56,7 @@ def stream_file(
     mixes: np.ndarray | None = None,
     networks: int | None = None,
     precision: str = "auto",
+    is_strict: bool = False,
 ) -> StreamFile:
     """For lines of some width, and without graphs. `positions` chooses among the bundle's bands."""
     name, is_paper = bundle.path or "the bundle", bundle.settings.preset == "paper"
@@ -81,7 +82,7 @@ def stream_file(
             passes = [(numbers.for_one_band(fitted, n, is_paper), [n] * count) for n in positions]
         layout, bound = fitted.layout, None if is_paper else bundle.settings.gamma
         laid_out = [
-            numbers.for_the_forward_pass(tensors, layout, grids, bound)
+            numbers.for_the_forward_pass(tensors, layout, grids, bound, is_strict)
             | _networks(bundle, ranks, "is_silent" in tensors)
             for tensors, ranks in passes
         ]

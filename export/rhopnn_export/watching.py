@@ -11,6 +11,7 @@ from rhopnn_scenes.bundles.fitted import Fitted
 
 _PROBES = 8
 _EXPLAINED = 0.09  # in working units: the least energy of detail that a guide explains in full
+_BY_CHANCE = 0.03  # the share of that which a useless guide explains
 
 
 def watching_numbers(bundle: Bundle, fitted: Fitted, grids: Grids) -> Tensors:
@@ -74,6 +75,6 @@ def _probing(tensors: Tensors, fitted: Fitted, grids: Grids) -> Tensors:
         "sight.colours": colours[None],
         "sight.gamma": np.array([fitted.layout.guide_gamma - 1]),
         "probes.unmixing": np.pad(tensors["basis.unmixing"][chosen], ((0, spare), (0, 0))),
-        "probes.unexplained": np.clip([2 * (1 - explained)], 0, 1),
+        "probes.unexplained": np.clip([2 * (1 - explained)], 0, 1) * (explained > _BY_CHANCE),
         "probes.gains": np.pad(gains, (0, spare)),
     }

@@ -19,14 +19,21 @@ class Destination(QgsProcessingParameterRasterDestination):
     """A raster to write, in one of these formats. The first is the default."""
 
     def __init__(
-        self, name: str, label: str, extensions: list[str], optional: bool = False
+        self,
+        name: str,
+        label: str,
+        extensions: list[str],
+        optional: bool = False,
+        by_default: bool = True,
     ) -> None:
-        super().__init__(name, label, optional=optional)
+        super().__init__(name, label, optional=optional, createByDefault=by_default)
         self._extensions = extensions
 
     def clone(self) -> Destination:
         optional = bool(self.flags() & Flag.FlagOptional)
-        copy = Destination(self.name(), self.description(), self._extensions, optional)
+        copy = Destination(
+            self.name(), self.description(), self._extensions, optional, self.createByDefault()
+        )
         copy.setHelp(self.help())
         return copy
 

@@ -70,6 +70,10 @@ class Sharpen(Algorithm):
             "How much of the guide's detail each pixel got. It is loaded, but left unticked.",
         )
         self.add(
+            Destination("UNCERTAINTY", "Expected error", ["tif"], optional=True, by_default=False),
+            "The expected error of each band and place, on the cube's grid and in its units.",
+        )
+        self.add(
             QgsProcessingParameterFileDestination(
                 "REPORT", "Report", "HTML files (*.html)", optional=True
             ),
@@ -155,10 +159,12 @@ class Sharpen(Algorithm):
         outputs = {
             "OUTPUT": self.parameterAsOutputLayer(parameters, "OUTPUT", context),
             "QUALITY": self.parameterAsOutputLayer(parameters, "QUALITY", context),
+            "UNCERTAINTY": self.parameterAsOutputLayer(parameters, "UNCERTAINTY", context),
             "REPORT": self.parameterAsFileOutput(parameters, "REPORT", context),
         }
         given = {
             "quality": outputs["QUALITY"],
+            "uncertainty": outputs["UNCERTAINTY"],
             "report": outputs["REPORT"],
         }
         for name, flag in _TEXTS.items():

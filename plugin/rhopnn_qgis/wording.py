@@ -22,6 +22,7 @@ _IN_THE_DIALOG = {
     "--gamma": '"Bound on the spectral error"',
     "--report": '"Report"',
     "--quality": '"Quality"',
+    "--uncertainty": '"Expected error"',
     "--format": '"Make a .tif cloud optimised"',
     "add --no-tune": 'untick "Tune on this scene"',
 }

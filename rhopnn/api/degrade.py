@@ -65,10 +65,16 @@ def degrade(
     request, path = Request(options), Path(output)
     if path.suffix.lower() != ".mat":
         raise InputError(f"{path}: degrade writes a toolbox scene; end the name in .mat")
-    settings = request.settings()
-    scene = request.scene(hs, pan, settings)
+    scene = request.scene(hs, pan, request.settings())
     check_outputs([path], request.inputs(scene), request.overwrite)
     ratio = max(round(scene.sampling.ratio), 2) if ratio is None else ratio
+    write_degraded(request, scene, path, ratio)
+    return path
+
+
+def write_degraded(request: Request, scene: Scene, path: Path, ratio: int) -> float:
+    """Returns the MTF gain with which the HS was reduced."""
+    settings = request.settings()
     largest = min(MAX_RATIO, min(scene.sampling.hs_shape) // 3)
     if ratio not in range(2, largest + 1):
         raise InputError(
@@ -79,7 +85,7 @@ def degrade(
     scene = register(scene, settings, resolve("exp", settings).stages).by_spectrometer[0]
     with staged(path) as scratch:
         _write_scene(scratch, scene, ratio, request.progress)
-    return path
+    return scene.geometry.mtf_gain
 
 
 def _write_scene(path: Path, scene: Scene, ratio: int, progress: Progress) -> None:

@@ -12,7 +12,7 @@ from rhopnn.api.keywords import takes
 from rhopnn.api.options import EvaluateOptions
 from rhopnn.runs.progress import track
 from rhopnn.runs.request import GUIDE_CHOICES, Request, require_report
-from rhopnn_runtime.errors import InputError, RhopnnWarning, reading
+from rhopnn_runtime.errors import InputError, RhopnnWarning, reading, warn
 from rhopnn_runtime.files.atomic import check_outputs
 from rhopnn_scenes.fusion.methods.catalogue import resolve
 from rhopnn_scenes.image.raster import Raster
@@ -21,6 +21,7 @@ from rhopnn_scenes.io.provenance import provenance
 from rhopnn_scenes.io.readers.matlab import TRUTH
 from rhopnn_scenes.quality.evaluation import Evaluation, score
 from rhopnn_scenes.quality.fitting import fit_scene
+from rhopnn_scenes.registration.moved_guide import with_the_guide_moved
 from rhopnn_scenes.registration.record import with_recorded_geometry
 from rhopnn_scenes.registration.shift import measure_shift
 from rhopnn_scenes.registration.stages import register, with_scatter_again
@@ -44,6 +45,7 @@ def evaluate(
 
     Unless `register` or `mtf_gain` is given, the geometry is the one that rhopnn recorded in
     `fused`. For another tool's cube it is the published one: no shift, and an MTF gain of 0.3.
+    A warning then says so, and `register="auto"` measures the geometry as `sharpen` does.
 
     Args:
         fused: The sharpened cube: a path, or an array of the shape (bands, rows, columns).
@@ -82,6 +84,8 @@ def evaluate(
         check_outputs([request.report], inputs, request.overwrite)
         require_report()
     scene = _with_geometry(scene, cube, settings, request.given_settings())
+    if provenance(cube).get("align_to") == "cube" and "register" not in request.given_settings():
+        scene = with_the_guide_moved(scene)
     bar = partial(track, label="Scoring", total=cube.count, show=request.progress)
     evaluation = score(cube, scene, bar, area_share)
     if request.report:
@@ -119,7 +123,15 @@ def _with_geometry(scene: Scene, fused: Raster, settings: Settings, given: dict[
         if "register" not in given:
             scene = with_recorded_geometry(scene, fused)
     if "register" in given:
-        return register(scene, wanted, resolve("exp", wanted).stages)
+        moves = settings.register == "auto"
+        if moves and not provenance(fused):
+            wanted = settings
+        return register(scene, wanted, resolve("local-gain" if moves else "exp", wanted).stages)
+    if not provenance(fused):
+        warn(
+            f"{fused.name} records no geometry, so it was scored as published figures are, with no "
+            "shift or scatter; to compare it with an output of rhopnn, give both --register auto"
+        )
     if isinstance(wanted.mtf_gain, str):
         return scene.with_geometry(
             mtf_gain=measure_shift(scene.by_spectrometer[0], fit_gain=True).gain

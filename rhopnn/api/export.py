@@ -41,6 +41,7 @@ def export_stream(
     networks: int | None = None,
     precision: str | None = None,
     max_memory: str | int | None = None,
+    strict_bound: bool = False,
     overwrite: bool = False,
 ) -> Path:
     """Writes a stream file: all that `rhopnn_runtime.Session` needs to sharpen a sensor's lines.
@@ -59,6 +60,7 @@ def export_stream(
             float32 for the paper preset.
         max_memory: What the stream may take on an engine, as in "3G". If need be, the engine is
             made for a part of the swath. Default: no limit.
+        strict_bound: Whether even a band of noise is held to the spectral bound. Default: False.
         overwrite: Whether to replace an existing file. Default: False.
 
     Returns:
@@ -74,7 +76,9 @@ def export_stream(
     precision = choice("precision", precision, ("auto", "float16", "float32"))
     inputs = [Path(x) for x in (opened.path, mixes) if isinstance(x, str | Path)]
     check_outputs([path], inputs, overwrite)
-    file = stream_file(opened, positions_of(opened, bands), lines, matrix, networks, precision)
+    file = stream_file(
+        opened, positions_of(opened, bands), lines, matrix, networks, precision, strict_bound
+    )
     file = for_columns(file, whole_number("columns", columns or 0, 1) or 0)
     room = math.inf if max_memory is None else size_in_bytes(max_memory) - _PROCESS_BYTES
     design = within(file, Budget(room, 2 if matrix is None else 4, 1), on_engine=True)
@@ -94,6 +98,7 @@ def export_pipeline(
     weights: PathLike | None = None,
     health: bool = False,
     reference: PathLike | None = None,
+    strict_bound: bool = False,
     overwrite: bool = False,
 ) -> Path:
     """Writes the whole method as one ONNX graph, from a tile and its guide to the sharp tile.
@@ -113,6 +118,7 @@ def export_pipeline(
             guide's fit. Default: False.
         reference: A folder that gets a made-up input with its right output, as raw float32 files,
             for checking a port. It needs ONNX Runtime. Default: none.
+        strict_bound: Whether even a band of noise is held to the spectral bound. Default: False.
         overwrite: Whether to replace existing files. Default: False.
 
     Returns:
@@ -130,7 +136,9 @@ def export_pipeline(
     if np.shape(tile) != (2,) or np.array([*tile, margin or 0]).dtype.kind not in "iu":
         raise InputError("the tile must be two whole numbers, and the margin one")
     check_outputs(paths, [opened.path] if opened.path else [], overwrite)
-    file = stream_file(opened, positions_of(opened, bands), networks=networks)
+    file = stream_file(
+        opened, positions_of(opened, bands), networks=networks, is_strict=strict_bound
+    )
     margin = None if margin is None else int(margin)
     pipeline = Pipeline(file, [*map(int, tile)], margin, precision, health)
     numbers = file.sensor.bands

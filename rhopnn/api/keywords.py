@@ -45,6 +45,10 @@ MEANINGS = {
     "mtf_gain": """The share of contrast that the HS sensor keeps at its Nyquist frequency.
         Default: "auto", which measures it.""",
     "gamma": """The bound on each band's spectral error. Default: 0.65.""",
+    "strict_bound": """Whether even a band that is mostly noise is held to the bound, which raises
+        that noise. Default: False.""",
+    "align_to": """Which image keeps its place when the two are registered: "guide" (default) or
+        "cube". The output has the guide's grid either way.""",
     "preset": """"fast" (default), or "paper" for the published algorithm.""",
     "spatial_loss": """"signed" or "abs". Default: that of the preset.""",
     "seed": """The seed of the random choices in tuning. Default: 0.""",
@@ -71,6 +75,8 @@ MEANINGS = {
     "bundle_precision": """"float32" (default), or "float16", which halves the bundle's size.""",
     "report": """A path for a self-contained HTML report. Default: none.""",
     "quality": """A path for a GeoTIFF that says where the guide gave detail, from 0 to 100.
+        Default: none.""",
+    "uncertainty": """A path for a GeoTIFF of each band's expected error, on the cube's grid.
         Default: none.""",
     "stac": """Whether to write a STAC item and the quality raster beside the output. Default:
         False.""",

@@ -51,6 +51,8 @@ class _Tuning(_Running, total=False):
 
 
 class _Writing(_Running, total=False):
+    strict_bound: bool
+    align_to: str | None
     networks: int | None
     backend: str | None
     tile_size: int | None
@@ -72,6 +74,7 @@ class TuneOptions(_Tuning, _Resuming, total=False):
 
 class ApplyOptions(_Writing, _Resuming, EvaluateOptions, total=False):
     quality: PathLike | None
+    uncertainty: PathLike | None
 
 
 class BatchOptions(_Tuning, _Writing, total=False):
@@ -81,6 +84,10 @@ class BatchOptions(_Tuning, _Writing, total=False):
 
 class SharpenOptions(TuneOptions, ApplyOptions, BatchOptions, total=False):
     save_bundle: PathLike | None
+
+
+class ValidateOptions(SceneOptions, total=False):
+    no_tune: bool
 
 
 class ExpandOptions(_Resuming, total=False):

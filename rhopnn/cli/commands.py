@@ -121,6 +121,17 @@ def degrade(**options: Any) -> Outcome:
 
 
 @cli.command()
+@flags.inputs
+@click.option("--index", metavar="850nm,665nm", help="Two bands for a normalised difference.")
+@click.option("--ratio", type=int, help="How much to reduce the HS. By default the pair's ratio.")
+@flags.group(flags.no_tune, flags.scene)
+@command(summaries.validation)
+def validate(**options: Any) -> Outcome:
+    """Find out whether sharpening helps on your own pair."""
+    return rhopnn.validate(**options)
+
+
+@cli.command()
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
 @flags.output("DIR", "The folder for <input name>.tif or .vrt, and summary.jsonl.")
 @click.option("--bundle", metavar="FILE", help="Apply this bundle to all scenes, without torch.")
@@ -163,7 +174,7 @@ def export() -> None:
 @flags.output("FILE", "The stream file, such as sensor.stream.")
 @click.option("--columns", type=int, required=True, help="The HS pixels in one line.")
 @click.option("--lines", type=int, help="The HS lines in one tile. By default 16.")
-@flags.group(flags.output_bands, flags.networks)
+@flags.group(flags.output_bands, flags.networks, flags.strict_bound)
 @click.option("--mixes", metavar="FILE", help="Give weighted sums of bands: a row for each.")
 @flags.one_of("--precision", ("auto", "float32", "float16"), "Of the networks on a GPU.")
 @click.option("--max-memory", metavar="SIZE", help="Size the engine for this much, as in 3G.")
@@ -181,7 +192,7 @@ def stream(progress: object, **options: Any) -> Outcome:
     "--tile", type=int, nargs=2, metavar="ROWS COLUMNS", help="In HS pixels. By default 60 60."
 )
 @click.option("--margin", type=int, help="HS pixels around the tile; 0 if it is the whole image.")
-@flags.group(flags.output_bands, flags.networks)
+@flags.group(flags.output_bands, flags.networks, flags.strict_bound)
 @flags.one_of("--precision", ("float32", "float16"), "The networks' number format.")
 @click.option("--weights", metavar="FILE", help="Also write the weights by name, for a refit.")
 @click.option("--health", is_flag=True, help="Also measure the guide's fit, shift and exposure.")

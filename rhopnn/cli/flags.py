@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from rhopnn.runs.choices import BUNDLE_PRECISIONS, FORMATS, METHODS
+from rhopnn.runs.choices import ALIGNMENTS, BUNDLE_PRECISIONS, FORMATS, METHODS
 from rhopnn_runtime.options import BACKENDS, DTYPES, PRECISIONS
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -54,13 +54,20 @@ class Command(click.Command):
 overwrite = click.option("--overwrite", is_flag=True, help="Replace existing outputs.")
 resume = click.option("--resume", is_flag=True, help="Continue an interrupted run.")
 report = click.option("--report", metavar="HTML", help="Also write a self-contained report.")
-quality = click.option("--quality", metavar="TIF", help="Also map where the guide gave detail.")
+quality = group(
+    click.option("--quality", metavar="TIF", help="Also map where the guide gave detail."),
+    click.option("--uncertainty", metavar="TIF", help="Also map each band's expected error."),
+)
+no_tune = click.option(
+    "--no-tune", is_flag=True, help="Use the shipped weights as they are, without torch."
+)
+strict_bound = click.option(
+    "--strict-bound", is_flag=True, help="Hold even a band of noise to the spectral bound."
+)
 backend = one_of("--backend", BACKENDS, "What runs the network. A named one never falls back.")
 method = group(
     one_of("--method", METHODS, "rho-pnn (default), or a baseline that needs no torch."),
-    click.option(
-        "--no-tune", is_flag=True, help="Use the shipped weights as they are, without torch."
-    ),
+    no_tune,
 )
 device = click.option("--device", metavar="[auto|cpu|cuda|cuda:N]", help="Where to compute.")
 precision = one_of("--precision", PRECISIONS, "The network's number format.")
@@ -150,6 +157,8 @@ file_layout = group(
     ),
 )
 writing = group(
+    strict_bound,
+    one_of("--align-to", ALIGNMENTS, "Which image keeps its place. By default the guide."),
     networks,
     backend,
     tile_size,

@@ -66,6 +66,14 @@ def result(outcome: Outcome) -> None:
     )
 
 
+def validation(outcome: Outcome) -> None:
+    click.echo("\n".join(outcome["lines"]) + "\n")
+    names = "rhopnn", "baseline", "interpolation"
+    rows = [(f"band {band['band']}", band["wavelength"], band) for band in outcome["bands"]]
+    rows += [("index", None, outcome["index"])] if outcome["index"] else []
+    table([("RMS error", "nm", *names), *((*row, *map(x.get, names)) for *row, x in rows)])
+
+
 def demo(outcome: Outcome) -> None:
     result(outcome)
     click.echo(f"Look at {cell(Path(outcome['output']).with_name('before-after.png'))}")

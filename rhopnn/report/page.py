@@ -12,7 +12,7 @@ import numpy as np
 from PIL import Image
 
 from rhopnn.report import charts
-from rhopnn.report.pictures import compare, composites, detail_picture, grey
+from rhopnn.report.pictures import compare, composites, detail_picture, grey, guide_picture
 from rhopnn.runs.result import Result
 from rhopnn.runs.verdict import verdict
 from rhopnn_runtime.errors import InputError
@@ -23,6 +23,7 @@ from rhopnn_runtime.version import VERSION
 from rhopnn_scenes.bundles.bundle import BandRecord
 from rhopnn_scenes.fusion.components.images import Components
 from rhopnn_scenes.fusion.rendering.sharpener import FLAG_REASONS
+from rhopnn_scenes.image.patches import corner_of
 from rhopnn_scenes.image.raster import Raster
 from rhopnn_scenes.image.resampling import pixel_grid
 from rhopnn_scenes.io.provenance import provenance
@@ -33,7 +34,7 @@ from rhopnn_scenes.scene.scene import Scene
 from rhopnn_scenes.settings import Settings, make_settings
 
 _CLOSE_UP = 240  # PAN pixels a side
-_MOST_THUMBNAILS = 12
+_MOST_THUMBNAILS, _MOST_CLOSE_UPS = 12, 4
 _SPECTRA = (("Dark", 0.1), ("Middle", 0.5), ("Bright", 0.9))
 
 
@@ -54,16 +55,19 @@ def write_report(
     bands = evaluation.bands
     live = [i for i, band in enumerate(bands) if band.e is not None and not band.flag]
     chosen = composites(scene, live or range(len(bands)))
-    close_up = _liveliest_window(fused, next(iter(chosen.values()))[1])
+    close_ups = _close_ups(fused, next(iter(chosen.values()))[1])
     views = [
-        (label, compare(scene, fused, title, positions, window))
-        for title, positions in chosen.items()
-        for label, window in (("whole scene", None), ("close-up, full resolution", close_up))
+        (
+            window,
+            [compare(scene, fused, *one, window) for one in chosen.items()],
+            guide_picture(scene, window),
+        )
+        for window in (None, *close_ups)
     ]
     figures = {
         "errors": charts.errors(bands, limits),
         "spatial": charts.spatial_losses(bands),
-        "spectra": charts.spectra(bands, _spectra(scene, fused, close_up)),
+        "spectra": charts.spectra(bands, _spectra(scene, fused, close_ups[0])),
     }
     if scene.geometry.field:
         figures["geometry"] = charts.geometry(scene, scene.geometry.field)
@@ -92,7 +96,6 @@ def write_report(
         scene=scene,
         fused=fused,
         views=views,
-        close_up=close_up,
         evaluation=evaluation,
         result=result,
         field=describe_field(scene),
@@ -104,7 +107,7 @@ def write_report(
         records=records,
         detail=detail and detail_picture(detail),
         excluded=excluded_share(scene),
-        verdict=result.verdict if result else verdict(bands, limits.gamma, guide_fit, None),
+        verdict=result.verdict if result else verdict(bands, limits.gamma, guide_fit),
         thumbnails=_thumbnails(components.scene) if components and components.scene else [],
         charts={name: _data_url("image/svg+xml", svg) for name, svg in figures.items()},
     )
@@ -132,8 +135,8 @@ def _thumbnails(components: Scene) -> list[Image.Image]:
     return [grey(*band, _CLOSE_UP) for band in islice(components.read_bands(), _MOST_THUMBNAILS)]
 
 
-def _liveliest_window(fused: Raster, position: int) -> Window:
-    """Of a grid of windows, the one with the most detail."""
+def _close_ups(fused: Raster, position: int) -> list[Window]:
+    """Of a grid of windows, those with the most detail that do not overlap."""
     (values,), (valid,) = fused.read([position])
     sides = [min(_CLOSE_UP, size // 2 or 1) for size in fused.shape]
     tops, lefts = (
@@ -145,9 +148,13 @@ def _liveliest_window(fused: Raster, position: int) -> Window:
         image = np.where(valid[window], values[window], np.nan)
         return float(np.nansum(np.sqrt(abs(np.diff(image)))))
 
-    return max(
-        ((slice(y, y + sides[0]), slice(x, x + sides[1])) for y in tops for x in lefts), key=detail
-    )
+    every = ((slice(y, y + sides[0]), slice(x, x + sides[1])) for y in tops for x in lefts)
+    chosen: list[Window] = []
+    for window in sorted(every, key=detail, reverse=True):
+        distances = (np.subtract(corner_of(window), corner_of(other)) for other in chosen)
+        if all((abs(x) >= sides).any() for x in distances) and (not chosen or valid[window].any()):
+            chosen.append(window)
+    return chosen[:_MOST_CLOSE_UPS]
 
 
 def _spectra(

@@ -6,14 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
-from rhopnn_runtime.image.windows import Window, shape_of, whole
+from rhopnn_runtime.image.windows import Window, moved, shape_of, tiles, whole
+from rhopnn_scenes.image.gaps import fill_gaps
 from rhopnn_scenes.image.raster import Raster
+from rhopnn_scenes.scene.sampling import run_steps
 from rhopnn_scenes.scene.scene import Scene
 
 # Red, green and blue, in nm.
 COMPOSITES = {"True colour": (640, 550, 470), "Infrared": (850, 640, 550)}
 _NEAR_ENOUGH_NM = 80
 _NO_DETAIL = 217, 95, 2
+_TILE = 1024
 
 
 class Comparison(NamedTuple):
@@ -43,7 +46,7 @@ def compare(
     window: Window | None = None,
     longest: int = 1000,
 ) -> Comparison:
-    """The HS pixels as they are, and the sharpened ones, reduced to at most `longest` a side."""
+    """Plain interpolation and the sharpened pixels, reduced to at most `longest` a side."""
     window = window or whole(fused.shape)
     factor = -(-max(shape_of(window)) // longest)
     before, after = [], []
@@ -54,10 +57,26 @@ def compare(
         dark, bright = np.percentile(seen, (1, 99)) if seen.size else (0, 1)
         margin = 0.15 * (bright - dark)  # sharpening widens the range
         limits = dark - margin, bright + margin
-        blocks = scene.coverage.nearest_on_guide(_stretch(low, low_valid, *limits), window)
-        before.append(_channel(blocks * valid, factor))
+        plain = _interpolated(scene, _stretch(low, low_valid, *limits), low_valid, window)
+        before.append(_channel(plain * valid, factor))
         after.append(_channel(_stretch(high, valid, *limits), factor))
     return Comparison(title, Image.merge("RGB", before), Image.merge("RGB", after))
+
+
+def _interpolated(scene: Scene, low: np.ndarray, valid: np.ndarray, window: Window) -> np.ndarray:
+    smooth = run_steps(scene.sampling.to_lattice, fill_gaps(low.astype(np.float32), valid))
+    pixels = np.empty(shape_of(window), np.uint8)
+    for tile in tiles(pixels.shape, _TILE):
+        pixels[tile] = scene.sampling.up(smooth, moved(tile, window)).clip(0, 255)
+    return pixels
+
+
+def guide_picture(scene: Scene, window: Window | None, longest: int = 1000) -> Image.Image:
+    """In colour if the guide is a colour picture, and otherwise the mean of its bands."""
+    if scene.guide.in_colour and scene.guide.count == 3:
+        bands = scene.guide.read_bands(range(3), window)
+        return Image.merge("RGB", [grey(*band, longest) for band in bands])
+    return grey(*next(scene.guide_mean.read_bands([0], window)), longest)
 
 
 def grey(values: np.ndarray, valid: np.ndarray, longest: int) -> Image.Image:
@@ -66,10 +85,12 @@ def grey(values: np.ndarray, valid: np.ndarray, longest: int) -> Image.Image:
     return _channel(_stretch(values, valid, dark, bright), -(-max(values.shape) // longest))
 
 
-def detail_picture(detail: Raster, longest: int = 1000) -> Image.Image:
+def detail_picture(detail: Raster, longest: int = 1000) -> Image.Image | None:
     """White where the guide gave all of its detail, orange where it gave none, and dark where
-    there is no output."""
+    there is no output. None if it would show nothing."""
     (shares,), (valid,) = detail.read([0])
+    if not (valid & (shares < 100)).any():
+        return None
     factor = -(-max(detail.shape) // longest)
     ramps = (
         np.interp(np.arange(256), (0, 100), (none, 245)).astype(np.uint8) for none in _NO_DETAIL

@@ -130,6 +130,8 @@ def _sources(
                 number, image, network, weights(number), detail
             )
             arrays.tidy()
+    for mixer in mixers:
+        mixer.finish_components()
     return mixers
 
 

@@ -6,13 +6,13 @@ import numpy as np
 
 from rhopnn.runs.job import Job
 from rhopnn.runs.result import BandResult
+from rhopnn.runs.verdict import NOTABLE
 from rhopnn_runtime.errors import warn
 from rhopnn_runtime.text import ranges
 from rhopnn_scenes.fusion.rendering.sharpener import FLAG_REASONS
 from rhopnn_scenes.registration.guide_fit import POOR_FIT
 from rhopnn_scenes.scene.scene import Scene
 
-_NOTABLE_CLIPPING = 1e-3  # of a band's pixels; a few at the darkest edges clip in most scenes
 _WORSE_THAN_INTERPOLATION = 1.5
 
 
@@ -29,7 +29,7 @@ def warn_of_bands(job: Job, bands: Sequence[BandResult], dtype: np.dtype) -> Non
     for flag, reason in FLAG_REASONS.items():
         if flagged := [band.band for band in bands if band.flag == flag]:
             warn(f"band(s) {ranges(flagged)}: {reason}")
-    if clipped := [b for b in bands if b.clipped >= _NOTABLE_CLIPPING and b.flag != "clipped"]:
+    if clipped := [b for b in bands if b.clipped >= NOTABLE and b.flag != "clipped"]:
         most = max(band.clipped for band in clipped)
         warn(
             f"band(s) {ranges(b.band for b in clipped)}: up to {most:.1%} of the pixels were "

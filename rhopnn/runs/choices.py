@@ -8,6 +8,7 @@ from rhopnn_runtime.errors import InputError
 PathLike = str | os.PathLike[str]
 
 METHODS = ("rho-pnn", "exp", "glp-fs", "local-gain")
+ALIGNMENTS = "guide", "cube"
 FORMATS = ("auto", "tif", "cog", "vrt")
 BUNDLE_PRECISIONS = ("float32", "float16")
 _SMALLEST_TILE, _LARGEST_TILE = 16, 4096

@@ -25,6 +25,8 @@ def fingerprint(
     networks = {} if request.networks is None else {"networks": request.networks}
     return released_parts(request, settings, scene, pixels, bundle) | {
         **networks,
+        **({"strict bound": True} if request.is_strict else {}),
+        **({"alignment": "cube"} if request.align_to == "cube" else {}),
         "area": scene.wanted and [[span.start, span.stop] for span in scene.wanted],
         "kind of inputs": [
             *(str(raster.dtype) for raster in (scene.hs, scene.guide)),

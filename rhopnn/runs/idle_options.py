@@ -21,7 +21,7 @@ def warn_of_idle_options(
     given = set(request.given_settings())
     given |= {name for name in ("precision", "bundle_precision") if request.given(name)}
     given |= {"networks"} if request.networks is not None else set()
-    given |= {"no_tune"} if request.no_tune else set()
+    given |= {name for name in ("no_tune", "strict_bound", "align_to") if request.given(name)}
     for names, reason in _idle(request, method, settings, scene, applies):
         if idle := [name for name in names if name in given]:
             spelled = (
@@ -43,6 +43,10 @@ def _idle(
             yield ["gamma"], "a bundle of the paper preset is applied without the spectral bound"
     if method.training and not method.mixes_components:
         yield ["networks"], "each band has its own network when there are no components"
+    if method.bound is None:
+        yield ["strict_bound"], "this method is not held to the spectral bound"
+    if settings.register == "off":
+        yield ["align_to"], "--register off moves neither image"
     if not request.save_bundle:
         yield ["bundle_precision"], "no bundle is saved"
     if scene.placed_by_ground and settings.phase != "auto":
@@ -53,7 +57,7 @@ def warn_of_options_idle_in_a_stream(request: Request, bundle: Bundle, has_mixes
     taken = {"backend", "device", "precision", "max_memory", "src_nodata", "register", "networks"}
     taken |= {"config", "progress"}  # the settings of the first are judged one by one
     taken |= set() if has_mixes else {"bands", "wavelengths", "dtype"}
-    taken |= set() if bundle.settings.preset == "paper" else {"gamma"}
+    taken |= set() if bundle.settings.preset == "paper" else {"gamma", "strict_bound"}
     given = {name for name in request.names() if request.given(name) is not False}
     if idle := sorted((given | set(request.given_settings())) - taken):
         warn(f"{', '.join(idle)}: has no effect, because this stream does not use it")

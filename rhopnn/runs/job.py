@@ -107,10 +107,13 @@ class Job:
         if request.stac:
             self.check_stac()
             outputs += [self.item] if self.item else []
-        if request.quality:
-            if request.quality.suffix.lower() not in GeoTiffWriter.suffixes:
-                raise InputError(f"{request.quality}: --quality writes a GeoTIFF; end it in .tif")
-            outputs += output_files(request.quality, self.scene.guide)
+        for flag, path, grid in (
+            ("--quality", request.quality, self.scene.guide),
+            ("--uncertainty", request.uncertainty, self.scene.hs),
+        ):
+            if path and path.suffix.lower() not in GeoTiffWriter.suffixes:
+                raise InputError(f"{path}: {flag} writes a GeoTIFF; end it in .tif")
+            outputs += output_files(path, grid) if path else []
         outputs += [request.save_bundle] if request.save_bundle else []
         inputs = request.inputs(self.scene, self.bundle)
         check_resumable_outputs(outputs, inputs, request.overwrite, self._is_own)
@@ -168,13 +171,20 @@ class Job:
     def fingerprint(self) -> Fingerprint:
         return fingerprint(self.request, self.settings, self.scene, self.survey.digest, self.bundle)
 
-    def layout(self, registered: Scene, runner: dict[str, Any]) -> Raster:
-        """Describes the output, with the record of how it was made. `runner` says by what."""
-        geometry, long_tags = record_geometry(registered)
+    def layout(self, measured: Scene, registered: Scene, runner: dict[str, Any]) -> Raster:
+        """Describes the output, with the record of how it was made. `runner` says by what. The two
+        scenes differ if the guide has been moved."""
+        geometry, long_tags = record_geometry(measured)
         stated, has_margin = self.scene.without_margin(), bool(registered.wanted)
         registered = registered.without_margin()
         request, nodata = self.request, self.request.given("src_nodata")
-        beside = request.quality, request.report, request.save_bundle, self.item
+        beside = (
+            request.quality,
+            request.uncertainty,
+            request.report,
+            request.save_bundle,
+            self.item,
+        )
         companions = [path.name for path in beside if path]
         made = {
             "software": f"rhopnn {VERSION}",
@@ -184,6 +194,8 @@ class Job:
             "input_bands": ranges(index + 1 for index in registered.indexes),
             "bounds": self.bounds,
             "margin": has_margin,
+            "align_to": request.align_to,
+            "spares_noise": self.method.bound is not None and not self.method.is_strict,
             "src_nodata": None if nodata is None else str(nodata),
             **{name: x for name in GUIDE_CHOICES if (x := request.given(name)) is not None},
             **({"companions": companions} if companions else {}),

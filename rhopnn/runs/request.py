@@ -8,7 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from rhopnn.runs.choices import BUNDLE_PRECISIONS, FORMATS, METHODS, PathLike, as_path, tile_side
+from rhopnn.runs.choices import (
+    ALIGNMENTS,
+    BUNDLE_PRECISIONS,
+    FORMATS,
+    METHODS,
+    PathLike,
+    as_path,
+    tile_side,
+)
 from rhopnn.runs.progress import Progress
 from rhopnn_runtime.errors import InputError, require
 from rhopnn_runtime.options import (
@@ -86,9 +94,11 @@ class Request:
             )
             self.dtype = np.dtype(choice("dtype", name, DTYPES))
         self.creation_options = dict(given.get("creation_options", {}))
-        self.report, self.quality, self.save_bundle = (
-            as_path(given.get(n)) for n in ("report", "quality", "save_bundle")
+        self.report, self.quality, self.uncertainty, self.save_bundle = (
+            as_path(given.get(n)) for n in ("report", "quality", "uncertainty", "save_bundle")
         )
+        self.is_strict = bool(given.get("strict_bound"))
+        self.align_to = choice("align_to", given.get("align_to"), ALIGNMENTS)
         self.overwrite, self.resume = (bool(given.get(n)) for n in ("overwrite", "resume"))
         self.stac, self.time = bool(given.get("stac")), parse_time(given.get("datetime"))
         if "datetime" in given and not (self.time and self.stac):
@@ -153,7 +163,7 @@ class Request:
                 "--no-tune uses the weights that come with the fast preset, so it cannot go with "
                 "--init or --preset paper; to use a bundle as it is, run `rhopnn apply`"
             )
-        return method
+        return replace(method, is_strict=self.is_strict)
 
     def scene(
         self,

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from rhopnn.runs.verdict import Verdict
+from rhopnn_scenes.fusion.rendering.sharpener import UNCOUNTED
 from rhopnn_scenes.settings import Settings
 
 
@@ -21,6 +22,12 @@ class BandResult:
     clipped: float = 0.0  # the share of its pixels that lay beyond the output type's range
     e_plain: float | None = None  # e_b for a reader who takes the cube to have no scatter
     sensor_model: str = "plain"  # what `e` was measured through: "scatter", or "plain"
+    noise_gain: float | None = None  # of the band's own noise, over that of plain interpolation
+    floored: float | None = None  # the share of its pixels that were cut off at zero
+    # With `uncertainty`: the expected RMS error in stored units, and the share of the band's detail
+    # that the guide explains.
+    expected_error: float | None = None
+    guide_fit: float | None = None
 
 
 @dataclass(frozen=True)
@@ -67,20 +74,26 @@ class Result:
     repeats: tuple[float, float] | None = (
         None  # stored pixels for each measurement, down and across
     )
+    align_to: str = "guide"  # which image kept its place
+    uncertainty: Path | None = None
 
     @property
     def e_max(self) -> float | None:
-        """The worst e_b, but for bands that the input marks as bad."""
-        return max((b.e for b in self.bands if b.e is not None and b.flag != "bad"), default=None)
+        """The worst e_b, but for bands that are marked bad or are noisy."""
+        return max(
+            (b.e for b in self.bands if b.e is not None and b.flag not in UNCOUNTED), default=None
+        )
 
     @property
     def e_plain_max(self) -> float | None:
         """The same for a reader who takes the cube to have no scatter."""
-        errors = (b.e_plain for b in self.bands if b.e_plain is not None and b.flag != "bad")
+        errors = (
+            b.e_plain for b in self.bands if b.e_plain is not None and b.flag not in UNCOUNTED
+        )
         return max(errors, default=None)
 
     def to_dict(self) -> dict[str, Any]:
         """The object that --json prints."""
-        paths = {"output": self.output, "quality": self.quality}
+        paths = {"output": self.output, "quality": self.quality, "uncertainty": self.uncertainty}
         texts = {key: path and str(path) for key, path in paths.items()}
         return {**asdict(self), **texts, "e_max": self.e_max, "e_plain_max": self.e_plain_max}

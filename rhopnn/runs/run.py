@@ -1,6 +1,6 @@
 """The stages of a run, in order. `sharpen`, `tune`, `apply` and `batch` all come through here."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -18,7 +18,8 @@ from rhopnn.runs.output import ArrayOutput, FileOutput, write_small
 from rhopnn.runs.progress import announce
 from rhopnn.runs.result import BandResult, ComponentResult, Result
 from rhopnn.runs.tuning import DISK_BYTES_PER_IMAGE, Tuning, network_precision, untuned_bundle
-from rhopnn.runs.verdict import verdict
+from rhopnn.runs.uncertainty import write_uncertainty
+from rhopnn.runs.verdict import NOTABLE, Findings, verdict
 from rhopnn.runs.warm import WarmBackend
 from rhopnn.runs.workspace import workspace
 from rhopnn_runtime.cuda.failures import explaining_gpu_failures
@@ -32,6 +33,7 @@ from rhopnn_scenes.fusion.freezing import freeze
 from rhopnn_scenes.io.places import check_free_space
 from rhopnn_scenes.io.writers import is_compact
 from rhopnn_scenes.quality.detail_map import detail_map, detail_share, excluded_share
+from rhopnn_scenes.registration.moved_guide import with_the_guide_moved
 from rhopnn_scenes.registration.record import (
     describe_field,
     describe_scatter,
@@ -77,17 +79,21 @@ def _run(job: Job, warm: WarmBackend | None, lasting: ExitStack) -> Outcome:
         with job.stopwatch("register"):
             scene = register(job.scene, job.settings, job.method.stages)
         warn_of_a_poor_guide(job, scene)
-        output = _open_output(job, scene, folder, backend, resources)
-        components = _components(job, scene)
-        bundle = _weights(job, tuning, scene, components, folder)
+        moves_the_guide = job.sharpens and job.request.align_to == "cube"
+        measured, scene = scene, with_the_guide_moved(scene) if moves_the_guide else scene
+        output = _open_output(job, measured, scene, folder, backend, resources)
+        components = _components(job, measured)
+        bundle = _weights(job, tuning, measured, components, folder)  # of the sensor as it is
         if output is None:
             return Outcome(scene, components, bundle, None, None)
+        components = components if scene is measured else _components(job, scene)
         make_bands(job, scene, components, bundle, backend, output, budget, folder)
         with job.stopwatch("write"):
             if job.request.quality:
                 write_small(job.request.quality, detail_map(scene, job.method), _COMPRESSED)
+            expected = write_uncertainty(job, scene, output.qualities)
             output.publish()
-    result = _result(job, scene, components, bundle, backend, output)
+    result = _result(job, measured, components, bundle, backend, output, expected)
     return Outcome(scene, components, bundle, output, result)
 
 
@@ -134,7 +140,12 @@ def _lock_workspace(job: Job, backend: Backend | None, resources: ExitStack) -> 
 
 
 def _open_output(
-    job: Job, scene: Scene, folder: Path | None, backend: Backend | None, resources: ExitStack
+    job: Job,
+    measured: Scene,
+    scene: Scene,
+    folder: Path | None,
+    backend: Backend | None,
+    resources: ExitStack,
 ) -> Output | None:
     wanted = job.settings.components
     images = {"auto": most_components(scene), "all": len(scene.indexes)}.get(str(wanted), wanted)
@@ -143,7 +154,7 @@ def _open_output(
         if job.target:
             check_free_space(job.target, bundle_bytes)
         return None
-    layout = job.layout(scene, _runner(backend))
+    layout = job.layout(measured, scene, _runner(backend))
     if not (job.output and folder):
         return ArrayOutput(layout)
     shared = job.output, folder, layout, job.request.creation_options
@@ -195,18 +206,26 @@ def _result(
     bundle: Bundle | None,
     backend: Backend | None,
     output: Output,
+    expected: Sequence[Mapping[str, Any]],
 ) -> Result:
     steps = [bundle.bands[position].steps if bundle else None for position in job.positions]
     bands = [
-        BandResult(index + 1, band.wavelength, **asdict(quality), steps=count)
-        for index, band, quality, count in zip(
-            scene.indexes, scene.bands, output.qualities, steps, strict=True
+        BandResult(index + 1, band.wavelength, **asdict(quality), steps=count, **more)
+        for index, band, quality, count, more in zip(
+            scene.indexes, scene.bands, output.qualities, steps, expected, strict=True
         )
     ]
     stripes = components.basis.stripes if components and job.method.mixes_components else {}
     warn_of_bands(job, bands, output.encoding.dtype)
     inner = scene.without_margin()
-    detailed = detail_share(inner, job.method)
+    excluded = excluded_share(inner)
+    findings = Findings(
+        detail_share(inner, job.method),
+        excluded,
+        scene.geometry.gain_is_rough,
+        job.method.bound is not None,
+        [band.band for band in bands if max(band.clipped, band.floored or 0) >= NOTABLE],
+    )
     return Result(
         output=job.output,
         method=job.request.method,
@@ -225,14 +244,16 @@ def _result(
         guide_fit=scene.guide_fit,
         spectrometers=describe_spectrometers(scene),
         field=describe_field(inner),
-        excluded=excluded_share(inner),
+        excluded=excluded,
         striped_bands=[index + 1 for index in scene.indexes if index in stripes],
         quality=job.request.quality,
         guide_shifts=list(scene.geometry.guide_shifts),
         scatter=describe_scatter(scene),
-        verdict=verdict(bands, job.settings.gamma, scene.guide_fit, detailed),
+        verdict=verdict(bands, job.settings.gamma, scene.guide_fit, findings),
         mtf_gain_is_rough=scene.geometry.gain_is_rough,
         repeats=scene.geometry.repeats,
+        align_to=job.request.align_to,
+        uncertainty=job.request.uncertainty,
     )
 
 

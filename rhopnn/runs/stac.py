@@ -122,8 +122,10 @@ def _assets(job: Job, cube: Raster) -> dict[str, tuple[Path, str, dict[str, Any]
     for file in (*others, *(sorted(parts.iterdir()) if parts else ())):
         assets[file.name] = file, "metadata", {}
     request, share = job.request, "The share of the guide's detail that each pixel got, in per cent"
+    error = "Each band's expected error, as a standard deviation in the cube's stored units"
     for key, path, role, fields in (
         ("quality", request.quality, "quality", {"description": share, "nodata": 255}),
+        ("uncertainty", request.uncertainty, "quality", {"description": error, "nodata": "nan"}),
         ("report", request.report, "metadata", {}),
         ("bundle", request.save_bundle, "metadata", {}),
     ):

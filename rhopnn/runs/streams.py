@@ -52,7 +52,13 @@ class Streams:
         warn_of_options_idle_in_a_stream(request, bundle, mixes is not None)
         positions = positions_of(bundle, *((bands, wavelengths) if mixes is None else (None,)))
         file = stream_file(
-            bundle, positions, given.get("lines"), mixes, networks, request.precision
+            bundle,
+            positions,
+            given.get("lines"),
+            mixes,
+            networks,
+            request.precision,
+            request.is_strict,
         )
         usable = [one for one in candidates if one.device == "cpu" or driver_library()]
         on_engine = not (usable and usable[0].name == "fft" and native.is_built())

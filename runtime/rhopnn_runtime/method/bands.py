@@ -15,6 +15,10 @@ from rhopnn_runtime.method.operations import Channels, Image, Operations, cut
 from rhopnn_runtime.method.tiling import Design
 
 MARGIN = 0.97  # a correction aims at this share of the bound
+# A band is noisy if its noise alone leaves an error above the bound. It is then held only to about
+# the error of plain interpolation, since coming closer would mean fitting that noise.
+AS_INTERPOLATION = 1.04
+NEARLY = 1.1  # times the bound: so small a step is taken anyway, since it hardly raises the noise
 NO_FLOOR = -HUGE
 
 
@@ -103,6 +107,9 @@ class Bands:
         size = size_of(misfit)
         for is_own in () if self._design.is_paper else (False, True):
             excess = size - unit * own["bound"] * MARGIN
+            if is_own:
+                is_noisy = (unit < own["noisy_under"]) & (size > unit * own["bound"] * NEARLY)
+                excess = excess - unit * own["spared"] * as_weights(is_noisy)
             if not operations.may_hold(excess > 0):
                 break
             change = own.filter("restore", misfit if is_own else own.mix("mixing", unfitted))

@@ -6,6 +6,7 @@ import numpy as np
 
 from rhopnn_runtime.errors import warn
 from rhopnn_runtime.files.stream_file import StreamFile
+from rhopnn_runtime.method.bands import AS_INTERPOLATION
 from rhopnn_runtime.method.gaps import HUGE
 from rhopnn_runtime.method.network import OTHER_UNITS
 from rhopnn_runtime.streaming.tracking import LONGEST_SHIFT, Tracked
@@ -35,6 +36,7 @@ class Health:
     exposure: float  # the cube's over the guide's, where the tuned scene had 1
     detail_share: float  # of the guide's detail, where 0 is interpolation
     faults: list[str]
+    noisy: list[int]  # the bands that were left above the bound, so as not to fit their noise
 
 
 def faults_of_lines(
@@ -59,13 +61,17 @@ def faults_of_lines(
     return {name: words for name, words in found.items() if words}
 
 
-def over_the_bound(file: StreamFile, errors: np.ndarray) -> dict[str, str]:
-    over = errors > np.concatenate([numbers["bands.bound"] for numbers in file.passes])
-    if not over.any():
-        return {}
-    if bands := file.sensor.bands:
-        return {"spectral_bound": f"band(s) {ranges(np.array(bands)[over].tolist())}"}
-    return {"spectral_bound": _numbered("mix(es) ", over)}
+def over_the_bound(file: StreamFile, errors: np.ndarray) -> tuple[dict[str, str], list[int]]:
+    """The fault, if there is one, and the numbers of the noisy bands."""
+    bounds, spared = (
+        np.concatenate([one[name] for one in file.passes])
+        for name in ("bands.bound", "bands.spared")
+    )
+    over = errors > bounds
+    noisy = over & (spared > 0) & (errors <= AS_INTERPOLATION)
+    numbers = np.array(file.sensor.bands or range(1, len(over) + 1))
+    kind, missed = "band(s)" if file.sensor.bands else "mix(es)", numbers[over & ~noisy].tolist()
+    return {"spectral_bound": f"{kind} {ranges(missed)}"} if missed else {}, numbers[noisy].tolist()
 
 
 def _numbered(prefix: str, chosen: np.ndarray | np.bool_) -> str:

@@ -228,9 +228,11 @@ class Stream(Iterator[np.ndarray]):
         file, first_line, encoding, tracked, faults, finishing = self._started.popleft()
         is_masked = self._arrivals.is_masked or file.sensor.nodata is not None
         pixels = finishing(done.pixels[:, : self._counts()[1] - first_line], encoding, is_masked)
-        faults |= over_the_bound(file, done.errors)
+        missed, noisy = over_the_bound(file, done.errors)
+        faults |= missed
         measured = tracked.guide_fit, tracked.shift, tracked.exposure, tracked.detail_share
-        before, self.health = self.health, Health(first_line, pixels.shape[1], *measured, [*faults])
+        before = self.health
+        self.health = Health(first_line, pixels.shape[1], *measured, [*faults], noisy)
         self.errors, late = done.errors, file.late_mixes
         if late is not None:  # a mix is judged by the worst of its bands
             self.errors = np.fmax.reduce(np.where(late != 0, done.errors, np.nan), axis=1)

@@ -61,6 +61,17 @@ class DeviceArrays:
         self._room -= array.nbytes
         return self._send(array)
 
+    def read_rows(self, image: DeviceImage | np.ndarray, rows: slice) -> np.ndarray:
+        if isinstance(image, np.ndarray):
+            return image[rows]
+        return self.download(image[rows, slice(None)])
+
+    def write_rows(self, image: DeviceImage | np.ndarray, rows: slice, values: np.ndarray) -> None:
+        if isinstance(image, np.ndarray):
+            image[rows] = values
+        else:
+            self._gpu.upload(values, image[rows, slice(None)].pointer)
+
     def tidy(self) -> None:
         self._gpu.synchronize()
         self._gpu.free_idle_memory()

@@ -11,14 +11,20 @@ from threadpoolctl import threadpool_limits
 
 from rhopnn_runtime.errors import InputError, warn
 from rhopnn_runtime.image.windows import Window
+from rhopnn_runtime.method.bands import AS_INTERPOLATION
 from rhopnn_runtime.system import usable_threads
+from rhopnn_scenes.fusion.components.images import find_components
+from rhopnn_scenes.fusion.components.round_trip_noise import RoundTripNoise
+from rhopnn_scenes.fusion.rendering.sharpener import UNCOUNTED, bound_for
 from rhopnn_scenes.image.gaps import mean_of_valid
 from rhopnn_scenes.image.raster import Raster
 from rhopnn_scenes.image.statistics import standardise
+from rhopnn_scenes.io.provenance import provenance
 from rhopnn_scenes.quality.with_truth import TruthIndexes, truth_indexes
 from rhopnn_scenes.quality.without_truth import BandScore, BandScorer, d_s
 from rhopnn_scenes.registration.record import describe_scatter
 from rhopnn_scenes.scene.scene import Scene
+from rhopnn_scenes.settings import Settings
 
 _SUSPICIOUS_ERROR, _COMPLETE, _SAME_GROUND = 20, 0.999, 0.6
 
@@ -99,6 +105,21 @@ def _check_truth(truth: Raster, scene: Scene, live: Sequence[int]) -> None:
         )
 
 
+def _with_noisy_flags(scores: list[BandScore], fused: Raster, scene: Scene) -> list[BandScore]:
+    """By the rule of `sharpen`, for any tool's output but one of rhopnn's that had no such rule."""
+    made = provenance(fused)
+    bound = settings.get("gamma") if isinstance(settings := made.get("settings"), dict) else None
+    bound = bound if isinstance(bound, float) else Settings.gamma
+    over = [not band.flag and bound < (band.e or 0) <= AS_INTERPOLATION for band in scores]
+    if not (any(over) and made.get("spares_noise", not made)):
+        return scores
+    lost = find_components(scene).noise * RoundTripNoise(scene.sampling).lost
+    return [
+        band._replace(flag="noisy") if is_over and bound_for(bound, x / band.unit) > bound else band
+        for band, is_over, x in zip(scores, over, lost, strict=True)
+    ]
+
+
 def score(
     fused: Raster,
     scene: Scene,
@@ -123,7 +144,8 @@ def score(
                 f"{fused.name}: has no valid pixels where the inputs have; check its nodata value"
             )
         d_lambda = scorer.d_lambda(live)
-    errors = [band.e for band in scores if band.e is not None and band.flag != "bad"]
+    scores = _with_noisy_flags(scores, fused, wider)
+    errors = [band.e for band in scores if band.e is not None and band.flag not in UNCOUNTED]
     if errors and np.median(errors) > _SUSPICIOUS_ERROR:
         warn(f"{fused.name} is far from {scene.hs.name}; check that their units and bands agree")
     coverage = area_share * sum(b.pixels for b in scores) / sum(b.possible for b in scores)
@@ -149,7 +171,8 @@ def score(
         mtf_gain=scene.geometry.mtf_gain,
         coverage=round(coverage, 6),
         e_plain_max=max(
-            (b.e_plain for b in scores if b.e_plain is not None and b.flag != "bad"), default=None
+            (b.e_plain for b in scores if b.e_plain is not None and b.flag not in UNCOUNTED),
+            default=None,
         ),
         scatter=describe_scatter(scene),
         bands=[

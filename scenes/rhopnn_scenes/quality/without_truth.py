@@ -27,6 +27,7 @@ class BandScore(NamedTuple):
     pixels: float
     possible: float  # the pixels that the inputs would let it have
     e_plain: float | None = None
+    unit: float = 0  # of e, in stored units
 
 
 class BandScorer:
@@ -79,7 +80,8 @@ class BandScorer:
             e, e_plain = (size / band.exp_error for size in footprint.means(*residuals, sizes=True))
             e = min(e, e_plain)  # a band that the scatter does not suit is held without it
             losses = self._spatial_loss(band, image), self._d_rho(band, image)
-            yield BandScore(e, *losses, band.flag, footprint.pixels, possible, e_plain)
+            unit = band.exp_error * band.scale
+            yield BandScore(e, *losses, band.flag, footprint.pixels, possible, e_plain, unit)
 
     def _keep_reduction(self, band: PreparedBand, image: np.ndarray) -> None:
         footprint, reduce = band.footprint, self._reduce

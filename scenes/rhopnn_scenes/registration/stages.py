@@ -29,6 +29,7 @@ _MISLEADING_SHARE = 0.002  # of the ground: less trouble than this is not worth 
 _LEAST_CLEAR = 0.25  # if less of the ground is clear, what agrees does so by chance
 _EXPLAINED = 0.7  # trouble that a displacement field cuts to this share was mostly displacement
 _ALIKE_GAINS = 0.2  # amplitudes cannot tell gains apart that differ by less than this share
+_SAFE_GAIN = 0.45  # under a guide of other ground, amplitudes may say anything
 _SMALLEST_ROUGH_FIELD = 0.5  # guide pixels
 
 
@@ -183,12 +184,21 @@ def useless_guide(work: Registration) -> None:
 
 
 def sharpness(work: Registration) -> None:
-    """Amplitudes replace a rough gain, or confirm it if the guide fits at all."""
-    geometry, fits = work.scene.geometry, (work.scene.guide_fit or 0) >= POOR_FIT
-    if not (work.fits_gain and geometry.gain_is_rough):
+    """Amplitudes replace a rough gain, or confirm it if the guide fits at all. A gain that is too
+    low raises waves, and one that is too high only gains less, so doubt leans to the second."""
+    scene, fits = work.scene, (work.scene.guide_fit or 0) >= POOR_FIT
+    geometry, is_nominal = scene.geometry, scene.geometry.mtf_gain == NOMINAL_MTF_GAIN
+    # Amid much trouble, the search for it has favoured ground that suits the nominal gain.
+    is_doubted = is_nominal and bool(scene.trouble) and scene.excluded().mean() > _LEAST_CLEAR
+    if not (work.fits_gain and (geometry.gain_is_rough or is_doubted)):
         work.change(gain_is_rough=False)
-    elif (gain := matched_gain(work.scene.by_spectrometer[0], fits)) is None:
+    elif (gain := matched_gain(scene.by_spectrometer[0], fits)) is None:
         return
+    elif not geometry.gain_is_rough:
+        if gain > (1 + 2 * _ALIKE_GAINS) * geometry.mtf_gain:
+            work.change(mtf_gain=gain, gain_is_rough=True)
+    elif scene.guide_fit is not None and not fits:
+        work.change(mtf_gain=max(gain, _SAFE_GAIN))
     elif abs(gain / geometry.mtf_gain - 1) < _ALIKE_GAINS:
         work.change(gain_is_rough=not fits or bool(geometry.scatter))
     else:

@@ -6,6 +6,8 @@ fitted anew on what seems clear, round after round. Ground is in trouble where t
 in their fine detail and in their brightness.
 """
 
+from copy import copy
+
 import numpy as np
 import scipy
 
@@ -39,6 +41,7 @@ def find_trouble(comparison: Comparison) -> Patch | None:
     """None if there is none, or too little ground to tell."""
     if comparison.samples < FEWEST_SAMPLES or not all(x.any() for x in comparison.softened):
         return None
+    comparison = _as_far_as_the_cube_can_tell(comparison)
     mismatch, weights = _mismatch(comparison)
     wrong, doubtful = _wrong_and_doubtful(comparison, weights, mismatch)
     doubtful = doubtful | _beyond_the_mask(comparison, mismatch, ~(wrong | doubtful))
@@ -53,6 +56,19 @@ def troubled_share(trouble: Patch | None, comparison: Comparison) -> float:
     """Of the ground that `comparison` holds."""
     states = trouble.at(comparison.scene.hs_window)[comparison.present] if trouble else np.zeros(1)
     return float((states > 0).mean())
+
+
+def _as_far_as_the_cube_can_tell(comparison: Comparison) -> Comparison:
+    """A cube of fewer bands cannot imitate all of the guide's, and would take bright soil in a
+    photo for cloud. So it is compared with the mixes of the guide that imitate it."""
+    cube, guide = comparison.softened
+    if len(cube) >= len(guide):
+        return comparison
+    weights = equalising_weights([cube, guide], comparison.usable) * comparison.weights
+    mixes, fewer = regress(guide, cube, weights), copy(comparison)
+    fewer.softened = cube, mixed(mixes, guide)
+    fewer.guide_bands = mixed(mixes, comparison.guide_bands)
+    return fewer
 
 
 def _mismatch(comparison: Comparison) -> tuple[np.ndarray, np.ndarray]:

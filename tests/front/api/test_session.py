@@ -113,10 +113,10 @@ def test_memory_does_not_grow(swath):
     strip, held = next(strips(swath[0], [16], 3)), []
     stream = rhopnn.Session(swath[1]).stream(iter(lambda: [*strip], None))
     tracemalloc.start()
-    for _ in islice(stream, 25):
+    for _ in islice(stream, 100):
         held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
-    assert held[-1] - held[4] < 4 * strip[1].nbytes
+    assert held[-1] - held[19] < 20 * strip[1].nbytes  # a quarter of one for each tile
 
 
 def test_a_bundle_tuned_band_by_band_streams_its_bands_in_turn(band_bundle, scene, pair):

@@ -28,11 +28,12 @@ CHANGES = {
     "mtf_gain": 0.4, "gamma": 0.5, "preset": "paper", "spatial_loss": "abs", "seed": 1,
     "init": "bundle", "config": {"base_steps": 3}, "backend": "onnxruntime", "device": "cpu",
     "precision": "float32", "tile_size": 32, "engine": "mask.tif", "format": "cog",
-    "dtype": "float32", "creation_options": {"COMPRESS": "LZW"},
+    "dtype": "float32", "creation_options": {"COMPRESS": "LZW"}, "networks": 1,
+    "strict_bound": True, "align_to": "cube",
 }  # fmt: skip
 HARMLESS = {
     "overwrite", "resume", "progress", "report", "quality", "save_bundle", "bundle_precision",
-    "max_memory", "bounds_crs", "stac", "datetime",
+    "max_memory", "bounds_crs", "stac", "datetime", "uncertainty",
 }  # fmt: skip
 
 

@@ -7,6 +7,7 @@ import onnxruntime
 import pytest
 
 import rhopnn
+from rhopnn.diagnostics.latency import STREAMS
 from rhopnn.runs.backends import open_backend
 from rhopnn_runtime import native
 from rhopnn_runtime.errors import UnavailableError
@@ -104,7 +105,7 @@ def test_doctor_and_bench_report_what_ran(cli):
         assert row["projected_prisma_seconds"] > row["projected_network_seconds"]
         assert row["samples"] == len(row["latency"]["tile"]["samples_ms"]) >= 100
         assert {"engine_load", "refit", "copy", "compute"} <= set(row["latency"])
-    assert set(found["latency"]) == {"chip", "cold_start", "tuning_step", "stream"}
+    assert set(found["latency"]) == {"chip", "cold_start", "tuning_step", *STREAMS}
     assert all(case["samples_ms"][0] > 0 for case in found["latency"].values())
     assert found["latency"]["cold_start"]["p99_ms"] is None
     assert found["machine"]["versions"]["rhopnn"] == rhopnn.__version__

@@ -51,6 +51,12 @@ class HostArrays:
 
     shelve = hold
 
+    def read_rows(self, image: np.ndarray, rows: slice) -> np.ndarray:
+        return image[rows]
+
+    def write_rows(self, image: np.ndarray, rows: slice, values: np.ndarray) -> None:
+        image[rows] = values
+
     def tidy(self) -> None:
         self.shelf.release_pages()
 

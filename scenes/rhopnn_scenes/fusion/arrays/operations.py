@@ -90,6 +90,11 @@ class Arrays(Protocol):
         """The same for an image that only `render` reads, and that may be int16. If the device has
         no room for it, it stays on the host."""
 
+    def read_rows(self, image: Image, rows: slice) -> np.ndarray:
+        """Of a shelved image. To change them, pass them on to `write_rows`."""
+
+    def write_rows(self, image: Image, rows: slice, values: np.ndarray) -> None: ...
+
     def tidy(self) -> None:
         """Gives back memory that is kept for reuse. Call it between stages."""
 

@@ -6,6 +6,7 @@ from rhopnn_runtime.image.curves import Curve
 from rhopnn_runtime.image.windows import tiles
 from rhopnn_scenes.fusion.arrays.operations import Arrays, Image
 from rhopnn_scenes.fusion.guide.guide_share import GuideShare
+from rhopnn_scenes.fusion.guide.white_noise import damped, noise_shares
 from rhopnn_scenes.image.gaps import fill_gaps
 from rhopnn_scenes.image.statistics import standardise
 from rhopnn_scenes.scene.sampling import run_steps
@@ -37,7 +38,9 @@ class Guide:
             counted = self.known
         image, self.mean, self.deviation = standardise(values, self.known)
         del values
-        self.mean_band: Image = arrays.hold(self._continued(image, None))
+        image = self._continued(image, None)
+        noise = noise_shares(image, self.known) if avoids_trouble and scene.guide.count == 1 else []
+        self.mean_band: Image = arrays.hold(damped(image, noise))
         del image
         self.bands: list[Image] = [self.mean_band]
         # Those of `bands`, before they were standardised.
@@ -46,7 +49,7 @@ class Guide:
             self.bands, self.means, self.deviations = [], [], []
             for values, _ in scene.linear_guide.read_bands(range(scene.guide.count)):
                 band, mean, deviation = standardise(values, counted, self.known)
-                band = self._continued(band, self.share)
+                band = damped(self._continued(band, self.share), noise)
                 self.means.append(mean)
                 self.deviations.append(deviation)
                 self.bands.append(arrays.hold(band))

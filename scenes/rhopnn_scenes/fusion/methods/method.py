@@ -34,6 +34,7 @@ class Method:
     sample_rule: SampleRule = field(default_factory=SampleRule)
     stages: tuple[Stage, ...] = AROUND_TROUBLE
     bound: float | None = None  # on each band's spectral error, if it is held to one
+    is_strict: bool = False  # whether even a noisy band is held to that
     training: Training | None = None  # None if there is no network
     adds_detail: bool = True
     avoids_trouble: bool = False  # whether masked and wrong ground gets none of the guide's detail

@@ -59,6 +59,7 @@ class Model:
         guide: Guide | None = None,
     ) -> None:
         self.scene, self.arrays, self.sampling = scene, arrays, scene.sampling
+        self.method = method
         self.guide = guide or Guide(scene, arrays, method.avoids_trouble)
         self.sensed = SensedGuide(self.guide, scene, arrays)
         self.recipe = method.recipe(

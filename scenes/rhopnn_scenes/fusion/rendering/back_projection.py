@@ -1,6 +1,7 @@
 """Moves a band inside the spectral bound, by adding the interpolation of what it lacks."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,23 +24,37 @@ def step_for(sizes: np.ndarray, aim: float) -> tuple[float, float]:
     return float(np.interp(aim, sizes[best::-1], STEPS[best::-1])), max(aim, float(sizes[best]))
 
 
+class Projection(NamedTuple):
+    change: Image  # on the HS grid
+    left: Image  # of the residual, once `change` has been interpolated and added
+    size: float  # the mean size of that
+    steps: list[float]
+
+
 def back_projection(
-    model: Model, footprint: Footprint, residual: Image, aim: float, plain: bool = False
-) -> Image:
-    """The image on the HS grid whose interpolation cuts the mean size of `residual` to `aim`, or
-    as far as it can. No round raises that size. If `plain`, the cube's scatter is ignored."""
-    arrays, sensor, total = model.arrays, model.scene.sensor, residual * 0
+    model: Model,
+    footprint: Footprint,
+    residual: Image,
+    aim: float,
+    plain: bool = False,
+    part: Image | None = None,
+) -> Projection:
+    """Cuts the mean size of `residual` to `aim`, or as far as it can. No round raises that size. If
+    `plain`, the cube's scatter is ignored. With `part`, only that term of it is made up for."""
+    arrays, sensor, total, steps = model.arrays, model.scene.sensor, residual * 0, []
+    part = residual if part is None else part
     for _ in range(_MOST_ROUNDS):
-        residual = residual * footprint.measured
-        seen = arrays.filter(sensor.down_after_up, on_lattice(arrays, model.sampling, residual))
+        part = part * footprint.measured
+        seen = arrays.filter(sensor.down_after_up, on_lattice(arrays, model.sampling, part))
         seen = through(arrays, sensor.as_stated if plain else sensor.as_stored, seen)
         tried = [arrays.mix([1, -step], [residual, seen]) for step in STEPS]
         step, size = step_for(np.array(footprint.means(*tried, sizes=True)), aim)
-        total = arrays.mix([1, step], [total, residual])
+        total, residual = arrays.mix([1, step], [total, part]), residual - seen * step
+        steps.append(step)
         if not step or size <= aim:
             break
-        residual = arrays.mix([1, -step], [residual, seen])
-    return total
+        part = arrays.mix([1, -step], [part, seen])
+    return Projection(total, residual, size, steps)
 
 
 def above_the_floor(model: Model, band: PreparedBand, floor: float, aim: float) -> Image:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 from rhopnn_runtime.method.network import Weights
 from rhopnn_scenes.fusion.arrays.operations import Image, Network
+from rhopnn_scenes.fusion.components.round_trip_noise import RoundTripNoise
 from rhopnn_scenes.fusion.methods.model import Model, PreparedBand, Standardised
 from rhopnn_scenes.fusion.methods.recipes import Fused, NetworkRecipe, SharpImage
 from rhopnn_scenes.fusion.rendering.guard import sampled
@@ -51,6 +52,7 @@ class BandByBand:
     ) -> None:
         self._model, self._network, self._weights = model, network, weights
         self._noise, self._stopwatch = noise, stopwatch
+        self._round_trip = RoundTripNoise(model.sampling)
         if isinstance(model.recipe, NetworkRecipe):
             self._detail = model.arrays.lasting(model.scene.guide.shape)
 
@@ -72,4 +74,5 @@ class BandByBand:
                 self._detail,
             )
             sharp = SharpImage(fused.smooth, [self._detail], [1.0], sampled(model, self._detail))
-        return Draft(band, sharp, flag)
+        noise = self._noise[position] / band.scale * self._round_trip.lost
+        return Draft(band, sharp, flag, noise_error=noise / band.exp_error)

@@ -1,14 +1,17 @@
 """Drafts each band as a mix of sharpened components, plus the interpolation of what they leave."""
 
+from functools import partial
+
 import numpy as np
 
 from rhopnn_runtime.image.windows import Window, tiles
-from rhopnn_runtime.method.bands import MARGIN
+from rhopnn_runtime.method.bands import MARGIN, NEARLY
 from rhopnn_runtime.method.local_gain import boosted
 from rhopnn_runtime.method.network import Weights
 from rhopnn_scenes.fusion.arrays.operations import Image, Network, on_lattice, through
 from rhopnn_scenes.fusion.arrays.quantising import Quantised, quantised_copy
 from rhopnn_scenes.fusion.components.images import Components
+from rhopnn_scenes.fusion.components.round_trip_noise import RoundTripNoise
 from rhopnn_scenes.fusion.components.stripes import Stripes, line_filters
 from rhopnn_scenes.fusion.footprint import Footprint
 from rhopnn_scenes.fusion.methods.model import (
@@ -18,16 +21,16 @@ from rhopnn_scenes.fusion.methods.model import (
     Standardised,
 )
 from rhopnn_scenes.fusion.methods.recipes import SharpImage
-from rhopnn_scenes.fusion.rendering.back_projection import STEPS, back_projection, step_for
+from rhopnn_scenes.fusion.rendering.back_projection import STEPS, back_projection
 from rhopnn_scenes.fusion.rendering.band_by_band import fuse_image
 from rhopnn_scenes.fusion.rendering.guard import sampled
-from rhopnn_scenes.fusion.rendering.sharpener import Draft
+from rhopnn_scenes.fusion.rendering.shadows import SharpComponent, lift_shadows
+from rhopnn_scenes.fusion.rendering.sharpener import Draft, bound_for
 from rhopnn_scenes.stopwatch import Stopwatch
 
 # Where the remainder's detail exceeds this many standard deviations of the noise, it is a rare
 # material that no component holds, and is sharpened in full.
-_RARE = 8.0
-_KERNEL_REACH = 12  # HS pixels
+RARE = 8.0
 
 
 class Mixer:
@@ -50,9 +53,10 @@ class Mixer:
         self._unfitted: list[Image] = []
         self._sampled: list[Image] = []  # each sharp component, for the guard
         self._scales = np.zeros(components.basis.count)  # 0 for a component that is left out
+        self._levels = np.zeros(components.basis.count)
         self._flag: str | None = None
         self._means: tuple[Footprint, np.ndarray] | None = None
-        self._noise_lost, self._noise_regained = _noise_in_round_trip(model)
+        self._noise, self._strict = RoundTripNoise(model.sampling), model.method.is_strict
 
     def sharpen_component(
         self,
@@ -85,6 +89,15 @@ class Mixer:
         self._represented.append(fused.represented)
         self._unfitted.append(fused.represented - seen)
         self._scales[number], self._flag = band.scale, self._flag or flag
+        self._levels[number] = band.level
+
+    def finish_components(self) -> None:
+        """Call this once, after the last of them."""
+        numbers = np.flatnonzero(self._scales)
+        listed = numbers.tolist(), self._levels[numbers], self._scales[numbers]
+        if components := [*map(SharpComponent, *listed, self._sharp, self._represented)]:
+            with self._stopwatch("prepare"):
+                lift_shadows(self._model, self._components.basis, components)
 
     def draft(self, position: int, given: Standardised) -> Draft:
         with self._stopwatch("prepare"):
@@ -117,38 +130,53 @@ class Mixer:
         )
         exp_error = max(exp_error, SMALLEST_EXP_ERROR)
         noise = float(self._components.noise[position]) / given.deviation
-        signal = max(1 - (noise * self._noise_lost / max(lost_size, 1e-30)) ** 2, 0)
+        signal = max(1 - (noise * self._noise.lost / max(lost_size, 1e-30)) ** 2, 0)
         signal *= not self._model.scene.geometry.gain_is_rough
-        boost, first_error = self._boost(np.array(misfits) / exp_error, signal)
-        more, error = [], float(np.interp(boost, STEPS, misfits)) / exp_error
-        if error > self._bound:  # back-projection here spares rendering the band twice
-            residual, aim = arrays.mix([1, -boost], [left, regained]), MARGIN * self._bound
-            more = [back_projection(self._model, footprint, residual, aim * exp_error)]
-        rareness, chosen = noise and 1 / (_RARE * noise * self._noise_regained), boost
+        boost, noise_error = STEPS[-1] * signal, noise * self._noise.lost / exp_error
+        error = float(np.interp(boost, STEPS, misfits)) / exp_error
+        more, steps = list[Image](), list[float]()
+        if is_over := error > MARGIN * self._bound:  # this spares rendering the band twice
+            residual, shared = left - regained * boost, arrays.mix([*weights], self._unfitted)
+            own_bound = bound_for(self._bound, noise_error, self._strict)
+            more, steps = self._held(footprint, residual, shared, exp_error, own_bound)
+        rareness, chosen = noise and 1 / (RARE * noise * self._noise.regained), boost
         if noise and boost < STEPS[-1]:
             lost, boost = boosted(lost, regained, boost, rareness), 1
-        images, steps, centres = zip(*self._sharp, strict=True)
+        images, units, centres = zip(*self._sharp, strict=True)
         rest = arrays.mix([boost, 1, *[1] * len(more)], [lost, remainder, *more])
         sharp = SharpImage(
             rest + float(weights @ centres - level),
             images,
-            (weights * steps).tolist(),
+            (weights * units).tolist(),
             arrays.mix(weights.tolist(), self._sampled),
         )
         band = PreparedBand(low, given.mean, given.deviation, 1, exp_error, footprint)
-        return Draft(band, sharp, self._flag, first_error, chosen, rareness / given.deviation)
+        return Draft(
+            band,
+            sharp,
+            self._flag,
+            error if is_over else None,
+            chosen,
+            rareness / given.deviation,
+            noise_error,
+            self._noise.gain([chosen, *steps]),
+        )
 
-    def _boost(self, errors: np.ndarray, signal: float) -> tuple[float, float | None]:
-        """How much to sharpen the remainder: by its share of signal, or more if the bound needs it.
-
-        `errors` holds e_b for each of STEPS. If the bound decides, this also returns e_b as it
-        would have been.
-        """
-        boost = STEPS[-1] * signal
-        error, aim = float(np.interp(boost, STEPS, errors)), MARGIN * self._bound
-        if error <= aim:
-            return float(boost), None
-        return step_for(errors, aim)[0], error
+    def _held(
+        self, footprint: Footprint, residual: Image, shared: Image, unit: float, own_bound: float
+    ) -> tuple[list[Image], list[float]]:
+        """The changes that meet the bound, and the steps that were taken on the whole residual.
+        The components' `shared` part of it comes first, since the band's own is mostly noise."""
+        project = partial(back_projection, self._model, footprint)
+        first = project(residual, MARGIN * self._bound * unit, part=shared)
+        if first.size <= self._bound * unit:
+            return [first.change], []
+        if (
+            own_bound > self._bound and first.size > NEARLY * self._bound * unit
+        ):  # a noisy band is left alone
+            return [], []
+        last = project(first.left, MARGIN * self._bound * unit)
+        return [first.change, last.change], last.steps
 
     def _line_means(self, remainder: Image, stripes: Stripes, footprint: Footprint) -> Image:
         """The stripes in a band's remainder."""
@@ -163,19 +191,3 @@ class Mixer:
             totals = self._arrays.totals(*self._represented, times=footprint.present)
             self._means = footprint, np.array(totals) / np.count_nonzero(footprint.hs_valid)
         return self._means[1]
-
-
-def _noise_in_round_trip(model: Model) -> tuple[float, float]:
-    """For white noise of deviation 1: the mean size of what interpolating and reducing takes from
-    it, and the deviation of that loss when it is interpolated and reduced in turn."""
-    once, twice = [], []
-    for axis in model.sampling.round_trip:
-        middle = axis.outputs // 2
-        near = slice(max(middle - _KERNEL_REACH, 0), middle + _KERNEL_REACH + 1)
-        row = axis.matrix[[middle]]
-        once.append(row.toarray()[0, near])
-        twice.append((row @ axis.matrix).toarray()[0, near])
-    lost = -np.outer(*once)
-    lost[tuple(min(axis.outputs // 2, _KERNEL_REACH) for axis in model.sampling.round_trip)] += 1
-    regained = np.outer(*once) - np.outer(*twice)
-    return float(np.linalg.norm(lost) * np.sqrt(2 / np.pi)), float(np.linalg.norm(regained)) + 1e-9

@@ -9,7 +9,7 @@ import numpy as np
 
 from rhopnn_runtime.errors import RhopnnError
 from rhopnn_runtime.image.encoding import Encoding
-from rhopnn_runtime.method.bands import MARGIN
+from rhopnn_runtime.method.bands import AS_INTERPOLATION, MARGIN, NEARLY
 from rhopnn_scenes.fusion.arrays.operations import Image, Rendered, Rendering, on_lattice
 from rhopnn_scenes.fusion.arrays.quantising import quantised_copy, takes_16_bits
 from rhopnn_scenes.fusion.methods.model import Model, PreparedBand
@@ -23,6 +23,7 @@ FLAG_REASONS = {
     "dead": "no valid pixels, so left as nodata",
     "constant": "constant, so passed through",
     "bad": "marked bad in the input, so only interpolated",
+    "noisy": "left above the spectral bound, which it could meet only by fitting its own noise",
     "untuned": "no weights in the bundle, so sharpened without the network",
     "overflow": "the network overflowed, so sharpened without it",
     "interpolated": "made without the guide's detail, which broke the bound or the run's check",
@@ -30,7 +31,12 @@ FLAG_REASONS = {
     "floor": "above the spectral bound, which could be met only with negative values",
     "unmet": "above the spectral bound, because no image under this blur gives the input back",
 }
+UNCOUNTED = (
+    "bad",
+    "noisy",
+)  # such bands count in neither the worst error nor the verdict on the bound
 _MOST_ROUNDS = 10  # one is enough unless clipping, rounding or the floor works against it
+_COUNTED_PIXELS = 1 << 19  # in a larger band, the floor's cuts are counted on some of the rows
 _LEAST_PROGRESS = 0.01  # the share by which a round must lower the error to earn another
 
 Made = TypeVar("Made")
@@ -45,6 +51,8 @@ class BandQuality:
     clipped: float = 0.0  # the share of its pixels that lay beyond the output type's range
     e_plain: float | None = None  # e, if the HS pixels are taken to have no scatter
     sensor_model: str = "plain"  # what gave `e`: "scatter" if that was used
+    noise_gain: float | None = None  # of the band's own noise, over that of plain interpolation
+    floored: float | None = None  # the share of its pixels that the floor cut, if they were made
 
 
 class Draft(NamedTuple):
@@ -57,6 +65,8 @@ class Draft(NamedTuple):
     # For a mix of components: how far its remainder was sharpened, as `boosted` takes it.
     boost: float = 0
     rareness: float = 0  # in the inverse of the band's stored units
+    noise_error: float = 0  # the e_b that the band's noise alone would leave
+    noise_gain: float | None = None
 
 
 @dataclass(frozen=True)
@@ -75,6 +85,11 @@ class Attempt(Generic[Made]):
     @property
     def error(self) -> float:
         return min(self.errors)
+
+
+def bound_for(bound: float, noise_error: float, is_strict: bool = False) -> float:
+    """What a band is held to, given the e_b that its noise alone would leave."""
+    return bound if is_strict or noise_error <= bound else max(bound, AS_INTERPOLATION)
 
 
 def floor_of(band: Band, least: float) -> float:
@@ -106,10 +121,13 @@ class Sharpener(ABC, Generic[Made]):
         if not band.deviation:
             quality = BandQuality(None, None, flag, None, attempt.clipped)
             return self._keep(attempt.made, band), quality
-        first_error = draft.first_error or attempt.error
+        first_error, bound = draft.first_error or attempt.error, None
+        if self._bound is not None and flag != "bad":
+            is_strict = self._model.method.is_strict or attempt.error <= NEARLY * self._bound
+            bound = bound_for(self._bound, draft.noise_error, is_strict)
         with self._stopwatch("check"):
-            if self._bound is not None and flag != "bad":
-                attempt = self._best(band, attempt, self._bound)
+            if bound:
+                attempt = self._best(band, attempt, bound)
             elif not math.isfinite(attempt.error):
                 attempt = self._attempt(band, SharpImage(band.low))
         if not math.isfinite(attempt.error):
@@ -119,8 +137,8 @@ class Sharpener(ABC, Generic[Made]):
             )
         if draft.sharp.details and attempt.sharp.details is not draft.sharp.details:
             flag = "interpolated"
-        if self._bound is not None and flag != "bad" and attempt.error > self._bound:
-            flag = self._why_unmet(band, attempt, self._bound)
+        if bound and self._bound and attempt.error > self._bound:
+            flag = "noisy" if attempt.error <= bound else self._why_unmet(band, attempt, bound)
         quality = BandQuality(
             attempt.error,
             attempt.spatial_loss,
@@ -129,6 +147,8 @@ class Sharpener(ABC, Generic[Made]):
             attempt.clipped,
             attempt.errors[-1],
             "scatter" if attempt.error < attempt.errors[-1] else "plain",
+            draft.noise_gain if attempt.sharp.details is draft.sharp.details else None,
+            self._floored(attempt.made, band),
         )
         return self._keep(attempt.made, band), quality
 
@@ -138,6 +158,9 @@ class Sharpener(ABC, Generic[Made]):
     @abstractmethod
     def _keep(self, made: Made, band: PreparedBand) -> Made:
         """Finishes the attempt that was accepted."""
+
+    def _floored(self, made: Made, band: PreparedBand) -> float | None:
+        return None
 
     def _attempt(self, band: PreparedBand, sharp: SharpImage) -> Attempt[Made]:
         model, footprint = self._model, band.footprint
@@ -207,7 +230,7 @@ class Sharpener(ABC, Generic[Made]):
                 break
             step = back_projection(
                 self._model, band.footprint, attempt.residuals[which], aim * band.exp_error, plain
-            )
+            ).change
             sharp = attempt.sharp
             moved = self._attempt(band, sharp._replace(smooth=sharp.smooth + step))
             attempt = moved if moved.errors[which] < before else attempt
@@ -259,3 +282,13 @@ class PixelSharpener(Sharpener[np.ndarray]):
 
     def _keep(self, made: np.ndarray, band: PreparedBand) -> np.ndarray:
         return self._arrays.keep(made)[self._model.scene.wanted or ...]
+
+    def _floored(self, made: np.ndarray, band: PreparedBand) -> float:
+        """Beyond the share of the input that lies at the floor already."""
+        if self._encoding.floor == -math.inf:
+            return 0.0
+        step, lowest = made.size // _COUNTED_PIXELS + 1, self._encoding.limits[0]
+        if not (count := np.count_nonzero(made[::step] == made.dtype.type(lowest)) * step):
+            return 0.0
+        at_the_floor = band.low * -1 >= -self._floor_of(band) - 1e-4 * band.deviation
+        return max(count / band.footprint.pixels - band.footprint.means(at_the_floor)[0], 0.0)
