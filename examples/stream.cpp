@@ -1,6 +1,6 @@
 // Streams raw lines through an exported pipeline, with ONNX Runtime's C API and no Python.
 //
-//   g++ -std=c++17 -O2 stream.cpp -I$PREFIX/include/onnxruntime -L$PREFIX/lib -lonnxruntime -o stream
+//   g++ -std=c++17 -O2 stream.cpp -I$FOLDER_OF_ITS_HEADER -L$FOLDER_OF_ITS_LIBRARY -lonnxruntime -o stream
 //   ./stream PIPELINE.onnx COLUMNS CUBE GUIDE > SHARP
 //
 // CUBE and GUIDE are files or pipes of uint16 lines, interleaved by line (BIL), and so is the output.

@@ -111,8 +111,8 @@ def test_the_runtime_alone_streams_a_real_pair(source, real_data):
     guide.swapaxes(0, 1).tofile("guide.raw")
     types = f"--cube-dtype={cube.dtype}", f"--guide-dtype={guide.dtype}"
     brief = QUICK | {"first_band_epochs": 0, "base_steps": 1, "eta": 0}
-    for preset in ("fast", "paper"):
-        bundle = whole.tune(cube, guide, preset=preset, config=brief)
+    for preset, limit in (("fast", 0.5), ("paper", 0.05)):
+        bundle = whole.tune(cube, guide, preset=preset, register="off", config=brief)
         whole.export_stream(bundle, preset, columns=cube.shape[2])
         command = (
             "env/bin/rhopnn-stream",
@@ -122,9 +122,9 @@ def test_the_runtime_alone_streams_a_real_pair(source, real_data):
             "-o-",
             *types,
         )
-        lines = np.frombuffer(subprocess.check_output([*command, "--backend=fft"]), cube.dtype)
+        lines = np.frombuffer(subprocess.check_output([*command, "--backend=fft", "--register=off"]), cube.dtype)
         sharp, applied = (
             lines.reshape(-1, len(cube), guide.shape[2]).swapaxes(0, 1),
-            whole.apply(bundle, cube, guide),
+            whole.apply(bundle, cube, guide, register="off"),
         )
-        assert rmse(sharp, applied) < 0.5 * rmse(cube.repeat(10, 1).repeat(10, 2), applied)
+        assert rmse(sharp, applied) < limit * rmse(cube.repeat(10, 1).repeat(10, 2), applied)

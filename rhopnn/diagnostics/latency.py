@@ -44,6 +44,7 @@ STREAMS: dict[str, dict[str, int]] = {
 # Under this many seconds a case, a run only shows that all works, on a tiny scene.
 _TRIAL_SECONDS, _TINY = 0.1, (4, 6)
 _PATIENCE = 10  # these cases are slow, so each gets this many times the seconds
+_HURRIED = 5  # seconds; given fewer, a stream does not go on until it has a p99
 _COLD_START = """
 import json, sys, warnings, rhopnn
 warnings.simplefilter("ignore")
@@ -154,7 +155,7 @@ def _stream(
             stream = streams.open(bundle, cycle(strips), given)
         except InputError as error:  # as on a machine with little memory
             raise UnavailableError(str(error)) from error
-        times = samples(partial(next, stream), seconds, ENOUGH[50 if is_trial else 99])
+        times = samples(partial(next, stream), seconds, ENOUGH[50 if seconds < _HURRIED else 99])
         assert streams.warm.held
         runner = streams.warm.held.runner
         encoding = Encoding(np.dtype("f4" if "mixes" in given else "u2"), None)

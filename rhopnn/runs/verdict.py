@@ -58,20 +58,18 @@ def verdict(
     bands: Sequence[Measured], bound: float, guide_fit: float | None, run: Findings | None = None
 ) -> Verdict:
     errors = {x.band: x.e for x in bands if x.e is not None and x.flag not in UNCOUNTED}
-    others = " other" * any(band.flag in UNCOUNTED for band in bands)
+    others = " that is not bad or noisy" * any(band.flag in UNCOUNTED for band in bands)
     over = [number for number, error in errors.items() if error > bound]
     held = (
         f"The spectral bound of {bound:g} did not hold in band(s) {ranges(over)}"
         if over
-        else f"The spectral bound of {bound:g} held in every{others} band"
+        else f"The spectral bound of {bound:g} held in every band{others}"
     )
     worst = f"; the worst e_b is {max(errors.values()):.2f}." if errors else "."
     lines = [held + worst, _of_the_guide(guide_fit), *(_of_the_run(run) if run else ())]
     for flag, reason in FLAG_REASONS.items():
         if flagged := [band.band for band in bands if band.flag == flag]:
-            lines.insert(
-                0 if flag in UNCOUNTED else len(lines), f"Band(s) {ranges(flagged)}: {reason}."
-            )
+            lines.append(f"Band(s) {ranges(flagged)}: {reason}.")
     advice = _advice({band.flag for band in bands}, bool(over), guide_fit, run)
     share = run.detail_share if run else None
     return Verdict(not over, bound, guide_fit, share, advice, [*lines, advice])

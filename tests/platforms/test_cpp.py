@@ -1,5 +1,6 @@
 """The C++ example, against conda-forge's ONNX Runtime."""
 
+from pathlib import Path
 import os
 import subprocess
 import sys
@@ -19,7 +20,8 @@ def program(tmp_path_factory):
     if not (prefix := os.environ.get("RHOPNN_TEST_ORT")):
         pytest.skip("needs ONNX Runtime's C library: run `make test-cpp`")
     path = tmp_path_factory.mktemp("cpp") / "stream"
-    flags = "-std=c++17", "-O1", "-Wall", "-Werror", f"-I{prefix}/include/onnxruntime"
+    header = next(Path(prefix, "include").rglob("onnxruntime_c_api.h"))  # its folder varies
+    flags = "-std=c++17", "-O1", "-Wall", "-Werror", f"-I{header.parent}"
     linking = f"-L{prefix}/lib", f"-Wl,-rpath,{prefix}/lib", "-lonnxruntime"
     subprocess.run(["g++", *flags, ROOT / "examples/stream.cpp", *linking, "-o", path], check=True)
     return path

@@ -16,7 +16,7 @@ _TILE, _PROBED_BANDS = 1024, 4
 
 
 def detail_map(scene: Scene, method: Method) -> Raster:
-    """On the output's grid, in per cent: 0 where the cube was only interpolated."""
+    """On the output's grid, in per cent: 0 where the cube got no detail."""
 
     @cache
     def pixels() -> np.ndarray:

@@ -59,7 +59,7 @@ def test_back_projection_holds_any_bound_with_no_more_than_it_takes(gamma, compo
     pair = simulation.pair((20, 24), 40)
     noisy = pair.hs + np.random.default_rng(0).normal(0, 300, pair.hs.shape)
     options = {"no_tune": True, "components": components, "bands": [1, 20, 40], "gamma": gamma}
-    for band in rhopnn.sharpen(noisy, pair.pan, output="out.tif", **options).bands:
+    for band in rhopnn.sharpen(noisy, pair.pan, output="out.tif", strict_bound=True, **options).bands:
         assert band.e <= gamma
         assert band.e > 0.5 * gamma or band.e == band.e_network
     assert band.e_network > 0.3 or gamma == 0.65
@@ -161,8 +161,7 @@ def test_the_demo_draws_the_sample_before_and_after(cli, monkeypatch):
     assert read("shown/sharpened.tif").shape == (200, 144, 144)
     picture = np.asarray(Image.open("shown/before-after.png"), float)[30:300]
     before, after = (
-        abs(np.diff(picture[:, left : left + 280], 2, axis=1)).clip(0, 3).mean()
-        for left in (10, 306)
+        abs(np.diff(picture[::2, left : left + 280 : 2], 2, axis=1)).mean() for left in (10, 306)
     )
     assert after > 2 * before
     assert SAMPLE.stat().st_size < 2e6

@@ -96,7 +96,8 @@ def test_the_gain_is_found_under_a_guide_that_shows_other_ground(gain, other):
     pair = simulation.pair((40, 40), 4, 3, gain=gain)
     fused, result = sharpened(pair.hs, (1 - other) * pair.pan + other * pair.pan[::-1, ::-1])
     plain = sharpened(pair.hs, pair.pan, method="exp")[0]
-    assert (result.mtf_gain, result.mtf_gain_is_rough) == (pytest.approx(gain, rel=0.3), True)
+    safe = max(gain, 0.45) if other == 1 else gain  # a wholly wrong guide cannot prove a blur
+    assert (result.mtf_gain, result.mtf_gain_is_rough) == (pytest.approx(safe, rel=0.3), True)
     assert rmse(fused, pair.truth) < (1.03 if other == 1 else 1) * rmse(plain, pair.truth)
 
 
@@ -167,7 +168,7 @@ def test_a_ruined_band_falls_back_to_interpolation_and_says_so(ruin, monkeypatch
     plain = sharpened(pair.hs, pair.pan, method="exp")[0]
     assert [band.flag for band in result.bands] == [None, "interpolated", None]
     assert rmse(fused[1], pair.truth[1]) <= rmse(plain[1], pair.truth[1]) * 1.001
-    assert any(line.startswith("Band(s) 2 were made without") for line in result.verdict.lines)
+    assert any(line.startswith("Band(s) 2: made without") for line in result.verdict.lines)
 
 
 def test_the_verdict_opens_the_report_and_counts_the_guides_mask():

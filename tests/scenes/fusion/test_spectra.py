@@ -33,7 +33,7 @@ def test_a_band_of_noise_is_left_alone_unless_the_bound_is_strict(noisy, options
     assert [band.flag for band in spared.bands] == [None] * 20 + ["noisy"] * 4
     assert all(0.65 < band.e < 1.05 for band in spared.bands[20:])
     assert (spared.e_max <= 0.65, spared.verdict.bound_held) == (True, True)
-    assert "21-24" in spared.verdict.lines[0]
+    assert "Band(s) 21-24: left above" in " ".join(spared.verdict.lines)
     assert max(band.e for band in strict.bands) <= 0.65
     errors = [rmse(read(f"{name}.tif")[20:], noisy[2][20:]) for name in ("spared", "strict")]
     assert errors[0] < 0.9 * errors[1]

@@ -5,6 +5,7 @@ below zero. There one factor shrinks the detail of all components. That keeps th
 plausible, and every band stays a plain mix of the components, as a compact output needs.
 """
 
+from rhopnn_scenes.fusion.rendering.sharpener import floor_of
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -69,7 +70,7 @@ def _probes(
     model: Model, basis: Basis, components: Sequence[SharpComponent]
 ) -> tuple[np.ndarray, np.ndarray]:
     """A few bands from all over the spectrum, as a mix of working values and a level. Each has 0
-    for no light, and a mean of 1. Bands that are near 0 on most ground have no say."""
+    for no light, and a mean of 1. Bands that are mostly near 0, or go below it, have no say."""
     bands = [model.scene.hs.bands[index] for index in basis.members]
     means = basis.means - [max(-x.offset / x.scale, 0) if x.scale > 0 else np.inf for x in bands]
     mixing = basis.axes * basis.units[:, None]
@@ -77,5 +78,12 @@ def _probes(
     numbers, levels, scales = map(np.array, zip(*(one[:3] for one in components), strict=True))
     usable = np.flatnonzero((means > spreads) & mixing[:, numbers].any(axis=1))
     chosen = usable[:: len(usable) // _PROBES + 1]
+    read = model.scene.hs.read_bands([basis.members[n] for n in chosen], model.scene.hs_window)
+    chosen = chosen[
+        [
+            bool(valid.any() and floor_of(bands[n], float(values[valid].min())) > -np.inf)
+            for n, (values, valid) in zip(chosen, read, strict=True)
+        ]
+    ]
     mixing = mixing[chosen][:, numbers] / means[chosen, None]
     return (mixing * scales).astype("f4"), (1 + mixing @ levels).astype("f4")[:, None]
