@@ -271,7 +271,7 @@ class Tables:
         )
         for label, group, *targets in (
             ("clean", clean, 7, 0.8, 0.99),
-            ("noisy", noisy, 3, 0.87, 1.0),
+            ("noisy", noisy, 3, 0.87, 0.97),
         ):
             ratios = [mean(runs[name][0]) / mean(runs[name][1]) for name in group]
             _print_targets(f"{label} × GLP-HS", ratios, *targets)

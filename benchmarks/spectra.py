@@ -78,7 +78,7 @@ def under_noise(scene: dict) -> dict:
 
 
 def over_interpolation(scene: dict, folder: Path) -> float:
-    io.savemat(path := folder / "scene.mat", scene)
+    io.savemat(path := folder / "scene.mat", {k: x for k, x in scene.items() if k[0] != "_"})
     cubes = rhopnn.sharpen(path, no_tune=True), rhopnn.sharpen(path, **BASELINE | {"method": "exp"})
     ours, plain = (rhopnn.evaluate(cube, path).ergas for cube in cubes)
     return ours / plain
@@ -101,7 +101,7 @@ if __name__ == "__main__":
     with TemporaryDirectory() as scratch:
         head = ["Scene", "Within two deviations", "Worst fifth × best", "NDVI", "Absorption depth"]
         print_table(head, [row(path, Path(scratch)) for path in paths])
-        hard = {"dark water": dark_water(), "a guide of noise": under_noise(scenes.pines())}
+        hard = {"dark water": dark_water(), "a guide of noise": under_noise(io.loadmat(paths[0]))}
         for name, scene in hard.items():
             print_target(f"{name} × interpolation", over_interpolation(scene, Path(scratch)), 1.05)
     if sys.argv[2:]:
