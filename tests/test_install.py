@@ -122,7 +122,9 @@ def test_the_runtime_alone_streams_a_real_pair(source, real_data):
             "-o-",
             *types,
         )
-        lines = np.frombuffer(subprocess.check_output([*command, "--backend=fft", "--register=off"]), cube.dtype)
+        lines = np.frombuffer(
+            subprocess.check_output([*command, "--backend=fft", "--register=off"]), cube.dtype
+        )
         sharp, applied = (
             lines.reshape(-1, len(cube), guide.shape[2]).swapaxes(0, 1),
             whole.apply(bundle, cube, guide, register="off"),

@@ -1,5 +1,6 @@
 """The flags that commands share. The Python API checks their values."""
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from rhopnn.runs.choices import ALIGNMENTS, BUNDLE_PRECISIONS, FORMATS, METHODS
 from rhopnn_runtime.options import BACKENDS, DTYPES, PRECISIONS
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.I)
 
 
 def group(*decorators: Decorator) -> Decorator:
@@ -43,10 +45,7 @@ class Command(click.Command):
         if "--bounds" in args:
             start = args.index("--bounds") + 1
             numbers = args[start : start + 4]
-            if all(
-                text.lstrip("+-").replace(".", "", 1).replace("e", "", 1).isdigit()
-                for text in numbers
-            ):
+            if all(map(_NUMBER.fullmatch, numbers)):
                 args[start : start + 4] = [" ".join(numbers)]
         return super().parse_args(ctx, args)
 

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import os
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
@@ -15,7 +15,7 @@ from rhopnn_runtime.cuda.gpu import gpu_count
 from rhopnn_runtime.errors import InputError, RhopnnError, UnavailableError, warn
 from rhopnn_runtime.system import usable_threads
 
-_CORES_PER_WORKER = 8
+_CORES_PER_WORKER, _MOST_DEATHS = 8, 4
 _CONNECT_SECONDS, _IDLE_SECONDS, _NEW_WORKER_SECONDS, _RESTART_SECONDS = 15, 300, 2, 120
 _LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
 
@@ -68,11 +68,12 @@ def dispatch(
 ) -> Iterator[tuple[tuple[Any, ...], Any]]:
     """Yields each task with its result, or with the exception if its workers kept dying.
 
-    Each goes to an idle worker. The scheduler moves it to another if that one dies. `work` returns
-    its result, and whether it has spoilt its worker, which is then replaced.
+    Each goes to an idle worker, and to another if that one dies. `work` returns its
+    result, and whether it has spoilt its worker, which is then replaced.
     """
     waiting = deque(tasks)
     running: dict[Future, tuple[str, tuple[Any, ...]]] = {}
+    deaths = Counter[int]()  # by the id of the task
     while waiting or running:
         try:
             client.wait_for_workers(1, _IDLE_SECONDS)
@@ -81,12 +82,20 @@ def dispatch(
                 f"the cluster has had no workers for {_IDLE_SECONDS} s; rerun to continue"
             ) from None
         alive = set(client.nthreads())
+        # Tasks are moved here, since the scheduler gives none to a worker that joins later.
+        for future, (worker, task) in list(running.items()):
+            if worker not in alive and not future.done():
+                del running[future]
+                future.cancel()
+                deaths[id(task)] += 1
+                if deaths[id(task)] < _MOST_DEATHS:
+                    waiting.appendleft(task)
+                else:
+                    yield task, RhopnnError(f"its worker died {_MOST_DEATHS} times")
         for worker in sorted(alive - {worker for worker, _ in running.values()}):
             if waiting and len(running) < len(alive):
                 task = waiting.popleft()
-                future = client.submit(
-                    _on_a_worker, work, task, workers=[worker], allow_other_workers=True, pure=False
-                )
+                future = client.submit(_on_a_worker, work, task, workers=[worker], pure=False)
                 running[future] = worker, task
         # Wakes when a scene ends, and now and then to give work to workers that have joined.
         with (

@@ -13,10 +13,10 @@ import numpy as np
 from rhopnn.runs.compact_output import check_compact
 from rhopnn.runs.fingerprint import Fingerprint, digest, fingerprint
 from rhopnn.runs.idle_options import warn_of_idle_options
-from rhopnn.runs.output import check_format, item_path, output_files, output_layout
+from rhopnn.runs.output import check_format, item_path, output_files, output_layout, quality_path
 from rhopnn.runs.request import GUIDE_CHOICES, Request, require_report
 from rhopnn.runs.workspace import has_published
-from rhopnn_runtime.errors import InputError, require
+from rhopnn_runtime.errors import InputError, RhopnnError, require
 from rhopnn_runtime.method.network import Weights
 from rhopnn_runtime.text import ranges
 from rhopnn_runtime.version import VERSION
@@ -33,6 +33,14 @@ from rhopnn_scenes.registration.record import record_geometry
 from rhopnn_scenes.scene.scene import Scene
 from rhopnn_scenes.scene.survey import Survey, survey
 from rhopnn_scenes.stopwatch import Stopwatch
+
+
+def _state_of(file: Path) -> tuple[int, ...]:
+    try:
+        state = file.stat()
+    except OSError:
+        return ()
+    return state.st_ino, state.st_size, state.st_mtime_ns
 
 
 class Job:
@@ -55,11 +63,12 @@ class Job:
         self.stopwatch = Stopwatch()
         self.item = item_path(output) if output and request.stac else None
         if output and self.item and not request.quality:
-            request.quality = output.with_suffix(".quality.tif")
+            request.quality = quality_path(output)
         self.settings = request.settings(bundle)
         self.method = request.resolved(self.settings, bundle)
         with self.stopwatch("read"):
             self.scene = scene = request.scene(hs, pan, self.settings, bundle, margin=True)
+        self._opened = {file: _state_of(file) for file in scene.files}
         warn_of_idle_options(request, self.method, self.settings, scene, bool(bundle))
         if source := bundle or request.init:
             source.scaling.check_units(scene, source.path or "the bundle")
@@ -119,6 +128,12 @@ class Job:
         check_resumable_outputs(outputs, inputs, request.overwrite, self._is_own)
         if request.report:
             require_report()
+
+    def check_inputs(self) -> None:
+        """Large files are read again and again, so call this before anything of them is kept."""
+        for file, state in self._opened.items():
+            if _state_of(file) != state:
+                raise RhopnnError(f"{file}: was changed during the run; start it again")
 
     @property
     def time(self) -> datetime | None:

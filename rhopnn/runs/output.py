@@ -40,6 +40,10 @@ def item_path(output: Path) -> Path:
     return output.with_suffix(".stac.json")
 
 
+def quality_path(output: Path) -> Path:
+    return output.with_suffix(".quality.tif")
+
+
 def check_format(path: Path | None, wanted: str) -> None:
     """`wanted` is the value of --format, which must agree with the output's name."""
     suffixes = (".vrt",) if wanted == "vrt" else GeoTiffWriter.suffixes
@@ -160,6 +164,7 @@ class FileOutput:
         self._writer = kind(self._staged, layout, options)
         self._journal = workspace / PROGRESS / "bands.jsonl"
         self._flushed, self._flushed_bands, self._verified = time.monotonic(), 0, 0
+        self._kept = 0  # the bands of an earlier run
         self._pause = _FIRST_FLUSH_SECONDS
         self._syncer = ThreadPoolExecutor(1)
         self._syncing: Future[None] | None = None
@@ -175,7 +180,7 @@ class FileOutput:
                 self.checksums.append(checksum)
                 self.qualities.append(BandQuality(**quality))
         self._staged.parent.mkdir(exist_ok=True)
-        self._verified = len(self.qualities)
+        self._verified = self._kept = len(self.qualities)
         if self.qualities:
             self._journal.write_text("".join(f"{line}\n" for line in lines[: len(self.qualities)]))
         else:
@@ -183,8 +188,10 @@ class FileOutput:
         states = map(Path.stat, self._staged.parent.iterdir())  # Windows has no sparse ones here
         used = sum(x.st_blocks * 512 if hasattr(x, "st_blocks") else x.st_size for x in states)
         check_free_space(self._path, self._writer.disk_bytes() + other_bytes - used)
-        if not self.qualities:
-            with writing(self._path):
+        with writing(self._path):
+            if self._kept:
+                self._writer.keep_only(self._kept)
+            else:
                 self._writer.create()
 
     def add(self, pixels: np.ndarray, quality: BandQuality) -> None:
@@ -225,7 +232,8 @@ class FileOutput:
         with writing(self._path):
             self._flush()
             # The first band is read again, to show that later writes have left the file whole.
-            left = sorted({0, *range(self._verified, len(self.checksums))})
+            # A file that a broken run has had is read again in full.
+            left = sorted({0, *range(0 if self._kept else self._verified, len(self.checksums))})
             verify(self._writer, ((position, self.checksums[position]) for position in left))
             self._await_sync()
         return self._staged

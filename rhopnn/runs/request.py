@@ -200,5 +200,4 @@ class Request:
             *(b.path for b in (bundle, self.init) if b),
         ]
         named = [Path(path) for path in others if isinstance(path, str | os.PathLike)]
-        rasters = scene.hs, scene.guide, scene.hs_mask, scene.guide_mask
-        return [*(file for raster in rasters if raster for file in raster.files), *named]
+        return [*scene.files, *named]

@@ -12,6 +12,7 @@ from rhopnn.runs.backends import open_backend
 from rhopnn.runs.band_loop import Output, make_bands
 from rhopnn.runs.cautions import warn_of_a_poor_guide, warn_of_bands
 from rhopnn.runs.compact_output import CompactOutput
+from rhopnn.runs.companions import retire_companions
 from rhopnn.runs.job import Job
 from rhopnn.runs.memory import Budget
 from rhopnn.runs.output import ArrayOutput, FileOutput, write_small
@@ -92,6 +93,7 @@ def _run(job: Job, warm: WarmBackend | None, lasting: ExitStack) -> Outcome:
             if job.request.quality:
                 write_small(job.request.quality, detail_map(scene, job.method), _COMPRESSED)
             expected = write_uncertainty(job, scene, output.qualities)
+            retire_companions(job)
             output.publish()
     result = _result(job, measured, components, bundle, backend, output, expected)
     return Outcome(scene, components, bundle, output, result)
@@ -193,6 +195,7 @@ def _weights(
             bundle = untuned_bundle(job, scene, components)
         if job.request.save_bundle or not job.sharpens:
             bundle = replace(bundle, fitted=freeze(job.scene, scene, job.method, components))
+    job.check_inputs()
     if job.request.save_bundle:
         with job.stopwatch("write"):
             write_bundle(bundle, job.request.save_bundle, job.request.bundle_precision)

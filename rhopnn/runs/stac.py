@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from rhopnn.runs.job import Job
 from rhopnn.runs.output import output_files
@@ -77,7 +78,7 @@ def _write(path: Path, document: Any) -> None:
 
 
 def _href(path: Path, folder: Path) -> str:
-    return f"./{Path(os.path.relpath(path, folder)).as_posix()}"
+    return f"./{quote(os.fsencode(Path(os.path.relpath(path, folder)).as_posix()))}"
 
 
 def _projection(cube: Raster, is_on_the_earth: bool) -> dict[str, Any]:

@@ -47,6 +47,8 @@ def workspace(target: Path, fingerprint: Mapping[str, Any], resume: bool) -> Ite
     finally:
         is_spent = finished or not (folder / PROGRESS).exists()
         if is_spent:
+            with suppress(OSError):  # in one step, so that a stop leaves none of it to resume
+                (folder / PROGRESS).rename(folder / "spent")
             shutil.rmtree(folder, ignore_errors=True)
         lock.release()
         if is_spent and os.name == "nt":  # Windows keeps a file that is open, as the lock was

@@ -1,9 +1,9 @@
 """The C++ example, against conda-forge's ONNX Runtime."""
 
-from pathlib import Path
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest

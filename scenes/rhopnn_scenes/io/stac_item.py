@@ -23,7 +23,7 @@ from rhopnn_scenes.io.times import stated_time
 
 Json = dict[str, Any]
 
-_LARGEST = 64 << 20
+_LARGEST, _MOST_CONTAINERS = 64 << 20, 1 << 20  # bytes, and lists and objects
 _NO_DATA_ROLES = {"thumbnail", "overview", "metadata", "visual", "cloud", "data-mask", "quality"}
 _NO_IMAGE = re.compile(r"json|xml|text/|html|png|jpeg|pdf|kml", re.I)
 _MASKS: dict[str, Callable[[Raster], Raster]] = {
@@ -58,28 +58,34 @@ def find_item(path: Path) -> Path | None:
         return None
     if "stac_version" not in _read(file):
         return None
-    if len(items := _items_of(file)) == 1:
+    if len(items := _items_of(file, set())) == 1:
         return items[0]
     if path.is_dir():  # such as a Planet order, which is known by its files
         return None
     raise InputError(f"{file}: lists {len(items)} items on this machine; name one item's own file")
 
 
-def _items_of(file: Path, depth: int = 2) -> list[Path]:
-    """A catalogue may hold them in a collection."""
+def _items_of(file: Path, seen: set[Path], depth: int = 2) -> list[Path]:
+    """A catalogue may hold them in a collection. No file is read twice."""
+    if file.resolve() in seen:
+        return []
+    seen.add(file.resolve())
     if "properties" in (document := _read(file)):
         return [file]
     with reading(file, "a STAC catalogue"):
         links = [x["href"] for x in document.get("links", ()) if x["rel"] in ("item", "child")]
         files = [Path(_located(href, file)) for href in links] if depth else []
-    return [item for one in files if one.is_file() for item in _items_of(one, depth - 1)]
+    return [item for one in files if one.is_file() for item in _items_of(one, seen, depth - 1)]
 
 
 def _read(path: Path) -> Json:
-    if path.stat().st_size > _LARGEST:
+    text = path.read_bytes() if path.stat().st_size <= _LARGEST else None
+    if text is None or text.count(b"[") + text.count(b"{") > _MOST_CONTAINERS:
         raise InputError(f"{path}: is too large for a STAC item; name the right file")
     try:
-        document = json.loads(decode(path.read_bytes(), path))
+        document = json.loads(decode(text, path))
+    except RecursionError:
+        raise InputError(f"{path}: is nested too deeply for a STAC item") from None
     except ValueError as error:
         raise InputError(f"{path}: is not valid JSON ({error}); mend it in a text editor") from None
     return document if isinstance(document, dict) else {}

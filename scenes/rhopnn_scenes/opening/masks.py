@@ -63,12 +63,15 @@ def _band_index(raster: Raster, band: int | str, option: str) -> int:
 
 def _spans(values: str | float | Sequence[float], flag: str) -> list[tuple[float, float]]:
     if isinstance(values, str):
-        return ranges_in(values, f"{flag}-values", "3,8-10")
+        return ranges_in(values, f"{flag}-values", "3,8-10", signed=True)
     return [(value, value) for value in np.ravel(values).tolist()]
 
 
 def _is_among(spans: list[tuple[float, float]], values: np.ndarray) -> np.ndarray:
-    return np.any([(low <= values) & (values <= high) for low, high in spans], axis=0)
+    found = np.zeros(values.shape, bool)
+    for low, high in spans:
+        found |= (low <= values) & (values <= high)
+    return found
 
 
 def on_grid(masks: Sequence[Raster], image: Raster, partner: Raster) -> Raster | None:

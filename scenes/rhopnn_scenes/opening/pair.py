@@ -79,7 +79,16 @@ def open_scene(
     if product.swath and is_given and is_located(finest) and finest.crs:
         cube = product.swath
     others = [(file, guide_axes(file, finest)) for file in files if file is not finest]
-    axes, placement, image = align(cube, finest, phase)
+    try:
+        axes, placement, image = align(cube, finest, phase)
+    except InputError as error:
+        if resolution is None:
+            raise
+        align(cube, stated, phase)  # the inputs' own fault comes first
+        raise InputError(
+            f"--resolution {resolution} is too near the pixel size of {cube.name}, or beyond it; "
+            "choose a finer one"
+        ) from error
     indexes = choose_bands(cube, bands, wavelengths)
     truth = product.truth if product.truth and product.truth.shape == image.shape else None
     hs_masks = open_masks(mask, "--mask", mask_band, mask_values)

@@ -14,13 +14,17 @@ from rhopnn_runtime.image.windows import Window
 from rhopnn_scenes.image.raster import MAX_BANDS, Raster
 from rhopnn_scenes.io.gdal_access import gdal
 
-_RANGE = re.compile(r"\s*(\d+\.?\d*)\s*(?:[-–]\s*(\d+\.?\d*)\s*)?")
+_RANGE = re.compile(r"\s*(-?\d+\.?\d*)\s*(?:[-–]\s*(-?\d+\.?\d*)\s*)?")
 
 
-def ranges_in(text: str, option: str, example: str) -> list[tuple[float, float]]:
+def ranges_in(
+    text: str, option: str, example: str, signed: bool = False
+) -> list[tuple[float, float]]:
     matches = [_RANGE.fullmatch(part) for part in text.split(",")]
     ranges = [(float(match[1]), float(match[2] or match[1])) for match in matches if match]
-    if len(ranges) != len(matches) or any(low > high for low, high in ranges):
+    if len(ranges) != len(matches) or any(
+        low > high or (low < 0 and not signed) for low, high in ranges
+    ):
         raise InputError(f"{option}: cannot read {text!r}; write it like {example}")
     return ranges
 

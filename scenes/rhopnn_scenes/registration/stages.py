@@ -196,7 +196,10 @@ def sharpness(work: Registration) -> None:
         return
     elif not geometry.gain_is_rough:
         if gain > (1 + 2 * _ALIKE_GAINS) * geometry.mtf_gain:
-            work.change(mtf_gain=gain, gain_is_rough=True)
+            is_mostly_clear = (
+                scene.excluded().mean() < 0.5
+            )  # else clouds' fringes may pass for detail
+            work.change(mtf_gain=gain if is_mostly_clear else geometry.mtf_gain, gain_is_rough=True)
     elif scene.guide_fit is not None and not fits:
         work.change(mtf_gain=max(gain, _SAFE_GAIN))
     elif abs(gain / geometry.mtf_gain - 1) < _ALIKE_GAINS:

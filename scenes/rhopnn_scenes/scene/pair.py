@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import TypeVar
 
 from rhopnn_runtime.image.windows import Window, moved
@@ -31,6 +32,11 @@ class Pair:
     @cached_property
     def bands(self) -> tuple[Band, ...]:
         return tuple(self.hs.bands[index] for index in self.indexes)
+
+    @property
+    def files(self) -> list[Path]:
+        rasters = self.hs, self.guide, self.hs_mask, self.guide_mask
+        return [file for raster in rasters if raster for file in raster.files]
 
     @property
     def ratio(self) -> float:

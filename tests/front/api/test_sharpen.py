@@ -59,7 +59,9 @@ def test_back_projection_holds_any_bound_with_no_more_than_it_takes(gamma, compo
     pair = simulation.pair((20, 24), 40)
     noisy = pair.hs + np.random.default_rng(0).normal(0, 300, pair.hs.shape)
     options = {"no_tune": True, "components": components, "bands": [1, 20, 40], "gamma": gamma}
-    for band in rhopnn.sharpen(noisy, pair.pan, output="out.tif", strict_bound=True, **options).bands:
+    for band in rhopnn.sharpen(
+        noisy, pair.pan, output="out.tif", strict_bound=True, **options
+    ).bands:
         assert band.e <= gamma
         assert band.e > 0.5 * gamma or band.e == band.e_network
     assert band.e_network > 0.3 or gamma == 0.65

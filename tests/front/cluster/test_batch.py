@@ -2,6 +2,7 @@ import json
 import os
 import shutil
 import socket
+import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -14,7 +15,7 @@ import rhopnn
 import simulation
 from rhopnn.cluster.dispatch import connect
 from rhopnn.cluster.inputs import Pair, find_scenes, read_manifest
-from samples import QUICK, read, write_mat, write_tifs
+from samples import QUICK, RHOPNN, read, write_mat, write_tifs
 
 
 @pytest.fixture(scope="module")
@@ -100,6 +101,22 @@ def test_a_killed_workers_scene_is_retried(cluster, bundle, scene):
         assert statuses(running.result(120)) == {"long.tif": "done", "scene.tif": "done"}
     assert sorted(os.listdir("out")) == ["long.tif", "scene.tif", "summary.jsonl"]  # noqa: PTH208
     assert len(summary()) == 2
+    assert np.array_equal(read("out/long.tif"), rhopnn.apply(bundle, "long.mat"))
+
+
+def test_the_only_workers_scene_goes_to_its_successor(bundle):
+    write_mat("long.mat", simulation.pair((30, 30), np.tile([480.0, 680, 880], 40)))
+    command = [*RHOPNN, "batch", "long.mat", "-o", "out", "--bundle", bundle, "--workers", "1"]
+    with subprocess.Popen(command) as batch:
+        try:
+            while batch.poll() is None and not any(Path("out").glob("*.rhopnn-partial")):
+                time.sleep(0.005)
+            children = psutil.Process(batch.pid).children()
+            (worker,) = (one for one in children if "--multiprocessing-fork" in one.cmdline())
+            worker.kill()
+            assert batch.wait(120) == 0
+        finally:
+            batch.kill()
     assert np.array_equal(read("out/long.tif"), rhopnn.apply(bundle, "long.mat"))
 
 

@@ -5,7 +5,6 @@ below zero. There one factor shrinks the detail of all components. That keeps th
 plausible, and every band stays a plain mix of the components, as a compact output needs.
 """
 
-from rhopnn_scenes.fusion.rendering.sharpener import floor_of
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ from rhopnn_scenes.fusion.arrays.operations import Image
 from rhopnn_scenes.fusion.arrays.quantising import Quantised, in_steps
 from rhopnn_scenes.fusion.components.basis import Basis
 from rhopnn_scenes.fusion.methods.model import Model
+from rhopnn_scenes.fusion.rendering.sharpener import floor_of
 from rhopnn_scenes.scene.sampling import run_steps
 
 _KNEE, _DARKEST = 0.65, 0.9  # of a band: the share that detail takes away freely, and at the most

@@ -26,7 +26,7 @@ _TILE = 240, 608
 
 def with_own_reader(path: Path, raster: Raster) -> Raster:
     """`raster` is how GDAL opens the virtual raster at `path`. Any other one is left as it is."""
-    if (folder := parts_folder(path.absolute())) is None:
+    if (folder := parts_folder(path.resolve())) is None:
         return raster
     _require(path, folder, [SUMS])
     with reading(path, "a compact output"):

@@ -53,6 +53,9 @@ class Writer(ABC):
     def flush(self) -> None:  # noqa: B027 (most writers hold nothing back)
         """Brings the file to a state that another process could open and continue."""
 
+    def keep_only(self, count: int) -> None:  # noqa: B027 (in a raw file, each band has its place)
+        """Forgets whatever a broken run has left of the bands after the first `count`."""
+
     def rearrange(self) -> bool:
         """Gives the flushed file its final layout. Returns whether that took a rewrite."""
         return False

@@ -1,6 +1,7 @@
 """Tiled GeoTIFF, with each band in a plane of its own."""
 
 from collections.abc import Sequence
+from copy import copy
 from pathlib import Path
 
 import numpy as np
@@ -102,6 +103,26 @@ class GeoTiffWriter(Writer):
         with gdal(), open_dataset(self.path, "w", driver="GTiff", **profile) as dataset:
             describe(dataset, self.layout, self._arrays_name, self._long_domain)
 
+    def keep_only(self, count: int) -> None:
+        """On a full disk, several tiles are given the same place, which GDAL would go on using. So
+        the good bands move to a new file."""
+        with gdal():
+            dataset = self._open()
+            has_remains = any(
+                dataset.get_tag_item(f"BLOCK_OFFSET_{x}_{y}", "TIFF", bidx=number)
+                for number in dataset.indexes[count:]
+                for (y, x), _ in dataset.block_windows(number)
+            )
+        if has_remains:
+            fresh = copy(self)
+            fresh.path, fresh._dataset = self.path.with_name(f"mended-{self.path.name}"), None
+            fresh.create()
+            for position in range(count):
+                fresh.write(position, self.read(position))
+            fresh.flush()
+            self.flush()
+            fresh.path.replace(self.path)
+
     def _while_writing(self) -> dict[str, str]:
         return self.options
 
@@ -147,12 +168,12 @@ class GeoTiffWriter(Writer):
         return self._interleaved
 
     def _rewrite(self, **more: str) -> None:
-        copy = self.path.with_name(f"rearranged-{self.path.name}")
+        other = self.path.with_name(f"rearranged-{self.path.name}")
         options = self.options | more
         tile_bytes = self.layout.count * self.layout.dtype.itemsize * _BLOCK**2
         with gdal(more_cache=3 * tile_bytes):  # or a tile would be written before it is whole
-            rasterio.shutil.copy(self.path, copy, driver="GTiff", **options)
-        copy.replace(self.path)
+            rasterio.shutil.copy(self.path, other, driver="GTiff", **options)
+        other.replace(self.path)
 
 
 class CogWriter(GeoTiffWriter):

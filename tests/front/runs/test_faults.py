@@ -1,0 +1,156 @@
+"""Full disks, replaced inputs and odd numbers lose no work, and ruin none."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rhopnn
+import simulation
+from samples import CORNER, files_here, grid, read, write_tif, write_tifs
+
+pytestmark = pytest.mark.filterwarnings("ignore::rhopnn.RhopnnWarning")
+PLAIN = {"method": "glp-fs", "register": "off", "mtf_gain": 0.3}
+
+
+@pytest.fixture
+def inputs():
+    return write_tifs(simulation.pair((20, 24), 6, 3))
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("out.tif", {}),
+        ("out.tif", {"creation_options": {"COMPRESS": "DEFLATE"}}),
+        ("out.tif", {"format": "cog"}),
+        ("out.img", {}),
+        ("out.mat", {}),
+    ],
+)
+def test_wherever_the_disk_fills_one_resume_gives_the_unbroken_pixels(inputs, name, options):
+    """In another process, since the limit would also hit the files of pytest."""
+    program = f"""
+import resource, warnings, numpy, rhopnn
+from rhopnn_scenes.io.inputs import open_raster
+warnings.simplefilter("ignore")
+inputs, options, broken = {[*map(str, inputs)]}, {PLAIN | options}, 0
+whole = rhopnn.sharpen(*inputs, **{PLAIN})
+usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+for room in numpy.random.default_rng(0).integers(2000, 70_000, 10).tolist():
+    output = f"{{room}}-{name}"
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, usual[1]))
+    try:
+        rhopnn.sharpen(*inputs, output=output, **options)
+    except (rhopnn.RhopnnError, OSError):
+        broken += 1
+    resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    rhopnn.sharpen(*inputs, output=output, resume=True, overwrite=True, **options)
+    assert numpy.array_equal(open_raster(output, "output").read(range(6))[0], whole), room
+assert broken >= 4
+"""
+    done = subprocess.run([sys.executable, "-B", "-c", program], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-1000:]
+
+
+def test_a_run_stops_if_an_input_is_replaced(inputs):
+    other = write_tif("other.tif", read(inputs[0])[:, ::-1], grid(30))
+
+    def replace(event):
+        if event["stage"] == "Sharpening" and other.exists():
+            other.replace(inputs[0])
+
+    with pytest.raises(rhopnn.RhopnnError, match="was changed during the run"):
+        rhopnn.sharpen(*inputs, output="out.tif", progress=replace, **PLAIN)
+    assert not Path("out.tif").exists()
+
+
+@pytest.mark.parametrize("removed", range(4))
+def test_a_stop_in_the_clearing_up_can_be_resumed(inputs, monkeypatch, removed):
+    def stop(folder, **_):
+        for path in sorted(path for path in Path(folder).rglob("*") if path.is_file())[:removed]:
+            path.unlink()
+        raise KeyboardInterrupt
+
+    before = files_here()
+    with monkeypatch.context() as patch:
+        patch.setattr("rhopnn.runs.workspace.shutil.rmtree", stop)
+        patch.setattr("rhopnn.runs.workspace.FileLock.acquire", lambda *_, **__: None)
+        with pytest.raises(KeyboardInterrupt):
+            rhopnn.sharpen(*inputs, output="out.tif", **PLAIN)
+    rhopnn.sharpen(*inputs, output="out.tif", resume=True, **PLAIN)
+    assert sorted(files_here()) == sorted([*before, "out.tif"])
+
+
+def test_an_items_hrefs_are_encoded(inputs):
+    listed = {"stac": True, "datetime": "2024-06-01T10:30:00Z"}
+    rhopnn.sharpen(*inputs, output="a b#1.tif", **PLAIN, **listed)
+    item = json.loads(Path("a b#1.stac.json").read_text())
+    assert item["assets"]["data"]["href"] == "./a%20b%231.tif"
+    assert rhopnn.info("a b#1.stac.json")["count"] == 6
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (json.dumps([{"rel": "child", "href": "x.json"}] * 1000), "lists 0 items"),
+        ("[" * 100_000 + "]" * 100_000, "nested too deeply"),
+        ("[" + "[]," * 1_100_000 + "[]]", "too large"),
+    ],
+    ids=["circular", "deep", "wide"],
+)
+def test_an_absurd_catalogue_is_refused(cli, text, cause):
+    Path("x.json").write_text(f'{{"stac_version": "1.1.0", "links": {text}}}')
+    cli("info", "x.json").refused(cause)
+
+
+def test_huge_values_are_data_if_they_are_many():
+    pair = simulation.pair((20, 24), 2, 3)
+    huge = rhopnn.sharpen(pair.hs * 1e27, pair.pan, **PLAIN)
+    usual = rhopnn.sharpen(pair.hs * 1.0, pair.pan, **PLAIN)
+    np.testing.assert_allclose(np.ma.filled(huge, 0) / 1e27, usual, rtol=1e-4)
+
+
+def test_odd_options_are_read_rightly_or_blamed(cli, inputs):
+    run = "sharpen", inputs[0], "--pan", inputs[1], "--method", "exp", "-o", "o.tif", "--overwrite"
+    cli(*run, "--resolution", 50).refused("--resolution 50")
+    west, north = CORNER
+    assert cli(*run, "--bounds", f"{west:.6e}", north - 300, west + 300, north).code == 0
+    assert rhopnn.info("o.tif")["transform"][2] == west
+    classes = np.zeros((1, 20, 24), "i2")
+    classes[:, :5] = -1
+    mask = write_tif("classes.tif", classes, grid(15))
+    masked = (cli(*run, "--mask", mask, "--mask-values", x, "--json") for x in ("-1", "1"))
+    assert [outcome.json["excluded"] for outcome in masked] == [0.25, 0]
+
+
+def test_a_link_to_a_compact_output_opens(inputs):
+    Path("runs").mkdir()
+    rhopnn.sharpen(*inputs, output="runs/cube.vrt", no_tune=True)
+    Path("latest.vrt").symlink_to("runs/cube.vrt")
+    rhopnn.expand("latest.vrt", output="out.tif")
+    np.testing.assert_allclose(read("out.tif"), read("runs/cube.vrt"), atol=1)
+
+
+def test_what_described_a_replaced_output_goes_or_is_named(inputs):
+    more = {"stac": True, "datetime": "2024-06-01T10:30:00Z", "uncertainty": "mine.tif"}
+    rhopnn.sharpen(*inputs, output="out.tif", **PLAIN, **more)
+    with pytest.warns(
+        rhopnn.RhopnnWarning, match="mine.tif describes the output that was replaced"
+    ):
+        rhopnn.sharpen(*inputs, output="out.tif", bands=[1], overwrite=True, **PLAIN)
+    assert sorted(files_here()) == ["hs.tif", "mine.tif", "out.tif", "pan.tif"]
+
+
+def test_an_undeclared_fill_pixel_inside_the_cube_is_a_gap():
+    pair = simulation.pair((20, 24), 3, 3)
+    cube = (pair.hs / 1e4).astype("f4")
+    clean = rhopnn.sharpen(cube, pair.pan, **PLAIN)
+    cube[:, 10, 12] = -9999
+    with pytest.warns(rhopnn.RhopnnWarning, match="-9999 far below all else"):
+        sharp = rhopnn.sharpen(cube, pair.pan, **PLAIN)
+    assert (sharp.mask.sum(), sharp.mask[:, 30:33, 36:39].all()) == (27, True)
+    assert abs(sharp - clean).max() < 0.05
