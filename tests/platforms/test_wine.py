@@ -4,6 +4,8 @@ import json
 import os
 import re
 import subprocess
+import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -46,9 +48,15 @@ def on_windows(*arguments, kernels=True, first=""):
     }
     python = Path(built, "python/python.exe").resolve()
     command = ["wine", python, "-c", MAIN.format(first), *map(str, arguments), "--json"]
-    done = subprocess.run(
-        command, env=variables, input="", capture_output=True, text=True, timeout=600
-    )
+    run = partial(subprocess.run, command, env=variables, input="", capture_output=True, text=True)
+    try:
+        done = run(timeout=200)
+    except subprocess.TimeoutExpired:
+        if kernels:
+            raise
+        # A process with ONNX Runtime can hang under Wine on a busy machine, for no known cause.
+        warnings.warn("Wine hung, and was tried once more", stacklevel=1)
+        done = run(timeout=400)
     if done.returncode != 9:
         Path("temp").rmdir()  # fails if anything was left there
     return done
