@@ -2,6 +2,7 @@
 them. Both the fields of STAC 1.1 and those of 1.0's extensions are read."""
 
 import json
+import math
 import re
 from collections.abc import Callable
 from dataclasses import replace
@@ -24,13 +25,18 @@ from rhopnn_scenes.io.times import stated_time
 Json = dict[str, Any]
 
 _LARGEST, _MOST_CONTAINERS = 64 << 20, 1 << 20  # bytes, and lists and objects
-_NO_DATA_ROLES = {"thumbnail", "overview", "metadata", "visual", "cloud", "data-mask", "quality"}
+_NO_DATA_ROLES = {"thumbnail", "overview", "metadata", "cloud", "data-mask", "quality"}
 _NO_IMAGE = re.compile(r"json|xml|text/|html|png|jpeg|pdf|kml", re.I)
+_GEOMETRY = re.compile(r"azimuth|zenith|angle|satellite_view|incidence|elevation", re.I)
+_PICTURE = re.compile(r"visual|true.?colou?r", re.I)
+_ARCHIVE = re.compile(r"zip|x-tar|^tar$|^tgz$", re.I)
 _MASKS: dict[str, Callable[[Raster], Raster]] = {
     r"scl(_20m)?": hidden_classes,
     r"qa_pixel": masked_by,
     r".*udm2.*|data mask": hidden_ground,
+    r"quality_cloud(_?shadow)?": lambda raster: raster.as_mask(lambda values: values != 0),
 }
+_DLR_NAMES = {"gain_of_band": "scale", "offset_of_band": "offset"}
 _LONGEST_NM = 3000  # thermal bands do not show the ground's detail
 _COARSEST = 2.5  # times the finest pixels; coarser bands, as Sentinel-2's of 60 m, are for the air
 
@@ -41,9 +47,38 @@ class _Asset(NamedTuple):
     bands: list[Json]  # each with the fields that it inherits, and without the extensions' prefixes
 
     @property
-    def is_an_image(self) -> bool:
+    def _kind(self) -> str:
         suffix = self.fields["href"].partition("?")[0].rpartition(".")[2].lower()
-        return suffix == "vrt" or not _NO_IMAGE.search(self.fields.get("type") or suffix)
+        return suffix if suffix == "vrt" else self.fields.get("type") or suffix
+
+    @property
+    def is_an_image(self) -> bool:
+        return not _NO_IMAGE.search(self._kind)
+
+    @property
+    def rank(self) -> int | None:
+        """Only the assets of the lowest rank are read, whatever role a catalogue gives the others:
+        bands, a zipped product, a picture, and last raw frames or heat. None is never read."""
+        roles = self.fields.get("roles", ())
+        names, nm = (
+            " ".join([self.key, *roles]),
+            self.wavelength * (1e3 if self.wavelength < 100 else 1),
+        )
+        if not self.is_an_image or _GEOMETRY.search(names):
+            return None
+        if "archive" in roles or "temperature" in roles or nm > _LONGEST_NM:
+            return 3
+        if _PICTURE.search(names):
+            return 2
+        if _NO_DATA_ROLES & set(roles) or is_quality(self.key):
+            return None
+        return int(bool(_ARCHIVE.search(self._kind)))
+
+    @property
+    def pixel_size(self) -> float:
+        """0 if the item does not say."""
+        named = re.search(r"(\d+)m$", self.key)
+        return float(self.fields.get("gsd") or 0) if not named else float(named[1])
 
     @property
     def wavelength(self) -> float:
@@ -88,6 +123,11 @@ def _read(path: Path) -> Json:
         raise InputError(f"{path}: is nested too deeply for a STAC item") from None
     except ValueError as error:
         raise InputError(f"{path}: is not valid JSON ({error}); mend it in a text editor") from None
+    if isinstance(document, dict) and isinstance(found := document.get("features"), list):
+        items = [one for one in found if isinstance(one, dict) and "stac_version" in one]
+        if len(items) > 1:
+            raise InputError(f"{path}: holds {len(items)} items; save one of them by itself")
+        document = items[0] if items else document  # a saved search
     return document if isinstance(document, dict) else {}
 
 
@@ -145,21 +185,22 @@ def _asset(key: str, fields: Json, properties: Json) -> _Asset:
             bands, entries * (len(bands) if len(entries) == 1 else 1), strict=False
         ):
             band |= plain(entry)
+    for band in bands:
+        band |= {ours: band[theirs] for theirs, ours in _DLR_NAMES.items() if theirs in band}
+        if properties.get("earthsearch:boa_offset_applied") is True:  # it states it all the same
+            band["offset"] = 0
     return _Asset(key, fields, bands)
 
 
 def _data_assets(path: Path, assets: list[_Asset]) -> list[_Asset]:
     """Those that hold the spectrum, each band once, by wavelength."""
-    images = [asset for asset in assets if asset.is_an_image]
-    data = [
-        asset
-        for asset in images
-        if not (_NO_DATA_ROLES & set(asset.fields.get("roles", ())) or is_quality(asset.key))
-    ] or [asset for asset in images if "visual" in asset.fields.get("roles", ())]
+    best = min((asset.rank for asset in assets if asset.rank is not None), default=-1)
+    data = [asset for asset in assets if asset.rank == best]
     if not data:
         raise InputError(f"{path}: has no asset that is an image; name the image's own file")
     spectral: dict[tuple[object, ...], _Asset] = {}
-    for asset in data:  # a catalogue may offer each band in two formats
+    # A catalogue may offer each band in two formats, or in two sizes.
+    for asset in sorted(data, key=lambda asset: asset.pixel_size or math.inf):
         if asset.wavelength:
             spectral.setdefault(tuple(x.get("center_wavelength") for x in asset.bands), asset)
     if others := [asset.key for asset in data if spectral and not asset.wavelength]:
@@ -179,6 +220,8 @@ def _described(path: Path, raster: Raster, asset: _Asset, is_one_of_many: bool) 
         return [None if x.get(field) is None else number(name, field, x[field]) for x in listed]
 
     centres, widths = numbers("center_wavelength"), numbers("full_width_half_max")
+    if max(filter(None, centres), default=100) < 100:  # micrometres, even if they are whole
+        centres, widths = ([x and x * 1e3 for x in some] for some in (centres, widths))
     columns = *in_nanometres(name, centres, widths, ""), numbers("scale"), numbers("offset")
     default = asset.key if is_one_of_many and raster.count == 1 else ""
     bands = tuple(
@@ -205,14 +248,10 @@ def _joined(path: Path, rasters: list[Raster]) -> Product:
     if len({raster.shape for raster in rasters}) == 1:
         return Product(replace(stack_files(rasters), name=str(path)))
     finest = max(raster.shape[0] for raster in rasters)
-    kept = [
-        raster
-        for raster in rasters
-        if _COARSEST * raster.shape[0] > finest and (raster.bands[0].wavelength or 0) < _LONGEST_NM
-    ]
+    kept = [raster for raster in rasters if _COARSEST * raster.shape[0] > finest]
     sharp, rest = ([x for x in rasters if (x.shape[0] == finest) == side] for side in (True, False))
     if sum(raster.count for raster in sharp) == 1 and len({raster.shape for raster in rest}) == 1:
         return Product(replace(stack_files(rest), name=str(path)), sharp[0])  # a cube with its PAN
     if others := [raster.bands[0].name for raster in rasters if raster not in kept]:
-        warn(f"{path}: {', '.join(others)} are too coarse or thermal, and were left out")
+        warn(f"{path}: {', '.join(others)} are too coarse, and were left out")
     return Product(sharp[0], guide_files=tuple(kept), name="STAC")

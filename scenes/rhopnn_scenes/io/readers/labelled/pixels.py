@@ -50,10 +50,22 @@ def labelled_raster(
                     slice(first, last + 1), slice(top + part.start, top + part.stop), columns
                 )
                 out[:, part] = run[np.subtract(indexes, first)]
-        return out[:, ::-1].copy() if flipped else out
+        out = out[:, ::-1].copy() if flipped else out
+        if len(fills) < 2 and not (low or high):
+            return out
+        tests = [np.isin(out, fills), *(out < x for x in low), *(out > x for x in high)]
+        return np.ma.MaskedArray(out, np.logical_or.reduce(tests))
 
-    fill = next((np.ravel(cube.attrs[key])[0] for key in FILLS if key in cube.attrs), None)
-    if unsigned and fill is not None:
-        fill = np.array(fill).astype(dtype)
+    def stated(key: str) -> list[float]:
+        values = np.ravel(cube.attrs.get(key, ()))
+        return [*map(float, values.astype(dtype) if unsigned else values)]
+
+    def limits(key: str) -> list[float]:
+        """CF gives them in stored values. If their kind differs, one of the two was unpacked."""
+        kind = np.asarray(cube.attrs.get(key, ())).dtype.kind
+        return stated(key) if kind in ("f" if dtype.kind == "f" else "iu") else []
+
+    fills, span = [*dict.fromkeys(x for key in FILLS for x in stated(key))], limits("valid_range")
+    low, high = span[:1] or limits("valid_min"), span[1:2] or limits("valid_max")
     bands = describe(name, cube, others, axes.band)
-    return Raster(name, shape, dtype, bands, read, nodata=None if fill is None else float(fill))
+    return Raster(name, shape, dtype, bands, read, nodata=fills[0] if fills else None)
