@@ -86,6 +86,14 @@ def test_what_the_floor_still_cuts_is_counted_and_said():
     assert result.verdict.advice != "Nothing needs attention."
 
 
+@pytest.mark.parametrize("options", [{"bounds": (30, 30, 60, 60)}, {"src_nodata": 0}])
+def test_ground_without_output_is_not_counted_as_cut_off(options):
+    pair = simulation.pair((30, 30), 2, 3)
+    pair.hs[:, :5] *= "bounds" in options
+    result = rhopnn.sharpen(pair.hs, pair.pan, output="out.tif", no_tune=True, **options)
+    assert [band.floored for band in result.bands] == [0, 0]
+
+
 def test_a_photos_bright_soil_is_no_cloud(real_data):
     with np.load(real_data / "spain_trees/bright_soil.npz") as pair:
         images = pair["cube"], np.moveaxis(pair["photo"], -1, 0)

@@ -276,6 +276,9 @@ class Sharpener(ABC, Generic[Made]):
 class PixelSharpener(Sharpener[np.ndarray]):
     """Makes each band's stored pixels."""
 
+    # For the HS pixels that were valid last: which pixels of the counted rows have output.
+    _shown: tuple[np.ndarray, np.ndarray] = np.empty(0, bool), np.empty(0, bool)
+
     def _render(self, band: Rendering) -> tuple[np.ndarray, Rendered]:
         rendered = self._arrays.render(band)
         return rendered.pixels, rendered
@@ -287,8 +290,13 @@ class PixelSharpener(Sharpener[np.ndarray]):
         """Beyond the share of the input that lies at the floor already."""
         if self._encoding.floor == -math.inf:
             return 0.0
-        step, lowest = made.size // _COUNTED_PIXELS + 1, self._encoding.limits[0]
-        if not (count := np.count_nonzero(made[::step] == made.dtype.type(lowest)) * step):
+        step, footprint, encoding = made.size // _COUNTED_PIXELS + 1, band.footprint, self._encoding
+        if self._shown[0] is not footprint.hs_valid:
+            self._shown = footprint.hs_valid, footprint.shown()[::step].copy()
+        lowest = encoding.limits[0]
+        lowest = encoding.beside_nodata[1] if lowest == encoding.nodata else lowest
+        if not (count := np.count_nonzero((made[::step] <= lowest) & self._shown[1])):
             return 0.0
         at_the_floor = band.low * -1 >= -self._floor_of(band) - 1e-4 * band.deviation
-        return max(count / band.footprint.pixels - band.footprint.means(at_the_floor)[0], 0.0)
+        share = count / np.count_nonzero(self._shown[1])
+        return float(max(share - footprint.means(at_the_floor)[0], 0))
