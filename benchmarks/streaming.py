@@ -84,7 +84,16 @@ def rate(stream, tiles: int) -> float:
     return lines / (time.perf_counter() - start)
 
 
+def peak_memory(bundle: rhopnn.Bundle, strips: list) -> None:
+    """Call it before GDAL runs, whose cache and output would count too."""
+    for options, _ in CASES.values():
+        with rhopnn.Session(bundle, device="cpu") as session:
+            rate(session.stream(cycle(strips), lines=64, copy=False, **options), 3)
+    print_target("Peak memory, GB", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, 3)
+
+
 def rates(bundle: rhopnn.Bundle, strips: list, folder: Path) -> None:
+    peak_memory(bundle, strips)
     vrt, out = (
         gdal_pansharpening(strips, folder),
         np.ones((BANDS, 32 * RATIO, COLUMNS * RATIO), "u2"),
@@ -108,7 +117,6 @@ def rates(bundle: rhopnn.Bundle, strips: list, folder: Path) -> None:
         )
         rows.append([name, f"{ours:.0f}", f"{ratio:.1f}", verdict])
     print_table(["Output", "Lines a second", "× GDAL", "Target"], rows)
-    print_target("Peak memory, GB", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, 3)
 
 
 def host(bundle: rhopnn.Bundle, strips: list, folder: Path) -> None:

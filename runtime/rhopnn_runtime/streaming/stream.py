@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rhopnn_runtime.cuda.failures import explaining_gpu_failures
-from rhopnn_runtime.errors import InputError, RhopnnError
+from rhopnn_runtime.errors import InputError, RhopnnError, warn
 from rhopnn_runtime.files.stream_file import StreamFile
 from rhopnn_runtime.image.encoding import PIXEL_TYPES, Encoding, can_hold
 from rhopnn_runtime.streaming.arrivals import MAX_LEAD, Arrivals
@@ -21,6 +21,7 @@ from rhopnn_runtime.streaming.runner import Done, Job, Runner
 from rhopnn_runtime.streaming.screening import Screening
 from rhopnn_runtime.streaming.tracking import Tracked, Tracker
 from rhopnn_runtime.streaming.window import Window
+from rhopnn_runtime.text import ranges
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,7 @@ class Stream(Iterator[np.ndarray]):
         self._runner, self._windows = runner, list[Window]()
         self._started: deque[_Started] = deque()
         self._is_over, self._why_it_ended = False, ""
+        self._has_named_noise = False
         self.errors = np.empty(0, np.float32)
         self.health: Health | None = None
 
@@ -237,4 +239,10 @@ class Stream(Iterator[np.ndarray]):
         if late is not None:  # a mix is judged by the worst of its bands
             self.errors = np.fmax.reduce(np.where(late != 0, done.errors, np.nan), axis=1)
         announce(faults, first_line, before)
+        if noisy and not self._has_named_noise:
+            self._has_named_noise = True
+            warn(
+                f"band(s) {ranges(noisy)} are noisy, and are left above the spectral bound; each "
+                "array's health lists such bands"
+            )
         return pixels.astype(self._dtype, copy=False)

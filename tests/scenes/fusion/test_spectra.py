@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -55,7 +56,10 @@ def test_a_stream_follows_the_same_rule(noisy, is_strict):
     rhopnn.sharpen(*noisy[:2], no_tune=True, save_bundle="b.safetensors")
     with rhopnn.Session("b.safetensors", strict_bound=is_strict) as session:
         stream = session.stream([noisy[:2]])
-        next(stream)
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            assert len([*stream]) == 2
+    assert sum("21-24 are noisy" in str(one.message) for one in said) == (not is_strict)
     assert (stream.health.noisy, stream.health.faults) == ([21, 22, 23, 24] * (not is_strict), [])
     assert stream.errors.max() <= (0.65 if is_strict else 1.05)
 
