@@ -22,6 +22,7 @@ from rhopnn_runtime.files.atomic import write_atomically
 from rhopnn_runtime.text import one_line
 from rhopnn_scenes.io.inputs import listed
 from rhopnn_scenes.io.places import make_folder
+from rhopnn_scenes.opening.given_bands import is_a_file
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -79,6 +80,8 @@ def batch(
         if not all(isinstance(mask, str | os.PathLike) for mask in masks):
             raise InputError(f"batch needs `{name}` as a file, since only paths go to the workers")
         sent[name] = tuple(Path(str(mask)).resolve() for mask in masks)
+    if is_a_file(table := sent.get("band_wavelengths")):
+        sent["band_wavelengths"] = Path(table).resolve()
     if request.engine:
         sent["engine"] = request.engine.resolve()
     if request.init:

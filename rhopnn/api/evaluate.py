@@ -109,6 +109,8 @@ def _recorded_options(request: Request, fused: Raster) -> dict[str, Any]:
     made, given = provenance(fused), request.given_settings()
     unsaid = made.get("src_nodata") is not None and request.given("src_nodata") is None
     options = {"src_nodata": made["src_nodata"]} if unsaid else {}
+    if made.get("marked_bad") and request.given("bad_bands") is None:
+        options["bad_bands"] = made["marked_bad"]
     phase = settings.get("phase") if isinstance(settings := made.get("settings"), dict) else None
     if phase not in (None, "auto") and "phase" not in given:
         options["config"] = given | {"phase": phase}

@@ -24,12 +24,12 @@ from rhopnn_runtime.errors import InputError, reading
 from rhopnn_runtime.image.windows import whole
 from rhopnn_runtime.text import ranges
 from rhopnn_scenes.fusion.rendering.sharpener import BandQuality
-from rhopnn_scenes.image.raster import Raster
+from rhopnn_scenes.image.raster import MAX_BANDS, Raster
 from rhopnn_scenes.io.inputs import open_raster
 from rhopnn_scenes.io.places import check_resumable_outputs
 from rhopnn_scenes.io.provenance import ALL_TAGS, provenance
 from rhopnn_scenes.io.writers import is_compact
-from rhopnn_scenes.opening.selection import bounds_window, choose_bands, in_units_of, numbers_in
+from rhopnn_scenes.opening.selection import bounds_window, choose_bands, in_units_of, ranges_in
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -106,7 +106,8 @@ def _tags(source: Raster, part: Raster, indexes: tuple[int, ...]) -> dict[str, s
     """The record of how the cube was made, brought up to date so that `evaluate` can follow it."""
     made = provenance(source)
     if part.count < source.count and isinstance(made.get("input_bands"), str):
-        numbers = numbers_in(made["input_bands"], "--bands")
+        runs = ranges_in(made["input_bands"], "--bands", "1-40,55")
+        numbers = [n for low, high in runs for n in range(int(low), int(min(high, MAX_BANDS)) + 1)]
         known = len(numbers) == source.count
         made["input_bands"] = ranges(numbers[index] for index in indexes) if known else None
     if part.shape != source.shape:

@@ -43,7 +43,8 @@ def info(file: PathLike) -> dict[str, Any]:
     if not is_remote(str(file)) and (is_bundle(path) or path.suffix == ".safetensors"):
         return {"kind": "bundle", "path": str(file), **_bundle(read_bundle(path))}
     product = open_any(file)
-    named = {"path": without_secrets(str(file)), "product": product.name}
+    named: dict[str, Any] = {"path": without_secrets(str(file)), "product": product.name}
+    named |= {"assets": list(product.assets)} if product.assets else {}
     if product.guide:
         return {
             "kind": "scene",

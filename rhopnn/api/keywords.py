@@ -24,6 +24,10 @@ MEANINGS = {
     "bounds": """The area to use: left, bottom, right and top, in the PAN's map units, or in
         pixels if it has no map. Default: all.""",
     "bounds_crs": """The coordinate system of `bounds`, as in "EPSG:4326". Default: the PAN's.""",
+    "band_wavelengths": """The wavelength of each of the cube's bands, in nm: a list, the path of a
+        table or an ENVI header, or an even span such as "430-860". Default: the cube's own.""",
+    "bad_bands": """Bands that are only to be interpolated, as in "104-113", [1, 2] or
+        "1340-1450nm". Default: those that the cube marks.""",
     "src_nodata": """The value that marks missing input pixels, or "none" to keep undeclared
         borders as data. Default: what the files declare.""",
     "pan_bands": """The guide's bands to use, by number or name, as in "1-3" or ["B04", "B08"].
@@ -31,13 +35,17 @@ MEANINGS = {
     "resolution": """The output's pixel size, in the guide's map units. The guide is averaged to it
         first. Default: that of the guide.""",
     "mask": """Ground in the cube that no fit may use, such as clouds: any pixel that is not 0. It
-        is a path or an array on any grid, or a list of them. Default: none.""",
+        is a path or an array on any grid, or polygons in GeoJSON, or a list of them. Default:
+        none.""",
     "mask_band": """The band of `mask` to use, by number or name. Default: all.""",
     "mask_values": """The values of `mask` that hide the ground, as in "3,8-10" or [3, 8]. Default:
         all but 0.""",
+    "mask_bits": """The bits of `mask` that hide the ground, counted from 0, as in "3,4" for
+        Landsat's clouds and shadows. Default: none.""",
     "pan_mask": """The same as `mask`, for the guide. Default: none.""",
     "pan_mask_band": """The same as `mask_band`, for `pan_mask`. Default: all.""",
     "pan_mask_values": """The same as `mask_values`, for `pan_mask`. Default: all but 0.""",
+    "pan_mask_bits": """The same as `mask_bits`, for `pan_mask`. Default: none.""",
     "no_product_masks": """Whether to ignore the cloud masks that come with a product. Default:
         False.""",
     "register": """"auto" (default) measures how the HS is displaced against the PAN, and "off"

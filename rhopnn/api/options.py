@@ -14,15 +14,19 @@ class SceneOptions(TypedDict, total=False):
     wavelengths: str | Sequence[float] | None
     bounds: str | Sequence[float] | None
     bounds_crs: Any
+    band_wavelengths: Any  # a path, a text or numbers
+    bad_bands: str | Sequence[int | str] | None
     src_nodata: float | str | None
     pan_bands: str | Sequence[int | str] | None
     resolution: float | None
-    mask: Any  # a path or an array, or a list of them
+    mask: Any  # a path, an array or polygons, or a list of them
     mask_band: int | str | None
     mask_values: str | Sequence[float] | None
+    mask_bits: str | Sequence[int] | None
     pan_mask: Any
     pan_mask_band: int | str | None
     pan_mask_values: str | Sequence[float] | None
+    pan_mask_bits: str | Sequence[int] | None
     no_product_masks: bool
     register: str | None
     mtf_gain: float | str | None

@@ -98,6 +98,14 @@ selection = group(
 )
 scene = group(
     selection,
+    click.option(
+        "--band-wavelengths",
+        metavar="FILE|LIST|430-860",
+        help="The wavelength of each band of HS, in nm, if it states none or wrong ones.",
+    ),
+    click.option(
+        "--bad-bands", metavar="104-113|1340-1450nm", help="Only interpolate these bands."
+    ),
     click.option("--src-nodata", metavar="VALUE|none", help="The inputs' nodata, if they omit it."),
     click.option("--pan-bands", metavar="1-3|B04,B08", help="Only these bands of the guide."),
     click.option(
@@ -107,13 +115,15 @@ scene = group(
         "--mask",
         metavar="FILE",
         multiple=True,
-        help="Ground in HS that no fit may use: pixels that are not 0. On any grid.",
+        help="Ground in HS that no fit may use: pixels that are not 0, on any grid, or GeoJSON.",
     ),
     click.option("--mask-band", metavar="N|NAME", help="Only this band of the mask."),
     click.option("--mask-values", metavar="3,8-10", help="Only these values hide the ground."),
+    click.option("--mask-bits", metavar="3,4", help="Only these bits hide it. They count from 0."),
     click.option("--pan-mask", metavar="FILE", multiple=True, help="As --mask, for the guide."),
     click.option("--pan-mask-band", metavar="N|NAME", help="As --mask-band, for --pan-mask."),
     click.option("--pan-mask-values", metavar="3,8-10", help="As --mask-values, for --pan-mask."),
+    click.option("--pan-mask-bits", metavar="3,4", help="As --mask-bits, for --pan-mask."),
     click.option("--no-product-masks", is_flag=True, help="Ignore the products' own cloud masks."),
     one_of("--register", ("auto", "off"), "Measure and model how HS is displaced against PAN."),
     click.option(

@@ -170,7 +170,7 @@ class Job:
         """Those that were asked for, in the output's units."""
         asked = map(self.request.given, ("bounds", "bounds_crs"))
         bounds = in_units_of(self.scene.without_margin().guide, *asked)
-        return None if bounds is None else parse_bounds(bounds)
+        return None if bounds is None else parse_bounds(bounds, self.scene.guide.crs)
 
     @cached_property
     def survey(self) -> Survey:
@@ -201,6 +201,7 @@ class Job:
             self.item,
         )
         companions = [path.name for path in beside if path]
+        bad = [number for number, band in enumerate(stated.hs.bands, 1) if not band.good]
         made = {
             "software": f"rhopnn {VERSION}",
             "method": self.request.method,
@@ -213,6 +214,11 @@ class Job:
             "spares_noise": self.method.bound is not None and not self.method.is_strict,
             "src_nodata": None if nodata is None else str(nodata),
             **{name: x for name in GUIDE_CHOICES if (x := request.given(name)) is not None},
+            **(
+                {"marked_bad": ranges(bad)}
+                if bad and request.given("bad_bands") is not None
+                else {}
+            ),
             **({"companions": companions} if companions else {}),
             "settings": asdict(self.settings),
             "fingerprint": digest(self.fingerprint),

@@ -1,20 +1,19 @@
 """Chooses what a stream or a graph gives: some of a bundle's bands, or mixes of them."""
 
 import os
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rhopnn_runtime.errors import InputError, reading
+from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.text import ranges
 from rhopnn_scenes.bundles.bundle import Bundle
-from rhopnn_scenes.decoding import decode
+from rhopnn_scenes.io.tables import read_table
 from rhopnn_scenes.opening.selection import ranges_in
 
-_LARGEST_FILE, _MOST_MIXES = 64 << 20, 4096
+_MOST_MIXES = 4096
 
 
 def positions_of(
@@ -53,7 +52,7 @@ def matrix_of(mixes: Any, bands: object = None) -> np.ndarray | None:
         raise InputError("mixes are given in place of bands; drop one of the two")
     name = mixes if isinstance(mixes, str | os.PathLike) else "mixes"
     if name is mixes:
-        mixes = _read(Path(mixes))
+        mixes = read_table(Path(mixes), "mixes")
     try:
         matrix = np.atleast_2d(np.asarray(mixes, float))
     except (ValueError, TypeError) as error:
@@ -67,21 +66,3 @@ def matrix_of(mixes: Any, bands: object = None) -> np.ndarray | None:
     if not matrix.any(axis=1).all():
         raise InputError(f"{name}: row {matrix.any(axis=1).argmin() + 1} has only zeros; drop it")
     return matrix
-
-
-def _read(path: Path) -> Any:
-    if not path.is_file() or path.stat().st_size > _LARGEST_FILE:
-        raise InputError(f"{path}: no such file of mixes, or it is over 64 MiB; check the path")
-    data = path.read_bytes()
-    if data.startswith(b"\x93NUMPY"):
-        with reading(path, "a NumPy array"):
-            return np.load(path)
-    text = re.sub(r"#.*", "", decode(data, path)).replace('"', "").replace("−", "-")
-    if ";" in text or (
-        "\t" in text.strip() and not re.search(r",\s", text)
-    ):  # then a comma is a decimal one
-        text = text.replace(",", ".")
-    elif re.search(r"\d,\d+ +-?\d", text):
-        raise InputError(f"{path}: a comma may be a decimal one there; write 0.5 with a point")
-    lines = (line.strip().rstrip(",;") for line in text.splitlines())
-    return [re.split(r"\s*[,;]\s*|\s+", line) for line in lines if line]

@@ -1,6 +1,5 @@
 """Checks a caller's options, and turns them into settings and a scene."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -34,6 +33,7 @@ from rhopnn_scenes.fusion.methods.catalogue import resolve
 from rhopnn_scenes.fusion.methods.method import Method
 from rhopnn_scenes.io.inputs import Sources
 from rhopnn_scenes.io.times import parse_time
+from rhopnn_scenes.opening.given_bands import is_a_file
 from rhopnn_scenes.opening.pair import open_scene
 from rhopnn_scenes.scene.scene import Scene
 from rhopnn_scenes.settings import Settings, learned_settings, make_settings, read_config
@@ -42,7 +42,8 @@ _SETTINGS = ("preset", "gamma", "spatial_loss", "register", "mtf_gain", "seed", 
 GUIDE_CHOICES = "pan_bands", "resolution"  # an output records them, so that `evaluate` can follow
 _SELECTION = (
     *("bands", "wavelengths", "bounds", "bounds_crs", "src_nodata", *GUIDE_CHOICES),
-    *("mask_band", "mask_values", "pan_mask_band", "pan_mask_values"),
+    *("mask_band", "mask_values", "mask_bits", "pan_mask_band", "pan_mask_values", "pan_mask_bits"),
+    *("band_wavelengths", "bad_bands"),
 )
 
 
@@ -184,6 +185,7 @@ class Request:
             guide_mask=self._given.get("pan_mask"),
             product_masks=rule.reads_beyond and not self._given.get("no_product_masks"),
             margin=margin and rule.reads_beyond,
+            keeps_wild_values=settings.preset == "paper",
             **selection,
         )
         scene = replace(scene, sample_rule=rule)
@@ -195,9 +197,9 @@ class Request:
     def inputs(self, scene: Scene, bundle: Bundle | None = None) -> list[Path]:
         """Every file that the run reads, and so must not write."""
         others = [
-            self._given.get("config"),
+            *map(self._given.get, ("config", "band_wavelengths")),
             self.engine,
             *(b.path for b in (bundle, self.init) if b),
         ]
-        named = [Path(path) for path in others if isinstance(path, str | os.PathLike)]
+        named = [Path(path) for path in others if is_a_file(path)]
         return [*scene.files, *named]

@@ -168,6 +168,14 @@ class Raster:
         declares = any((band.scale, band.offset) != (1, 0) for band in self.bands)
         return self if declares else replace(self, bands=tuple(bands))
 
+    def with_nodata_by_band(self, values: Sequence[float | None]) -> "Raster":
+        """A band whose value is None keeps the raster's own."""
+        values = [self.nodata if value is None else value for value in values]
+        if len(set(map(str, values))) == 1:  # as text, since NaN differs from itself
+            return replace(self, nodata=values[0])
+        parts = [replace(self.select([n]), nodata=value) for n, value in enumerate(values)]
+        return replace(stacked(parts), files=self.files)
+
     def select(self, chosen: Sequence[int]) -> "Raster":
         return replace(
             self,
@@ -187,6 +195,7 @@ class Product:
     swath: Raster | None = None  # `hs` before it was put on its map, with exact geolocation
     guide_files: tuple[Raster, ...] = ()  # of a product that can only be a guide: all of its images
     name: str | None = None  # of the sensor's product, if it is one that rhopnn knows
+    assets: tuple[str, ...] = ()  # of a STAC item: the keys of those that were taken
 
 
 def _moved_rpcs(rpcs: RPC, top: int, left: int) -> RPC:

@@ -1,6 +1,8 @@
 """How an ENVI header states a map grid, ground control points and RPCs."""
 
+import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -9,10 +11,11 @@ import numpy as np
 from rasterio import Affine, warp
 from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
+from rasterio.errors import CRSError
 from rasterio.io import MemoryFile
 from rasterio.rpc import RPC
 
-from rhopnn_runtime.errors import InputError
+from rhopnn_runtime.errors import InputError, warn
 from rhopnn_scenes.decoding import decode
 from rhopnn_scenes.image.raster import Raster
 from rhopnn_scenes.io.envi_header import Header, listed, parse_header
@@ -27,6 +30,7 @@ _RPC_NUMBERS = [
 ]
 _RPC_LISTS = ("line_num_coeff", "line_den_coeff", "samp_num_coeff", "samp_den_coeff")
 _WGS84 = 4326
+_UNITS = re.compile(r",\s*units\s*=\s*([\w. ]*f(?:ee|oo)t\w*|meters)\s*", re.I)
 
 
 def read_georeferencing(header: Header) -> dict[str, Any]:
@@ -66,6 +70,7 @@ def map_grid(name: object, fields: Mapping[str, str]) -> tuple[CRS | None, Affin
     items = fields["map info"].strip(", ").split(",")
     if len(items) < 7 or not all([number(name, "map info", item) for item in items[1:7]][4:]):
         raise InputError(f"{name}: map info gives no pixel size; mend it in a text editor")
+    fields = _in_the_unit_of_its_crs(name, fields)
     lines = [f"{key} = {{{fields[key]}}}\n" for key in _MAP_FIELDS if key in fields]
     stub = "ENVI\nsamples = 2\nlines = 1\nbands = 1\ndata type = 1\n" + "".join(lines)
     with gdal(), MemoryFile(b"\0\0", filename="stub") as data:
@@ -74,6 +79,25 @@ def map_grid(name: object, fields: Mapping[str, str]) -> tuple[CRS | None, Affin
         with header, open_dataset(data.name, driver="ENVI") as source:
             crs = source.crs if source.crs and "LOCAL_CS" not in source.crs.wkt else None
             return crs, source.transform if crs or abs(source.transform.a) != 1 else None
+
+
+def _in_the_unit_of_its_crs(name: object, fields: Mapping[str, str]) -> dict[str, str]:
+    """Leaves out the `units` of a header whose CRS string has its own. GDAL would let them
+    overrule it, and take US survey feet for international ones, which moves a map by metres."""
+    stated, crs = _UNITS.search(fields["map info"]), CRS()
+    with suppress(CRSError), gdal():
+        crs = CRS.from_wkt(fields.get("coordinate system string", ""))
+    if not (stated and crs.is_projected):
+        if stated and stated[1].lower() not in ("feet", "meters"):
+            raise InputError(
+                f"{name}: map info is in {stated[1]}, which needs a coordinate system string; "
+                "add one in a text editor"
+            )
+        return dict(fields)
+    unit, metres = crs.linear_units_factor
+    if (stated[1].lower() == "meters") != (metres == 1):
+        warn(f"{name}: map info says {stated[1]}, but its CRS string says {unit}, which was used")
+    return {key: text if "string" in key else _UNITS.sub("", text) for key, text in fields.items()}
 
 
 def georeferencing_fields(layout: Raster) -> tuple[dict[str, str], list[str]]:
@@ -113,4 +137,6 @@ def _map_fields(layout: Raster) -> dict[str, str]:
         stub = Path(folder, "stub.img")
         open_dataset(stub, "w", crs=layout.crs, transform=layout.transform, **profile).close()
         fields = parse_header(stub, decode(stub.with_suffix(".hdr").read_bytes()))
+    if "map info" in fields and layout.crs and "US" in layout.crs.linear_units:
+        fields = _in_the_unit_of_its_crs("", fields)
     return {key: f"{{{fields[key]}}}" for key in _MAP_FIELDS if key in fields}

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,8 +25,9 @@ _DECISIVE = {
     "file compression", "map info", "data ignore value", "wavelength", "wavelength units", "fwhm",
     "bbl", "data gain values", "data offset values", "data reflectance gain values",
     "data reflectance offset values", "reflectance scale factor", "rpc info", "geo points",
-    "good wavelengths",
+    "good wavelengths", "major frame offsets", "minor frame offsets",
 }  # fmt: skip
+_AXES = {"bsq": (0, 1, 2), "bil": (1, 0, 2), "bip": (1, 2, 0)}  # of (band, row, column), as stored
 _SYNTAX = str.maketrans("{},=", "()  ")
 
 
@@ -103,6 +105,15 @@ def _same_item(a: str, b: str) -> bool:
     return close or (math.isnan(x) and math.isnan(y))
 
 
+class Storage(NamedTuple):
+    """Where a data file has its pixels, in bytes."""
+
+    dtype: np.dtype
+    start: int
+    strides: tuple[int, ...]  # to the next band, row and column
+    size: int  # of the whole file
+
+
 class Header:
     def __init__(self, path: Path | str, fields: dict[str, str]) -> None:
         self.path, self.fields = path, fields
@@ -176,6 +187,31 @@ class Header:
 
     def reflectance_factor(self) -> float | None:
         return (self.numbers("reflectance scale factor", 1) or [0])[0] or None
+
+    def storage(self) -> Storage:
+        """ENVI may put bytes before and after each frame. A minor frame is a run along the fastest
+        axis, and a major frame holds the two fastest."""
+        sizes = [self.whole(key) for key in ("bands", "lines", "samples")]
+        interleave = self.fields.get("interleave", "bsq" * (sizes[0] == 1)).strip("\"'").lower()
+        if interleave not in _AXES:
+            raise InputError(f"{self.path}: interleave must be bsq, bil or bip, not {interleave!r}")
+        dtype, start, strides = self.dtype(), self.whole("header offset", 0), [0, 0, 0]
+        frames = self._frame_offsets("minor"), self._frame_offsets("major"), (0, 0)
+        step = dtype.itemsize
+        for axis, (before, after) in zip(_AXES[interleave][::-1], frames, strict=True):
+            strides[axis], start = step, start + before
+            step = before + sizes[axis] * step + after
+        return Storage(dtype, start, tuple(strides), self.whole("header offset", 0) + step)
+
+    def _frame_offsets(self, kind: str) -> tuple[int, int]:
+        key = f"{kind} frame offsets"
+        counts = self.fields.get(key, "").replace(",", " ").split() or ["0", "0"]
+        if len(counts) != 2 or not all(map(str.isdecimal, counts)):
+            raise InputError(
+                f"{self.path}: {key} must be two counts of bytes, as in {{16, 0}}; "
+                "mend it in a text editor"
+            )
+        return int(counts[0]), int(counts[1])
 
     def dtype(self) -> np.dtype:
         code = self.whole("data type")

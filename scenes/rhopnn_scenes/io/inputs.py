@@ -15,6 +15,7 @@ from rhopnn_scenes.image.raster import Product, Raster, from_array
 from rhopnn_scenes.io.compact.reader import with_own_reader
 from rhopnn_scenes.io.envi_header import find_header
 from rhopnn_scenes.io.products.table import open_delivered
+from rhopnn_scenes.io.readers.bands_last import with_rows_as_bands_undone
 from rhopnn_scenes.io.readers.envi import data_file, open_envi, with_sidecar_header
 from rhopnn_scenes.io.readers.gdal import open_gdal
 from rhopnn_scenes.io.readers.hdf import is_hdf, open_hdf
@@ -27,7 +28,8 @@ from rhopnn_scenes.io.readers.xarrays import is_xarray, open_xarray
 from rhopnn_scenes.io.readers.zarr_stores import is_zarr
 from rhopnn_scenes.io.remote import is_remote
 from rhopnn_scenes.io.spectral import with_wavelengths_from_names
-from rhopnn_scenes.io.stac_item import find_item, open_item
+from rhopnn_scenes.io.stac.documents import find_item
+from rhopnn_scenes.io.stac.reader import open_item
 
 PathLike = str | os.PathLike[str]
 Source = PathLike | np.ndarray  # or an xarray.DataArray
@@ -36,6 +38,7 @@ Sources = Source | Sequence[Source]
 _GDAL_NAME = re.compile(r"/vsi|[A-Z][A-Z0-9_]+:")
 # As in scene.nc:reflectance, or GDAL's NETCDF:"scene.nc":reflectance.
 _VARIABLE = re.compile(r'(?:(?:NETCDF|HDF5):)?"?(.+?)"?:([^:"]+)', re.I)
+_SAMPLE = re.compile(r"(.+)#(\d{1,9})")  # as in test.h5#3, or test.h5:ms#3
 _OWN_FORMATS = (".tif", ".tiff", ".vrt", ".jp2", ".png", ".jpg", ".jpeg")
 
 
@@ -125,11 +128,11 @@ def _open(source: Source, label: str, role: str, guide_shape: Shape | None) -> P
     elif is_remote(name := os.fspath(source)):
         opened = Product(open_gdal(name))
     elif not (path := Path(source)).exists():
-        opened = _open_by_name(name, guide_shape)
+        opened = _open_by_name(name, label, role, guide_shape)
     else:
         _check_readable(path)
         if item := find_item(path):
-            opened = open_item(item, lambda href: _open(href, label, role, guide_shape))
+            opened = open_item(item, partial(_open_asset, label, role, guide_shape))
         else:
             opened = _open_path(path, role, guide_shape)
     if role == PAN:
@@ -140,6 +143,12 @@ def _open(source: Source, label: str, role: str, guide_shape: Shape | None) -> P
     )
 
 
+def _open_asset(label: str, role: str, guide_shape: Shape | None, href: str) -> Product:
+    if not is_remote(href) and find_item(Path(href)):
+        raise InputError(f"{href}: is a STAC item, and no asset of one; mend the link to it")
+    return _open(href, label, role, guide_shape)
+
+
 def _check_readable(path: Path) -> None:
     if not (path.is_file() or path.is_dir()) or not os.access(path, os.R_OK):
         raise InputError(f"{path}: is not a readable file; check its permissions")
@@ -147,17 +156,30 @@ def _check_readable(path: Path) -> None:
         raise InputError(f"{path}: is empty; copy or download it again")
 
 
-def _open_by_name(name: str, guide_shape: Shape | None) -> Product:
-    """A variable of a file, or something that only GDAL can find."""
-    match = _VARIABLE.fullmatch(name)
-    if match and (path := Path(match[1])).exists():
-        if path.suffix.lower() == ".mat":
-            return Product(open_mat_raster(path, match[2], guide_shape, exactly=True))
+def _open_by_name(name: str, label: str, role: str, guide_shape: Shape | None) -> Product:
+    """A part of a file, or something that only GDAL can find."""
+    counted = _SAMPLE.fullmatch(name)
+    rest, sample = (counted[1], int(counted[2])) if counted else (name, None)
+    match = None if Path(rest).exists() else _VARIABLE.fullmatch(rest)
+    path, part = (Path(match[1]), match[2]) if match else (Path(rest), None)
+    if path.exists():
         if is_zarr(path):
-            return Product(open_hdf(path, match[2], guide_shape))
-        if is_hdf(path):
-            known = open_delivered(path, partial(_open_image, guide_shape=guide_shape), match[2])
-            return known or Product(open_hdf(path, match[2], guide_shape))
+            return open_hdf(path, part, guide_shape, sample)
+        if sample is not None and path.suffix.lower() == ".npy" and not part:
+            return Product(open_npy(path, guide_shape, role == PAN, sample))
+        if path.suffix.lower() == ".mat" and part and sample is None:
+            return Product(open_mat_raster(path, part, guide_shape, exactly=True))
+        if is_hdf(path) and path.suffix.lower() != ".mat":
+            open_image = partial(_open_image, guide_shape=guide_shape)
+            known = open_delivered(path, open_image, part) if sample is None else None
+            return known or open_hdf(path, part, guide_shape, sample)
+        if sample is not None:
+            raise InputError(
+                f"{path}: #{sample} picks a sample only from netCDF, HDF5, Zarr or .npy; "
+                "save that sample by itself"
+            )
+        if item := find_item(path):
+            return open_item(item, partial(_open_asset, label, role, guide_shape), part)
     if not _GDAL_NAME.match(name):
         raise InputError(f"{name}: no such file; check the path")
     return Product(open_gdal(name))
@@ -172,12 +194,14 @@ def _open_path(path: Path, role: str, guide_shape: Shape | None) -> Product:
     if suffix == ".npy":
         return Product(open_npy(path, guide_shape, role == PAN))
     known = None if is_zarr(path) else open_delivered(path, open_image)
-    return known or Product(open_image(path))
+    if not known and (is_zarr(path) or is_hdf(path)):
+        return open_hdf(path, None, guide_shape)
+    return known or Product(with_rows_as_bands_undone(open_image(path), guide_shape, role == PAN))
 
 
 def _open_image(path: Path, guide_shape: Shape | None) -> Raster:
     if is_zarr(path) or is_hdf(path):
-        return open_hdf(path, None, guide_shape)
+        return open_hdf(path, None, guide_shape).hs
     header = find_header(path)
     path = data_file(path) if path == header else path
     if header and path.suffix.lower() not in _OWN_FORMATS:

@@ -17,7 +17,7 @@ _NANOMETRES_PER = {
     0.1: ("angstrom",),
 }
 _NO_UNIT = ("", "unknown", "none", "<unspecified>", "1")
-_SHORTEST_NM, _LONGEST_NM = 200, 20_000  # no imaging spectrometer works beyond these
+SHORTEST_NM, LONGEST_NM = 200, 20_000  # no imaging spectrometer works beyond these
 _NUMBER = r"(\d+(?:\.\d+)?)"
 _IN_NAME = re.compile(
     rf"(?:(?<![\w.]){_NUMBER}\s*(?:nm|[uµμ]m)?\s*(?:-|–|to|\.\.)\s*)?{_NUMBER}[\s_]*"
@@ -75,7 +75,7 @@ def are_band_numbers(values: Sequence[float], has_unit: bool = False) -> bool:
     if not all(float(value).is_integer() for value in values):
         return False
     counting = list(values) == list(range(1, len(values) + 1)) and len(values) > 1
-    return counting if has_unit else min(values) < _SHORTEST_NM
+    return counting if has_unit else min(values) < SHORTEST_NM
 
 
 def with_wavelengths_from_names(name: object, bands: Sequence[Band]) -> tuple[Band, ...]:
@@ -112,7 +112,7 @@ def _are_plausible(values: Sequence[float]) -> bool:
     ):
         return False
     factor = 1e3 if max(values) < 100 else 1
-    return _SHORTEST_NM <= min(values) * factor <= max(values) * factor <= _LONGEST_NM
+    return SHORTEST_NM <= min(values) * factor <= max(values) * factor <= LONGEST_NM
 
 
 def merged(first: Sequence[Band], second: Sequence[Band]) -> tuple[Band, ...]:

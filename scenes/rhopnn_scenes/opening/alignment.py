@@ -7,6 +7,7 @@ import numpy as np
 from rasterio import Affine
 
 from rhopnn_runtime.errors import InputError, warn
+from rhopnn_scenes.image.longitudes import beside
 from rhopnn_scenes.image.raster import Raster, compose
 from rhopnn_scenes.image.resampling import grid
 from rhopnn_scenes.image.sizes import ratio_from_sizes
@@ -15,6 +16,7 @@ from rhopnn_scenes.scene.sampling import Axis
 from rhopnn_scenes.scene.warping import Placement
 
 MIN_RATIO, MAX_RATIO = 1.2, 32
+_TABLE = 10  # an image that is this many times as long as it is wide may be a list of spectra
 _STRAIGHT = 0.1  # guide pixels: a pair that departs less from plain axes is treated as straight
 
 
@@ -89,6 +91,7 @@ def _check_ratio(hs: Raster, guide: Raster, ratio: float) -> None:
 
 def placement_on(image: Raster, other: Raster) -> Placement | None:
     """Where the pixels of one georeferenced image lie on another. None if they are far apart."""
+    image = beside(image, other)
     if (
         image.transform
         and other.transform
@@ -137,6 +140,11 @@ def _from_sizes(hs: Raster, guide: Raster, phase: float | str) -> tuple[Axis, Ax
         hs.name, *hs.shape, guide.name, *guide.shape
     )
     ratio = ratio_from_sizes(hs.shape, guide.shape)
+    if ratio is None and hs.count == 1 and max(hs.shape) > _TABLE * min(hs.shape):
+        raise InputError(
+            f"the sizes do not fit: {sizes}; if the first is a table of bands and pixels, reshape "
+            "it to (rows, columns, bands)"
+        )
     _check_ratio(hs, guide, ratio or max(sum(guide.shape) / sum(hs.shape), 0.01))
     if ratio is None:
         raise InputError(

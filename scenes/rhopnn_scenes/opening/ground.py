@@ -1,15 +1,18 @@
 """Relates two images through the ground, whatever locates them: a map grid, ground control
 points, rational polynomial coefficients (RPCs) or arrays of longitude and latitude."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from rasterio import warp
+from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
 from rasterio.transform import AffineTransformer, GCPTransformer, RPCTransformer, TransformerBase
 
 from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.image.windows import Window, whole
+from rhopnn_scenes.image.longitudes import nearest_to, unbroken
 from rhopnn_scenes.image.raster import Raster
 from rhopnn_scenes.io.gdal_access import gdal
 from rhopnn_scenes.scene.warping import Placement
@@ -27,7 +30,7 @@ def is_located(raster: Raster) -> bool:
 def on_the_ground(raster: Raster, positions: np.ndarray) -> tuple[np.ndarray, CRS | None]:
     """The x and y of (2, points) rows and columns of a located image, and their CRS."""
     with gdal():
-        locator = _Locator(raster, raster.rpcs.height_off if raster.rpcs else 0.0)
+        locator = _Locator(raster, _height_of(raster))
         return locator.ground(positions), locator.crs
 
 
@@ -44,18 +47,40 @@ def metres_per_pixel(raster: Raster) -> tuple[float, float]:
 
 def ground_placement(hs: Raster, guide: Raster) -> Placement | None:
     """Where the HS's pixels lie on the guide, or None if no part of the HS comes near it."""
-    # Without a terrain model, all ground is taken to lie at the mean height that RPCs state.
-    height = next((image.rpcs.height_off for image in (guide, hs) if image.rpcs), 0.0)
+    with _relating(hs, guide) as to_guide:
+        return _place(to_guide, hs, guide)
+
+
+def on_other(image: Raster, other: Raster, positions: np.ndarray) -> np.ndarray:
+    """Where (2, points) rows and columns of one located image lie on another, however far off."""
+    with _relating(image, other) as to_other:
+        return to_other(positions)
+
+
+def in_pixels(raster: Raster, ground: np.ndarray, crs: CRS) -> np.ndarray:
+    """The rows and columns of (2, points) x and y on a located image. NaN where there are none."""
+    with gdal(), np.errstate(invalid="ignore"):
+        return _Locator(raster, _height_of(raster)).pixels(ground, crs)
+
+
+def _height_of(*images: Raster) -> float:
+    """Without a terrain model, all ground is taken to lie at the mean height that RPCs state."""
+    return next((image.rpcs.height_off for image in images if image.rpcs), 0.0)
+
+
+@contextmanager
+def _relating(image: Raster, other: Raster) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
     try:
         with gdal(), np.errstate(invalid="ignore"):
-            source, target = _Locator(hs, height), _Locator(guide, height)
-            return _place(lambda at: target.pixels(source.ground(at), source.crs), hs, guide)
+            source, target = (_Locator(one, _height_of(other, image)) for one in (image, other))
+            yield lambda at: target.pixels(source.ground(at), source.crs)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # GDAL's errors share no public base
         raise InputError(
-            f"cannot relate the georeferencing of {hs.name} ({hs.crs}) to that of {guide.name} "
-            f"({guide.crs}): {error}; assign both a CRS on the Earth, with gdal_edit -a_srs"
+            f"cannot relate the georeferencing of {image.name} ({image.crs}) to that of "
+            f"{other.name} ({other.crs}): {error}; assign both a CRS on the Earth, with "
+            "gdal_edit -a_srs"
         ) from error
 
 
@@ -113,7 +138,9 @@ class _Locator:
             return np.array(self._transformer.xy(*positions, self._height), float)
         assert self._raster.geolocation
         values, valid = self._raster.geolocation.read([0, 1])
-        return np.where(valid, values, np.nan)[:, positions[0], positions[1]].astype(float)
+        x, y = np.where(valid, values, np.nan).astype(float)
+        x = unbroken(x) if self.crs and self.crs.is_geographic else x
+        return np.array([x, y])[:, positions[0], positions[1]]
 
     def pixels(self, ground: np.ndarray, crs: CRS | None) -> np.ndarray:
         known, result = np.isfinite(ground).all(axis=0), np.full(ground.shape, np.nan)
@@ -121,8 +148,9 @@ class _Locator:
         if crs and self.crs and crs != self.crs:
             points = _reprojected(points, crs, self.crs)
         if self.crs and self.crs.is_geographic:  # longitudes may run from -180 or from 0
-            middle = self.ground(np.reshape(self._raster.shape, (2, 1)) // 2)[0, 0]
-            points[0] -= 360 * np.nan_to_num(np.round((points[0] - middle) / 360))
+            diagonal = np.linspace(0, np.subtract(self._raster.shape, 1), 9, dtype=int, axis=1)
+            middle = np.ma.masked_invalid(self.ground(diagonal)[0]).mean()
+            points[0] = nearest_to(points[0], middle)
         if self._transformer:
             found = self._transformer.rowcol(*points, self._height, op=np.positive)
             result[:, known] = np.array(found, float) - 0.5
@@ -155,6 +183,9 @@ def _reprojected(points: np.ndarray, source: CRS, target: CRS) -> np.ndarray:
 def _through_points(raster: Raster) -> TransformerBase:
     """GDAL's polynomial, or its thin-plate spline where a polynomial cannot follow the points."""
     points = list(raster.gcps)
+    if raster.crs and raster.crs.is_geographic:
+        xs = unbroken(np.array([point.x for point in points]))
+        points = [GroundControlPoint(p.row, p.col, x, p.y) for p, x in zip(points, xs, strict=True)]
     polynomial = GCPTransformer(points)
     found = polynomial.rowcol([p.x for p in points], [p.y for p in points], op=np.positive)
     miss = abs(np.transpose(found) - [(p.row, p.col) for p in points]).max()

@@ -1,27 +1,27 @@
 """Which bands of the guide's files are used."""
 
-import re
 from collections.abc import Sequence
-from numbers import Integral
 
 import numpy as np
 
-from rhopnn_runtime.errors import InputError, warn
+from rhopnn_runtime.errors import warn
 from rhopnn_scenes.image.raster import Raster
-from rhopnn_scenes.io.band_names import is_quality
-from rhopnn_scenes.opening.selection import numbers_in
+from rhopnn_scenes.io.band_names import band_in_file_name, is_quality
+from rhopnn_scenes.opening.selection import BandChoice, bands_named
 
-BandChoice = str | int | Sequence[int | str] | None
 _PROBE_SIDE = 64
-_BAND_FILE = re.compile(r"(?<![a-z\d])(B\d+A?|SCL|B?QA(?:\d+|_PIXEL)?)(?:_\d+m)?\.\w+$", re.I)
 
 
 def chosen_bands(files: Sequence[Raster], wanted: BandChoice) -> list[Raster]:
     """Numbers count through all files, from 1. By default, quality bands and empty files are left
     out."""
-    names = [band.name or _name_in(file) for file in files for band in file.bands]
+    names = [
+        band.name or band_in_file_name(file.name) * (file.count == 1)
+        for file in files
+        for band in file.bands
+    ]
     if wanted is not None:
-        kept = _listed(wanted, names)
+        kept = bands_named(wanted, names, "--pan-bands", "the guide")
     elif kept := {index for index, name in enumerate(names) if not is_quality(name)}:
         if others := [name for index, name in enumerate(names) if index not in kept]:
             warn(
@@ -41,29 +41,6 @@ def chosen_bands(files: Sequence[Raster], wanted: BandChoice) -> list[Raster]:
                 warn(f"{file.name}: holds no data, and was left out of the guide")
         return filled
     return chosen
-
-
-def _name_in(file: Raster) -> str:
-    """That of a file's one band, if the file's own name ends in it."""
-    match = _BAND_FILE.search(file.name)
-    return match[1] if match and file.count == 1 else ""
-
-
-def _listed(wanted: str | int | Sequence[int | str], names: list[str]) -> set[int]:
-    items = str(wanted).split(",") if isinstance(wanted, str | Integral) else np.ravel(wanted)
-    kept = set[int]()
-    for item in (str(item).strip() for item in items):
-        named = [n for n, name in enumerate(names, 1) if item and name.lower() == item.lower()]
-        numbers = numbers_in(item, "--pan-bands") if item[:1].isdigit() and not named else named
-        if not numbers or not 1 <= min(numbers) <= max(numbers) <= len(names):
-            known = f" ({', '.join(names[:20])})" if any(names) else ""
-            raise InputError(
-                f"--pan-bands: the guide has bands 1 to {len(names)}{known}, not {item!r}"
-            )
-        kept |= {number - 1 for number in numbers}
-    if not kept:
-        raise InputError("--pan-bands: lists no band; write it like 1-3,8 or B02,B08")
-    return kept
 
 
 def without_empty(file: Raster) -> Raster:

@@ -16,7 +16,8 @@ from rhopnn_scenes.io.inputs import Sources, listed, open_values
 from rhopnn_scenes.io.products.parts.clear_masks import hidden_ground, marks_clear_ground
 from rhopnn_scenes.opening.alignment import placement_on
 from rhopnn_scenes.opening.ground import is_located
-from rhopnn_scenes.opening.selection import ranges_in
+from rhopnn_scenes.opening.polygons import drawn_on, holds_polygons
+from rhopnn_scenes.opening.selection import bands_named, ranges_in
 from rhopnn_scenes.scene.sampling import Axis
 from rhopnn_scenes.scene.warping import Placement
 
@@ -28,22 +29,32 @@ Values = str | float | Sequence[float] | None
 
 
 def open_masks(
-    given: Sources | None, flag: str, band: int | str | None = None, hiding: Values = None
+    given: Sources | None,
+    flag: str,
+    images: Sequence[Raster],
+    band: int | str | None = None,
+    hiding: Values = None,
+    bits: Values = None,
 ) -> list[Raster]:
-    """A pixel is set if its value in `band` is among `hiding`. By default, that is any value but 0,
-    in any band. `flag` names the option."""
+    """A pixel is set if its value in `band` is among `hiding`, or has one of the `bits`. By
+    default, any value but 0 counts, in any band. Polygons are drawn on the first of `images` that is
+    located. `flag` names the option."""
     sources = [] if given is None else listed(given)
-    if not sources and (band is not None or hiding is not None):
-        raise InputError(f"{flag}-band and {flag}-values need {flag}")
-    masks = []
-    for source in sources:
+    polygons = list(filter(holds_polygons, sources))
+    rasters = [source for source in sources if not any(source is one for one in polygons)]
+    if not rasters and any(option is not None for option in (band, hiding, bits)):
+        raise InputError(f"{flag}-band, {flag}-bits and {flag}-values need {flag}, with a raster")
+    masks = [drawn_on(next(filter(is_located, images), images[0]), one) for one in polygons]
+    for source in rasters:
         if not isinstance(source, str | os.PathLike) and source.dtype.kind == "b":
             source = source.astype(np.uint8)
         raster = open_values(source, "mask" if flag == "--mask" else "guide's mask")
         if band is not None:
-            raster = raster.select([_band_index(raster, band, f"{flag}-band")])
-        if hiding is not None:
-            masks.append(raster.as_mask(partial(_is_among, _spans(hiding, flag))))
+            names = [one.name for one in raster.bands]
+            raster = raster.select(sorted(bands_named(band, names, f"{flag}-band", raster.name)))
+        if hiding is not None or bits is not None:
+            spans = _spans(hiding, f"{flag}-values")
+            masks.append(raster.as_mask(partial(_is_among, spans, _flags(raster, bits, flag))))
         elif marks_clear_ground(raster):
             masks.append(hidden_ground(raster))
         else:
@@ -51,24 +62,28 @@ def open_masks(
     return masks
 
 
-def _band_index(raster: Raster, band: int | str, option: str) -> int:
-    names, wanted = [one.name.lower() for one in raster.bands], str(band).strip().lower()
-    if wanted.isdecimal() and 1 <= int(wanted) <= raster.count:
-        return int(wanted) - 1
-    if wanted and wanted in names:
-        return names.index(wanted)
-    known = f" ({', '.join(one.name for one in raster.bands[:20])})" if any(names) else ""
-    raise InputError(f"{option}: {raster.name} has bands 1 to {raster.count}{known}, not {band!r}")
-
-
-def _spans(values: str | float | Sequence[float], flag: str) -> list[tuple[float, float]]:
+def _spans(values: Values, option: str) -> list[tuple[float, float]]:
     if isinstance(values, str):
-        return ranges_in(values, f"{flag}-values", "3,8-10", signed=True)
-    return [(value, value) for value in np.ravel(values).tolist()]
+        return ranges_in(values, option, "3,8-10", signed=True)
+    return [] if values is None else [(value, value) for value in np.ravel(values).tolist()]
 
 
-def _is_among(spans: list[tuple[float, float]], values: np.ndarray) -> np.ndarray:
+def _flags(raster: Raster, bits: Values, flag: str) -> int:
+    """The number in which those bits are set. A quality band may have been saved as floats."""
+    spans, width = _spans(bits, f"{flag}-bits"), min(8 * raster.dtype.itemsize, 63)
+    for bit in (end for span in spans for end in span):
+        if bit not in range(width):
+            raise InputError(
+                f"{flag}-bits: {raster.name} has bits 0 to {width - 1}, not {bit:g}; give each "
+                "bit's place, as in 3,4 for Landsat's clouds and shadows"
+            )
+    return sum({1 << bit for low, high in spans for bit in range(int(low), int(high) + 1)})
+
+
+def _is_among(spans: list[tuple[float, float]], flags: int, values: np.ndarray) -> np.ndarray:
     found = np.zeros(values.shape, bool)
+    if flags:  # NaN counts as every bit
+        found |= np.nan_to_num(values, nan=-1, posinf=-1, neginf=-1).astype(np.int64) & flags != 0
     for low, high in spans:
         found |= (low <= values) & (values <= high)
     return found

@@ -6,13 +6,15 @@ from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
-from rasterio import Affine, warp
+from rasterio import warp
+from rasterio.control import GroundControlPoint
 
 from rhopnn_runtime.errors import InputError, warn
 from rhopnn_runtime.image.windows import Window, moved, shape_of
-from rhopnn_scenes.image.raster import Raster, compose
+from rhopnn_scenes.image.longitudes import beside
+from rhopnn_scenes.image.raster import Raster
 from rhopnn_scenes.io.gdal_access import gdal, same_crs
-from rhopnn_scenes.opening.layers import extent_on, layers_of, overlaps
+from rhopnn_scenes.opening.layers import extent_on, layers_of, nodes_on, overlaps
 
 _ON_THE_GRID = 0.01  # pixels
 _REACH = 4  # pixels: that of the cubic kernel, with some to spare
@@ -24,39 +26,58 @@ def mosaicked(
     """`prepared` finds a tile's own nodata, so that a neighbour can fill it. Where tiles overlap,
     the first counts. All mosaics are in the CRS of the first file."""
     layers = layers_of(files)
+    for first, *others in layers:
+        for tile in others:
+            _check_joinable(tile, first, is_cube)
     if (most := max(map(len, layers), default=0)) > 1:
         warn(
             f"{files[0].name} and {len(files) - 1} more were joined as {most} tiles of one "
             f"{'cube' if is_cube else 'guide'}, with {sum(x[0].count for x in layers)} band(s)"
         )
-    for first, *others in layers if is_cube else ():
-        if apart := next((tile for tile in others if not _lies_on(tile, first)), None):
+    return [_mosaic(some, files[0], prepared) if len(some) > 1 else some[0] for some in layers]
+
+
+def _check_joinable(tile: Raster, first: Raster, is_cube: bool) -> None:
+    """Only a guide's tiles are resampled, and only from one map onto another."""
+    if tile.transform and first.transform:
+        if is_cube and not _lies_on(tile, first):
             raise InputError(
-                f"{apart.name} and {first.name} are tiles of one cube, but not on the same map "
+                f"{tile.name} and {first.name} are tiles of one cube, but not on the same map "
                 "grid; sharpen each on its own, or warp one onto the other's grid with gdalwarp"
             )
-    return [_mosaic(some, files[0], prepared) if len(some) > 1 else some[0] for some in layers]
+    elif any(one.transform or one.geolocation for one in (tile, first)) or not _lies_on(
+        tile, first
+    ):
+        raise InputError(
+            f"{tile.name} and {first.name} are tiles, with other ground or the same bands, but "
+            "share no grid of pixels; sharpen each on its own, or put both on a map with gdalwarp"
+        )
 
 
 def _mosaic(
     tiles: Sequence[Raster], leader: Raster, prepared: Callable[[Raster], Raster]
 ) -> Raster:
     first = next((tile for tile in tiles if same_crs(tile, leader)), tiles[0])
-    assert first.transform
+    tiles = [beside(tile, first) for tile in tiles]
     extents = np.array([extent_on(tile, first) for tile in tiles])
     starts = np.floor(extents[:, 0] + _ON_THE_GRID).astype(int)
     stops = np.ceil(extents[:, 1] - _ON_THE_GRID).astype(int)
     origin = starts.min(axis=0)
     height, width = (stops.max(axis=0) - origin).tolist()
+    top, left = origin.tolist()
+    points = (
+        GroundControlPoint(p.row + row, p.col + column, p.x, p.y, p.z)
+        for tile, (row, column) in zip(tiles, (starts - origin).tolist(), strict=True)
+        for p in tile.gcps
+    )
     grid = replace(
-        first,
+        replace(first, geolocation=None, looked=None, masks=()).crop(
+            (slice(top, top + height), slice(left, left + width))
+        ),
         name=f"{first.name} and {len(tiles) - 1} more",
-        shape=(height, width),
         dtype=np.result_type(*(tile.dtype for tile in tiles)),
-        transform=compose(first.transform, Affine.translation(*origin[::-1].tolist())),
+        gcps=tuple({(p.row, p.col): p for p in points}.values()),
         nodata=None,
-        looked=None,
-        geolocation=None,
         fill=first.declared_nodata,
         files=tuple(file for tile in tiles for file in tile.files),
         masks=tuple(mask for tile in tiles for mask in tile.masks),
@@ -106,12 +127,11 @@ def _check_units(tile: Raster, first: Raster) -> None:
 
 
 def _lies_on(tile: Raster, first: Raster) -> bool:
-    assert tile.transform
-    assert first.transform
-    onto = compose(~first.transform, tile.transform)
-    drift = np.abs([onto.a - 1, onto.b, onto.d, onto.e - 1]).max() * max(tile.shape)
-    offsets = (abs(x - round(x)) for x in (onto.c, onto.f))
-    return same_crs(tile, first) and max(drift, *offsets) < _ON_THE_GRID
+    """Whether it has the same grid of pixels, from another corner."""
+    if tile.transform and first.transform and not same_crs(tile, first):
+        return False
+    nodes, found = nodes_on(tile, first)
+    return bool(abs(found - nodes - (found - nodes)[:, :1].round()).max() < _ON_THE_GRID)
 
 
 def _resampled(tile: Raster, indexes: Sequence[int], area: Raster) -> tuple[np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 from rasterio import warp
 
+from rhopnn_scenes.image.longitudes import unbroken
 from rhopnn_scenes.image.raster import Raster
 from rhopnn_scenes.io.gdal_access import gdal
 from rhopnn_scenes.opening.ground import is_located, on_the_ground
@@ -38,7 +39,8 @@ def outline(raster: Raster) -> dict[str, Any] | None:
     if not (crs and (crs.is_geographic or crs.is_projected)):
         return None
     if crs.is_geographic:
-        points[0] = np.unwrap(points[0], period=360)
+        points[0] = unbroken(points[0])
+        points[0] -= (points[0].min() + 180) // 360 * 360  # its west then lies from -180 to 180
     ring = points.T[scipy.spatial.ConvexHull(points.T).vertices].tolist()
     with gdal():
         shape = {"type": "Polygon", "coordinates": [[*ring, ring[0]]]}

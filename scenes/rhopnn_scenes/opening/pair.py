@@ -13,19 +13,18 @@ from rhopnn_runtime.image.windows import Window, whole
 from rhopnn_scenes.image.patches import grown
 from rhopnn_scenes.image.raster import Raster
 from rhopnn_scenes.io.inputs import Sources, open_guide, open_product
-from rhopnn_scenes.io.readers.borders import mask_undeclared_border
-from rhopnn_scenes.io.readers.photos import whole_pixels
 from rhopnn_scenes.io.remote import is_remote
 from rhopnn_scenes.io.scratch import decoded_once, held_if_small
-from rhopnn_scenes.io.spectral import number
 from rhopnn_scenes.opening.alignment import align, guide_axes, no_overlap
 from rhopnn_scenes.opening.coarsening import at_resolution
+from rhopnn_scenes.opening.given_bands import Wavelengths, with_given_bands
 from rhopnn_scenes.opening.ground import is_located
-from rhopnn_scenes.opening.guide_bands import BandChoice, chosen_bands, without_empty
+from rhopnn_scenes.opening.guide_bands import chosen_bands, without_empty
 from rhopnn_scenes.opening.guide_files import joined, without_repeats
 from rhopnn_scenes.opening.masks import Values, on_grid, open_masks
 from rhopnn_scenes.opening.mosaic import mosaicked
-from rhopnn_scenes.opening.selection import bounds_window, choose_bands, in_units_of
+from rhopnn_scenes.opening.nodata import Nodata
+from rhopnn_scenes.opening.selection import BandChoice, bounds_window, choose_bands, in_units_of
 from rhopnn_scenes.scene.pair import Pair
 from rhopnn_scenes.scene.sampling import Axis
 from rhopnn_scenes.scene.scene import Scene
@@ -55,11 +54,17 @@ def open_scene(
     pan_mask_values: Values = None,
     product_masks: bool = True,
     margin: bool = True,
+    band_wavelengths: Wavelengths = None,
+    bad_bands: BandChoice = None,
+    mask_bits: Values = None,
+    pan_mask_bits: Values = None,
+    keeps_wild_values: bool = False,
 ) -> Scene:
     """With `margin`, a scene that `bounds` cut out also holds the ground around them."""
+    nodata = Nodata(src_nodata, keeps_wild_values)
 
     def prepared(file: Raster, is_cube: bool = False) -> Raster:
-        return _with_nodata(file, src_nodata, whole(file.shape), is_cube)
+        return nodata.found_in(file, whole(file.shape), is_cube)
 
     files = mosaicked(open_guide(guide), prepared)
     product = open_product(
@@ -78,6 +83,7 @@ def open_scene(
         phase = _coarser_phase(phase, cube, stated, finest)
     if product.swath and is_given and is_located(finest) and finest.crs:
         cube = product.swath
+    cube = with_given_bands(cube, band_wavelengths, bad_bands)
     others = [(file, guide_axes(file, finest)) for file in files if file is not finest]
     try:
         axes, placement, image = align(cube, finest, phase)
@@ -91,14 +97,17 @@ def open_scene(
         ) from error
     indexes = choose_bands(cube, bands, wavelengths)
     truth = product.truth if product.truth and product.truth.shape == image.shape else None
-    hs_masks = open_masks(mask, "--mask", mask_band, mask_values)
-    guide_masks = open_masks(guide_mask, "--pan-mask", pan_mask_band, pan_mask_values)
+    located = cube if is_located(cube) else product.swath or cube
+    hs_masks = open_masks(mask, "--mask", (located, image), mask_band, mask_values, mask_bits)
+    guide_masks = open_masks(
+        guide_mask, "--pan-mask", (image, cube), pan_mask_band, pan_mask_values, pan_mask_bits
+    )
     if product_masks:
         hs_masks += cube.masks
         guide_masks += dict.fromkeys(one for file in files for one in file.masks)
     is_far = is_remote(cube.name)  # then only what the window needs is read
     scene = Scene(
-        cube if is_far else _with_nodata(cube, src_nodata, whole(cube.shape), is_cube=True),
+        cube if is_far else prepared(cube, is_cube=True),
         image,
         axes,
         indexes,
@@ -117,20 +126,20 @@ def open_scene(
         )
     around = margin_of(scene) * margin
     window = grown(wanted, around, image.shape)
-    scene = replace(scene, guide=_with_nodata(image, src_nodata, window))
+    scene = replace(scene, guide=nodata.found_in(image, window))
     scene = scene if bounds is None else scene.around(wanted, around)
     if is_far:
         needed = grown(scene.hs_window, 2 * _MARGIN, cube.shape)
-        scene = replace(scene, hs=_with_nodata(cube, src_nodata, needed, is_cube=True))
+        scene = replace(scene, hs=nodata.found_in(cube, needed, is_cube=True))
     _suggest_bounds(scene)
     first = without_repeats(without_empty(scene.guide))
-    joined_guide = joined(first, [_cut(*other, window, src_nodata) for other in others])
+    joined_guide = joined(first, [_cut(*other, window, nodata) for other in others])
     is_slow = (
         joined_guide is not first
         or finest.is_slow
         or any(file.suffix.lower() in _SLOW_TO_DECODE for file in joined_guide.files)
     )
-    hs_mask = on_grid(hs_masks, cube if is_located(cube) else product.swath or cube, image)
+    hs_mask = on_grid(hs_masks, located, image)
     return replace(
         scene,
         hs=scene.hs if is_far else held_if_small(scene.hs),
@@ -155,12 +164,12 @@ def _coarser_phase(phase: float | str, cube: Raster, fine: Raster, coarse: Raste
 
 
 def _cut(
-    file: Raster, axes: tuple[Axis, Axis], window: Window, src_nodata: float | str | None
+    file: Raster, axes: tuple[Axis, Axis], window: Window, nodata: Nodata
 ) -> tuple[Raster, tuple[Axis, Axis]]:
     """What a further file of the guide holds under a window of the finest one."""
     rows, columns = map(Axis.crop_guide, axes, window)
     own = rows.hs_span(), columns.hs_span()
-    cut = without_repeats(without_empty(_with_nodata(file, src_nodata, own).crop(own)))
+    cut = without_repeats(without_empty(nodata.found_in(file, own).crop(own)))
     return cut, (rows.crop_hs(own[0]), columns.crop_hs(own[1]))
 
 
@@ -169,19 +178,6 @@ def _pixel_size(raster: Raster) -> float:
     if raster.transform:
         return float(f"{abs(raster.transform.determinant):.6g}")
     return 1 / (raster.shape[0] * raster.shape[1])
-
-
-def _with_nodata(
-    raster: Raster, src_nodata: float | str | None, window: Window, is_cube: bool = False
-) -> Raster:
-    if src_nodata is None:
-        return mask_undeclared_border(raster, window, is_cube)
-    if str(src_nodata).lower() == "none":
-        return raster
-    value = number("--src-nodata", "the option", src_nodata)
-    if is_cube:
-        return replace(raster, nodata=value)
-    return whole_pixels(replace(raster, nodata=value)) if raster.declared_nodata is None else raster
 
 
 def _overlaps(scene: Scene) -> bool:

@@ -11,9 +11,11 @@ from rasterio.warp import transform_bounds
 
 from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.image.windows import Window
-from rhopnn_scenes.image.raster import MAX_BANDS, Raster
+from rhopnn_scenes.image.longitudes import middle_of
+from rhopnn_scenes.image.raster import Raster
 from rhopnn_scenes.io.gdal_access import gdal
 
+BandChoice = str | int | Sequence[int | str] | None
 _RANGE = re.compile(r"\s*(-?\d+\.?\d*)\s*(?:[-–]\s*(-?\d+\.?\d*)\s*)?")
 
 
@@ -29,9 +31,27 @@ def ranges_in(
     return ranges
 
 
-def numbers_in(text: str, option: str) -> list[int]:
-    pairs = ranges_in(text, option, "1-40,55")
-    return [n for low, high in pairs for n in range(int(low), int(min(high, MAX_BANDS)) + 1)]
+def bands_named(wanted: BandChoice, names: Sequence[str], option: str, owner: str) -> set[int]:
+    """Indexes from 0, for a list of names, of numbers from 1 and of ranges of them."""
+    items = (
+        str(wanted).split(",") if isinstance(wanted, str | Integral) else np.ravel(np.array(wanted))
+    )
+    kept = set[int]()
+    for item in (str(item).strip() for item in items):
+        numbers = [n for n, name in enumerate(names, 1) if item and name.lower() == item.lower()]
+        if item[:1].isdigit() and (
+            (item.isdecimal() and 0 < int(item) <= len(names)) or not numbers
+        ):
+            ((low, high),) = ranges_in(item, option, "1-40,55")
+            is_whole = low.is_integer() and high.is_integer()
+            numbers = [*range(int(low), int(min(high, len(names) + 1)) + 1)] * is_whole
+        if not numbers or not 1 <= min(numbers) <= max(numbers) <= len(names):
+            known = f" ({', '.join(names[:20])})" if any(names) else ""
+            raise InputError(f"{option}: {owner} has bands 1 to {len(names)}{known}, not {item!r}")
+        kept |= {number - 1 for number in numbers}
+    if not kept:
+        raise InputError(f"{option}: lists no band; write it like 1-3,8 or B02,B08")
+    return kept
 
 
 def choose_bands(
@@ -66,12 +86,16 @@ def choose_bands(
     return tuple(sorted(chosen))
 
 
-def parse_bounds(bounds: str | Sequence[float]) -> tuple[float, float, float, float]:
+def parse_bounds(
+    bounds: str | Sequence[float], crs: CRS | None
+) -> tuple[float, float, float, float]:
     try:
         items = re.split(r"[\s,]+", bounds.strip("[] ")) if isinstance(bounds, str) else bounds
         left, bottom, right, top = map(float, items)
     except ValueError:
         left = bottom = right = top = math.nan
+    if crs and crs.is_geographic and right < left - 180:
+        right += 360  # a box across the meridian at which longitudes wrap
     if not (left < right and np.isfinite([left, bottom, right, top]).all()):
         raise InputError(f"--bounds: {bounds!r} is not four numbers: left bottom right top")
     return left, bottom, right, top
@@ -88,10 +112,12 @@ def in_units_of(
         raise InputError("--bounds-crs needs --bounds")
     if not (raster.crs and raster.transform):
         raise InputError(f"--bounds-crs: {raster.name} is not on a map; give --bounds in pixels")
-    edges = parse_bounds(bounds)
     try:
         with gdal():
-            return transform_bounds(CRS.from_user_input(crs), raster.crs, *edges)
+            given = CRS.from_user_input(crs)
+            return transform_bounds(given, raster.crs, *parse_bounds(bounds, given))
+    except InputError:
+        raise
     except Exception as error:  # GDAL's errors share no public base
         raise InputError(
             f"--bounds-crs: cannot convert the bounds from {crs!r} ({error})"
@@ -101,7 +127,10 @@ def in_units_of(
 def bounds_window(guide: Raster, bounds: str | Sequence[float]) -> Window:
     """The guide pixels that left, bottom, right and top touch: map units, or pixels without a
     map."""
-    left, bottom, right, top = parse_bounds(bounds)
+    left, bottom, right, top = parse_bounds(bounds, guide.crs if guide.transform else None)
+    if (middle := middle_of(guide)) is not None:
+        turns = round((middle - (left + right) / 2) / 360)
+        left, right = left + 360 * turns, right + 360 * turns
     corners = np.array([[x, y, 1] for x in (left, right) for y in (bottom, top)]).T
     if guide.transform:
         corners = np.reshape(tuple(~guide.transform), (3, 3)) @ corners

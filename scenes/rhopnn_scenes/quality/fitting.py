@@ -7,6 +7,7 @@ import numpy as np
 
 from rhopnn_runtime.errors import InputError, warn
 from rhopnn_runtime.image.windows import Window, moved, shape_of, whole
+from rhopnn_scenes.image.longitudes import beside
 from rhopnn_scenes.image.raster import Raster, compose
 from rhopnn_scenes.io.gdal_access import same_crs
 from rhopnn_scenes.io.provenance import provenance
@@ -29,6 +30,7 @@ def fit_scene(scene: Scene, fused: Raster, wider: Scene | None = None) -> tuple[
             "are chosen; say which it holds with --bands"
         )
     _check_wavelengths(fused, scene.hs.select(scene.indexes))
+    scene = _with_wavelengths_of(fused, scene)
     asked = _asked_window(fused, scene.guide)
     window = asked or _place(fused, scene.guide)
     if window is None:
@@ -42,9 +44,19 @@ def fit_scene(scene: Scene, fused: Raster, wider: Scene | None = None) -> tuple[
     truth = scene.truth and _fit_truth(scene.truth, scene, cut.guide, window)
     if wider:
         within = moved(window, wider.wanted) if wider.wanted else window
-        cut = replace(wider, truth=None, indexes=scene.indexes).around(within, margin_of(wider))
+        wider = _with_wavelengths_of(fused, replace(wider, truth=None, indexes=scene.indexes))
+        cut = wider.around(within, margin_of(wider))
         truth = truth and truth.padded(cut.wanted or whole(truth.shape), cut.guide.shape)
     return replace(cut, truth=truth), 1.0 if asked else float(areas[0] / areas[1])
+
+
+def _with_wavelengths_of(fused: Raster, scene: Scene) -> Scene:
+    """They may have been given when `fused` was made, and a report needs them for its colours."""
+    given, bands = dict(zip(scene.indexes, fused.bands, strict=True)), scene.hs.bands
+    if any(band.wavelength for band in bands) or not any(x.wavelength for x in fused.bands):
+        return scene
+    described = (replace(x, wavelength=given.get(n, x).wavelength) for n, x in enumerate(bands))
+    return replace(scene, hs=replace(scene.hs, bands=tuple(described)))
 
 
 def _asked_window(fused: Raster, guide: Raster) -> Window | None:
@@ -80,7 +92,7 @@ def _place(inner: Raster, outer: Raster) -> Window | None:
     """Where one raster lies in another, if they share a grid."""
     if not (inner.transform and outer.transform):
         return whole(inner.shape) if inner.shape == outer.shape else None
-    to_outer = compose(~outer.transform, inner.transform)
+    to_outer = compose(~outer.transform, beside(inner, outer).transform or inner.transform)
     left, top = round(to_outer.c), round(to_outer.f)
     bottom, right = top + inner.shape[0], left + inner.shape[1]
     fits = np.allclose(tuple(to_outer)[:6], (1, 0, left, 0, 1, top), rtol=0, atol=0.01)

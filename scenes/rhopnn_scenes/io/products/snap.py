@@ -11,7 +11,7 @@ from rhopnn_runtime.errors import InputError, warn
 from rhopnn_scenes.image.raster import Product, Raster
 from rhopnn_scenes.io.products.parts.entry import Entry
 from rhopnn_scenes.io.products.parts.xml_metadata import read_xml
-from rhopnn_scenes.io.readers.dimap import as_described, is_snaps, listed_bands
+from rhopnn_scenes.io.readers.dimap import as_described, is_snaps, listed_bands, spectral_among
 from rhopnn_scenes.io.readers.stacks import stack_files
 from rhopnn_scenes.io.spectral import number
 
@@ -36,12 +36,8 @@ def read(entry: Entry) -> Product:
         raise InputError(f"{entry.path}: lists no stored band; save it again in SNAP")
     if virtual := [info.findtext("BAND_NAME", "") for info in infos if info not in stored]:
         warn(f"{entry.path}: {', '.join(virtual)} have no file of their own, and were left out")
-    parts = [
-        as_described(_band(entry, files[_index(entry, info)]), [info]) for info in _spectral(stored)
-    ]
-    if len(parts) < len(stored):
-        others = (info.findtext("BAND_NAME", "") for info in stored if not _is_spectral(info))
-        warn(f"{entry.path}: {', '.join(others)} have no wavelength, and were left out")
+    spectral = (stored[n] for n in spectral_among(entry.path, stored))
+    parts = [as_described(_band(entry, files[_index(entry, x)]), [x]) for x in spectral]
     if len({part.shape for part in parts}) > 1:  # as Sentinel-2's, which only a guide may have
         return Product(parts[0], guide_files=tuple(parts))
     cube = _located(entry, root, stack_files(parts) if len(parts) > 1 else parts[0])
@@ -50,14 +46,6 @@ def read(entry: Entry) -> Product:
 
 def _index(entry: Entry, element: Element) -> float:
     return number(entry.path, "BAND_INDEX", element.findtext("BAND_INDEX"))
-
-
-def _is_spectral(info: Element) -> bool:
-    return bool(info.findtext("BAND_WAVELEN", "").strip(" \n\t0."))
-
-
-def _spectral(infos: list[Element]) -> list[Element]:
-    return list(filter(_is_spectral, infos)) or infos
 
 
 def _band(entry: Entry, link: str) -> Raster:

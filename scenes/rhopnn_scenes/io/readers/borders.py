@@ -13,7 +13,7 @@ from rhopnn_runtime.image.windows import Shape, Window, shape_of, whole
 from rhopnn_scenes.image.patches import Patch, corner_of
 from rhopnn_scenes.image.raster import Raster, is_nodata
 
-_NEVER_DATA = (-9999, -32768, -(2**31))
+FILL_CODES = (-9999, -32768, -(2**31))
 _HUGE, _MOST_HUGE_FILLS = 1e30, 2  # more such values are data
 _SMALLEST_BORDER = 0.005  # of the frame
 _PROBE_BANDS, _MOST_CUT_PATCHES, _FEWEST_REPEATS = 6, 12, 4
@@ -38,15 +38,12 @@ def mask_undeclared_border(raster: Raster, window: Window, is_cube: bool = False
     if raster.fill is not None and np.isnan(raster.fill) and not is_cube:
         return raster  # its reader has found the gaps, and it may be slow to decode
     probe = np.unique(np.linspace(0, raster.count - 1, _PROBE_BANDS).astype(int)).tolist()
-    edge, is_valid, strays = _edge(raster, probe, window)
+    edge, is_valid = _edge(raster, probe, window)
     numbers = edge[np.isfinite(edge) if raster.declared_nodata is None else is_valid].astype(float)
     huge = np.unique(numbers[abs(numbers) > _HUGE])
-    fills = [*_NEVER_DATA, *(huge if len(huge) <= _MOST_HUGE_FILLS else ())]
+    fills = [*FILL_CODES, *(huge if len(huge) <= _MOST_HUGE_FILLS else ())]
     for value in numbers[np.isin(numbers, fills)][:1]:
         warn(f"{raster.name} has {value:g} at its edge; {_ADVICE}")
-        return mask_undeclared_border(_without(raster, float(value)), window, is_cube)
-    for value in strays[:1] if is_cube else ():
-        warn(f"{raster.name} has {value:g} far below all else; {_ADVICE}")
         return mask_undeclared_border(_without(raster, float(value)), window, is_cube)
     limits = np.iinfo(raster.dtype) if raster.dtype.kind in "iu" else None
     # These values may also be real: a dark lake, or a saturated roof.
@@ -68,15 +65,10 @@ def mask_undeclared_border(raster: Raster, window: Window, is_cube: bool = False
 
 
 def _edge(raster: Raster, bands: Sequence[int], window: Window) -> list[np.ndarray]:
-    """The values around a window's edge, as (bands, pixels), and where they are valid. Then any
-    value of fill that lies anywhere in it, with no data near that value."""
-    frame, edges, strays = _frame(shape_of(window)), [], []
-    for values, valid in raster.read_bands(bands, window):
-        edges.append((values[frame], valid[frame]))
-        if values.dtype.kind != "u" and (lowest := values.min(initial=0, where=valid)) < 0:
-            others = values.min(initial=0, where=valid & (values > lowest))
-            strays += [lowest] * bool(float(lowest) in _NEVER_DATA and others > lowest / 2)
-    return [*(np.array(part) for part in zip(*edges, strict=True)), np.array(strays)]
+    """The values around a window's edge, as (bands, pixels), and where they are valid."""
+    frame = _frame(shape_of(window))
+    edges = [(values[frame], valid[frame]) for values, valid in raster.read_bands(bands, window)]
+    return [np.array(part) for part in zip(*edges, strict=True)]
 
 
 def _candidates(edge: np.ndarray, usual: Sequence[int]) -> list[np.ndarray]:

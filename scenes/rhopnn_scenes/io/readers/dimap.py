@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from xml.etree.ElementTree import Element
 
-import numpy as np
-
 from rhopnn_runtime.errors import InputError, warn
-from rhopnn_scenes.image.raster import Band, Raster, stacked
+from rhopnn_scenes.image.raster import Band, Raster
 from rhopnn_scenes.io.spectral import number
 
 
@@ -24,36 +23,32 @@ def says(info: Element, tag: str) -> bool:
     return info.findtext(tag, "").strip().lower() == "true"
 
 
+def spectral_among(name: object, infos: Sequence[Element]) -> list[int]:
+    """The positions of the bands to read. Flags and angles beside a spectrum are left out."""
+    has_wavelength = [bool(_stated(name, info, "BAND_WAVELEN")) for info in infos]
+    kept = [n for n, has in enumerate(has_wavelength) if has or not any(has_wavelength)]
+    if others := [info.findtext("BAND_NAME", "") for n, info in enumerate(infos) if n not in kept]:
+        warn(f"{name}: {', '.join(others)} have no wavelength, and were left out")
+    return kept
+
+
 def as_described(raster: Raster, infos: Sequence[Element]) -> Raster:
-    """`infos` has an item for each band. Flags and angles beside a spectrum are left out."""
-    described = [_described(raster, info) for info in infos]
-    kept = [n for n, (band, _) in enumerate(described) if band.wavelength] or range(len(infos))
-    if others := [band.name for n, (band, _) in enumerate(described) if n not in kept]:
-        warn(f"{raster.name}: {', '.join(others)} have no wavelength, and were left out")
-    for index in kept:
-        if says(infos[index], "LOG10_SCALED"):
-            raise InputError(
-                f"{raster.name}: {described[index][0].name} is stored as a logarithm; convert it "
-                "to float32 in SNAP"
-            )
-    raster = replace(raster, bands=tuple(band for band, _ in described))
-    if len(nodatas := {str(described[n][1]): described[n][1] for n in kept}) == 1:
-        (nodata,) = nodatas.values()
-        return replace(raster.select(kept), nodata=raster.nodata if nodata is None else nodata)
-    parts = [replace(raster.select([n]), nodata=described[n][1]) for n in kept]
-    return replace(stacked(parts), files=raster.files)
+    """`infos` has an item for each band. SNAP writes raw counts even into a file of floats, so each
+    band's scale and nodata hold as they are stated."""
+    kept = spectral_among(raster.name, infos)
+    bands, nodatas = zip(*(_described(raster.name, infos[n]) for n in kept), strict=True)
+    return replace(raster.select(kept), bands=bands).with_nodata_by_band(nodatas)
 
 
-def _described(raster: Raster, info: Element) -> tuple[Band, float | None]:
-    def value(tag: str, default: float = 0) -> float:
-        return number(raster.name, tag, info.findtext(tag, "").strip() or default)
+def _stated(name: object, info: Element, tag: str, default: float = 0) -> float:
+    return number(name, tag, info.findtext(tag, "").strip() or default)
 
-    scale, offset = value("SCALING_FACTOR", 1), value("SCALING_OFFSET")
-    nodata = value("NO_DATA_VALUE") if says(info, "NO_DATA_VALUE_USED") else None
-    if raster.dtype.kind == "f" and "int" in info.findtext("DATA_TYPE", ""):
-        # Counts become floats only by being scaled, as SNAP does when it exports them.
-        nodata = None if nodata is None else float(np.float32(nodata * scale + offset))
-        scale, offset = 1, 0
-    name, unit = (info.findtext(tag, "").strip() for tag in ("BAND_NAME", "PHYSICAL_UNIT"))
-    wavelength, fwhm = value("BAND_WAVELEN") or None, value("BANDWIDTH") or None
-    return Band(wavelength, fwhm, scale, offset, name, unit), nodata
+
+def _described(name: object, info: Element) -> tuple[Band, float | None]:
+    value = partial(_stated, name, info)
+    label, unit = (info.findtext(tag, "").strip() for tag in ("BAND_NAME", "PHYSICAL_UNIT"))
+    if says(info, "LOG10_SCALED"):
+        raise InputError(f"{name}: {label} is stored as a logarithm; convert it to float32 in SNAP")
+    spectral = value("BAND_WAVELEN") or None, value("BANDWIDTH") or None
+    band = Band(*spectral, value("SCALING_FACTOR", 1), value("SCALING_OFFSET"), label, unit)
+    return band, value("NO_DATA_VALUE") if says(info, "NO_DATA_VALUE_USED") else None

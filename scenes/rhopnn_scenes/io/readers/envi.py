@@ -1,6 +1,5 @@
 """ENVI rasters: a text header, and the raw pixels beside it."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -20,7 +19,6 @@ from rhopnn_scenes.io.times import stated_time
 
 _DATA_SUFFIXES = ("", ".img", ".dat", ".bsq", ".bil", ".bip", ".raw", ".bin", ".envi", ".sli")
 _PICTURE_SUFFIXES = (".tif", ".tiff", ".jp2")
-_AXES = {"bsq": (0, 1, 2), "bil": (1, 0, 2), "bip": (1, 2, 0)}  # of (band, row, column), as stored
 
 
 def _files_beside(header: Path, suffixes: Sequence[str]) -> list[Path]:
@@ -45,8 +43,7 @@ def _of_the_stated_size(path: Path) -> list[Path]:
         header = Header.read(path)
     if not {"bands", "lines", "samples", "data type"} <= set(header.fields):
         return []
-    pixels = math.prod(header.whole(key) for key in ("bands", "lines", "samples"))
-    size = header.whole("header offset", 0) + pixels * header.dtype().itemsize
+    size = header.storage().size
     beside = (file for file in path.parent.iterdir() if file.stem == path.stem and file != path)
     return [file for file in beside if file.is_file() and file.stat().st_size == size]
 
@@ -88,13 +85,9 @@ def open_envi(data: Path, header_path: Path) -> Raster:
         sizes = count, height, width = [header.whole(key) for key in ("bands", "lines", "samples")]
         check_size(header_path, count, (height, width))
         located = read_georeferencing(header)
-    interleave = header.fields.get("interleave", "bsq" if count == 1 else "").strip("\"'").lower()
-    if interleave not in _AXES:
-        raise InputError(f"{header_path}: interleave must be bsq, bil or bip, not {interleave!r}")
     if header.whole("file compression", 0):
         raise InputError(f"{data}: is compressed; gunzip it and remove `file compression`")
-    stored, start, axes = header.dtype(), header.whole("header offset", 0), _AXES[interleave]
-    needed, actual = start + count * height * width * stored.itemsize, data.stat().st_size
+    (stored, start, strides, needed), actual = header.storage(), data.stat().st_size
     if actual < needed:
         raise InputError(
             f"{data}: is truncated: its header calls for {needed} bytes, not {actual}; "
@@ -105,10 +98,8 @@ def open_envi(data: Path, header_path: Path) -> Raster:
     dtype = stored.newbyteorder("=")
 
     def read(indexes: Sequence[int], window: Window) -> np.ndarray:
-        mapped = np.memmap(data, stored, "r", start, tuple(sizes[axis] for axis in axes))
-        return np.array(
-            mapped.transpose(np.argsort(axes))[(list(indexes), *window)], dtype, order="C"
-        )
+        cube = np.ndarray(sizes, stored, np.memmap(data, np.uint8, "r").data, start, strides)
+        return np.array(cube[(list(indexes), *window)], dtype, order="C")
 
     tags = {
         tag: unquote("".join(header.fields.get(tag.lower().replace("_", " "), "").split()))

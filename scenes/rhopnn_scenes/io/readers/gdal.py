@@ -47,8 +47,8 @@ def _open(name: str, where: str, located: bool) -> Raster:
                 f"{name}: holds several images; name one, as in {source.subdatasets[0]}"
             )
         check_size(name, source.count, source.shape)
-        pages = [page for page in source.subdatasets if page.upper().startswith("GTIFF_DIR:")]
-        if len(pages) > 1 and not where.upper().startswith("GTIFF_DIR:"):
+        parts = [] if where.upper().startswith("GTIFF_DIR:") else source.subdatasets
+        if len(pages := [page for page in parts if page.upper().startswith("GTIFF_DIR:")]) > 1:
             return _of_pages(name, where, len(pages), located)
         has_palette = ColorInterp.palette in source.colorinterp and _has_colours(source.colormap(1))
         alphas = [i for i, kind in enumerate(source.colorinterp, 1) if kind == ColorInterp.alpha]

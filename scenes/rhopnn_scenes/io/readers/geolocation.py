@@ -9,6 +9,7 @@ import numpy as np
 
 from rhopnn_runtime.errors import warn
 from rhopnn_runtime.image.windows import Shape, Window
+from rhopnn_scenes.image.longitudes import unbroken
 from rhopnn_scenes.image.raster import Band, Raster, computed
 
 BANDS = Band(name="longitude"), Band(name="latitude")
@@ -40,6 +41,8 @@ def open_geolocation(
     def samples(index: int) -> np.ndarray:
         (values,), (valid,) = sources[index].read([0])
         known = np.where(valid, values, np.nan)
+        if not index and np.nanmax(abs(known), initial=0) <= 360:
+            known = unbroken(known)
         # One row for each array describes a regular grid.
         return known.T if index and len(known) == 1 else known
 

@@ -15,11 +15,12 @@ from scipy import io
 
 from rhopnn_runtime.errors import reading
 from rhopnn_runtime.image.windows import Shape
-from rhopnn_scenes.image.raster import Raster
+from rhopnn_scenes.image.raster import Product, Raster
 from rhopnn_scenes.io.gdal_access import gdal, open_dataset
 from rhopnn_scenes.io.readers.labelled.axes import find_axes
 from rhopnn_scenes.io.readers.labelled.choice import chosen, of_variables
 from rhopnn_scenes.io.readers.labelled.location import located_raster
+from rhopnn_scenes.io.readers.labelled.samples import one_sample, sample_index, stack_axis
 from rhopnn_scenes.io.readers.labelled.variables import Collection, Variable
 from rhopnn_scenes.io.readers.zarr_stores import is_zarr, list_zarr
 
@@ -104,12 +105,36 @@ def beside(key: str, variables: Mapping[str, Variable], attrs: Mapping[str, Any]
     return Collection({variables[other].name: variables[other] for other in ordered}, attrs)
 
 
-def open_hdf(path: Path, wanted: str | None, guide_shape: Shape | None) -> Raster:
-    """The variable that is `wanted`, or else the file's obvious cube or image."""
+def open_hdf(
+    path: Path, wanted: str | None, guide_shape: Shape | None, sample: int | None = None
+) -> Product:
+    """The variable that is `wanted`, or else the file's obvious cube or image. `sample` picks from
+    a stack, and counts from 1."""
     variables, attrs = list_variables(path)
-    keys = chosen(path, variables, wanted)
-    rasters = [open_variable(path, key, variables, attrs, guide_shape) for key in keys]
-    return of_variables(str(path), rasters, [variables[key].name for key in keys])
+    named, mark = f"{path}:{wanted}" if wanted else path, f"#{sample}" * (sample is not None)
+    # PanCollection's stacks, which also have the cube upsampled, as `lms`.
+    has_pairs = all(key in variables and len(variables[key].shape) == 4 for key in ("ms", "pan"))
+    if has_pairs and not wanted:
+        sample = 1 + sample_index(path, sample, variables["pan"].shape[0])
+    if sample is not None:
+        variables = one_sample(named, variables, sample)
+
+    def opened(wanted: str | None, guide_shape: Shape | None) -> Raster:
+        keys = chosen(path, variables, wanted)
+        first = variables[keys[0]]
+        axis, rank = stack_axis(first), sum(size > 1 for size in first.shape)
+        if axis is not None and (rank > 3 or (len(keys) > 1 and rank > 2)):
+            sample_index(named, None, first.shape[axis])
+        rasters = [open_variable(path, key, variables, attrs, guide_shape) for key in keys]
+        image = of_variables(str(path), rasters, [variables[key].name for key in keys])
+        return replace(image, name=image.name + mark)
+
+    if wanted or not has_pairs:
+        return Product(opened(wanted, guide_shape))
+    pan = opened("pan", None)
+    cube, truth = (opened(key, pan.shape) if key in variables else None for key in ("ms", "gt"))
+    assert cube
+    return Product(cube, pan, truth, phase="toolbox", name="PanCollection")
 
 
 def open_variable(

@@ -10,109 +10,37 @@ import h5py
 import numpy as np
 from rasterio import Affine
 from rasterio.crs import CRS
-from scipy import io
 
-from rhopnn_runtime.errors import InputError, reading
+from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.image.windows import Shape, Window
 from rhopnn_scenes.image.raster import Band, Product, Raster, check_size
 from rhopnn_scenes.image.sizes import fitting_band_axes
 from rhopnn_scenes.io.provenance import ALL_TAGS
+from rhopnn_scenes.io.readers.matlab_variables import MatVariables
 from rhopnn_scenes.io.spectral import in_nanometres
 
 HS, PAN, TRUTH, FUSED = "I_MS_LR", "I_PAN", "I_GT", "I_MS"
 _WAVELENGTHS = re.compile(r"wave|^wv?l|lambda", re.I)
-_CLASSES = {"double": "f8", "single": "f4"} | {
-    f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
-}
+_PICTURE_BANDS = 4
 
 
-class _MatFile:
-    """The numeric variables of a file, with shapes in MATLAB's order."""
+class _MatFile(MatVariables):
+    """Its images, and what it says of their bands."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        with reading(path, "a MATLAB file"):
-            self._is_hdf5 = h5py.is_hdf5(path)
-            if self._is_hdf5:
-                with h5py.File(path) as file:
-                    found = [
-                        (name, item.shape[::-1], item.dtype)
-                        for name, item in file.items()
-                        if isinstance(item, h5py.Dataset)
-                        and item.dtype.kind in "iuf"
-                        and (
-                            name == "bbl"
-                            or item.attrs.get("MATLAB_class") not in (b"char", b"logical")
-                        )
-                    ]
-                    self._texts = {
-                        name
-                        for name, item in file.items()
-                        if item.attrs.get("MATLAB_class") == b"char"
-                    }
-            else:
-                self._check_complete()
-                listed = io.whosmat(path)
-                found = [
-                    (n, shape, np.dtype(_CLASSES.get(c, "u1")))
-                    for n, shape, c in listed
-                    if c in _CLASSES or n == "bbl"
-                ]
-                self._texts = {name for name, _, kind in listed if kind == "char"}
-        self.shapes = {name: tuple(shape) for name, shape, _ in found}
-        self._dtypes = {name: dtype.newbyteorder("=") for name, _, dtype in found}
+    def __init__(self, path: Path, with_structs: bool = False) -> None:
+        super().__init__(path, with_structs)
         self.images = [n for n, s in self.shapes.items() if len(s) in (2, 3) and min(s[:2]) > 1]
-
-    def _check_complete(self) -> None:
-        """scipy lists a cut file without complaint, and the lost variables just seem absent."""
-        size = self.path.stat().st_size
-        with self.path.open("rb") as file:
-            mark, position = file.read(128)[126:], 128
-            while mark in (b"IM", b"MI") and position < size:
-                file.seek(position + 4)
-                position += 8 + int.from_bytes(file.read(4), "little" if mark == b"IM" else "big")
-        if position > size:
-            raise ValueError("the file ends in the middle of a variable")
-
-    def load(self, name: str) -> np.ndarray:
-        with reading(self.path, "a MATLAB file"):
-            if self._is_hdf5:
-                with h5py.File(self.path) as file:
-                    return file[name][()].T
-            value = io.loadmat(self.path, variable_names=[name])[name]
-            if value.dtype.kind == "c":
-                raise InputError(f"{self.path}: {name} holds complex values; save real ones")
-            return value
-
-    def text(self, name: str) -> str:
-        if name not in self._texts:
-            return ""
-        value = self.load(name)
-        if self._is_hdf5:
-            return value.astype("<u2").tobytes().decode("utf-16-le", "replace")
-        return "".join(value)
-
-    def lines(self, name: str, count: int) -> list[str]:
-        lines = self.text(name).split("\n")
-        return lines if len(lines) == count else [""] * count
-
-    def vector(self, name: str | None, count: int) -> list[float] | None:
-        if name is None or name not in self.shapes:
-            return None
-        values = self.load(name).ravel()
-        if len(values) not in (0, count):
-            raise InputError(
-                f"{self.path}: {name} has {len(values)} values for {count} bands; "
-                "save one for each band"
-            )
-        return values.astype(float).tolist() or None
 
     def only(self, candidates: Sequence[str], role: str, name: str) -> str:
         if len(candidates) != 1:
-            held = ", ".join(f"{n} {self.shapes[n]}" for n in self.images) or "no images"
+            arrays = (f"{n} {s}" for n, s in self.shapes.items() if sum(x > 1 for x in s) > 1)
+            remedy = f"name it {name}, and give it the shape (rows, columns, bands)"
+            if self.images and name != "wavelengths":
+                example = f"{self.path}:{(candidates or self.images)[0]}"
+                remedy = f"name it {name}, or pick it, as in {example}"
             raise InputError(
-                f"{self.path}: cannot tell which variable is the {role}; name it {name} "
-                f"(the file holds {held})"
+                f"{self.path}: cannot tell which variable is the {role}; {remedy} (the file holds "
+                f"{', '.join(arrays) or 'no images, unless they lie in a cell array or an object'})"
             )
         return candidates[0]
 
@@ -127,16 +55,17 @@ class _MatFile:
             guide_shape and shape[2] > 1 and fitting_band_axes(shape, guide_shape) == [0]
         )
         count, height, width = shape if bands_first else (shape[2], *shape[:2])
-        label, dtype = f"{self.path}:{name}", self._dtypes[name]
+        label, dtype = f"{self.path}:{name}", self.dtypes[name]
         check_size(label, count, (height, width))
         loaded = cache(
             lambda: np.moveaxis(self.load(name).reshape(shape), 0 if bands_first else 2, 0)
         )
 
         def read(indexes: Sequence[int], window: Window) -> np.ndarray:
-            if self._is_hdf5 and len(self.shapes[name]) == 3 and not bands_first:
+            if self.is_read_in_parts(name) and not bands_first:
                 with h5py.File(self.path) as file:
-                    bands = [file[name][index, window[1], window[0]].T for index in indexes]
+                    stored = file[name.replace(".", "/")]
+                    bands = [stored[index, window[1], window[0]].T for index in indexes]
             else:
                 bands = [loaded()[index][window] for index in indexes]
             return np.array(bands, dtype, order="C")
@@ -146,7 +75,11 @@ class _MatFile:
     def described(self, raster: Raster) -> Raster:
         """The raster with the file's band metadata."""
         count = raster.count
-        vectors = [n for n in self.shapes if _WAVELENGTHS.search(n) and n not in self.images]
+        vectors = [
+            n
+            for n in self.shapes
+            if _WAVELENGTHS.search(n.rpartition(".")[2]) and n not in self.images
+        ]
         name = "wavelengths" if "wavelengths" in vectors else None
         if vectors and not name:
             name = self.only(vectors, "list of wavelengths", "wavelengths")
@@ -176,7 +109,10 @@ def open_mat_product(path: Path, guide_shape: Shape | None) -> Product:
     if HS not in file.shapes:
         others = [name for name in file.images if name not in (PAN, TRUTH)]
         others = [name for name in others if len(file.shapes[name]) == 3] or others
-        hs = file.only([n for n in others if area(n) == min(map(area, others))], "HS cube", HS)
+        others = [name for name in others if area(name) == min(map(area, others))]
+        # A cube may have a colour picture of it beside it.
+        cubes = [name for name in others if file.shapes[name][2:] > (_PICTURE_BANDS,)]
+        hs = file.only(cubes or others, "HS cube", HS)
     guide = None
     if guide_shape is None:
         planes = [n for n in file.images if n != hs and file.shapes[n][2:] in ((), (1,))]
@@ -195,7 +131,7 @@ def open_mat_raster(
     path: Path, name: str, guide_shape: Shape | None, exactly: bool = False
 ) -> Raster:
     """The variable of this name, or else the file's only image, unless `exactly`."""
-    file = _MatFile(path)
+    file = _MatFile(path, with_structs="." in name)
     if exactly and name not in file.images:
         raise InputError(f"{path}: has no image {name!r}; name one of {', '.join(file.images)}")
     raster = file.raster(

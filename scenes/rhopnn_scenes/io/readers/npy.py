@@ -9,12 +9,18 @@ from rhopnn_runtime.errors import InputError, reading
 from rhopnn_runtime.image.windows import Shape
 from rhopnn_scenes.image.raster import Raster, from_array
 from rhopnn_scenes.image.sizes import fitting_band_axes
+from rhopnn_scenes.io.readers.labelled.samples import sample_index
 
 
-def open_npy(path: Path, guide_shape: Shape | None, is_guide: bool = False) -> Raster:
+def open_npy(
+    path: Path, guide_shape: Shape | None, is_guide: bool = False, sample: int | None = None
+) -> Raster:
     def mapped() -> np.ndarray:
         # Mapped anew for each read, so that the pages of past bands do not pile up.
-        return np.load(path, mmap_mode="r", allow_pickle=False)
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+        if sample is None and array.ndim != 4:
+            return array
+        return array[sample_index(path, sample, len(array) if array.ndim > 2 else 0)]
 
     with reading(path, "a NumPy array"):
         shape = mapped().shape
@@ -31,7 +37,7 @@ def open_npy(path: Path, guide_shape: Shape | None, is_guide: bool = False) -> R
     def cube() -> np.ndarray:
         return np.moveaxis(mapped(), axis, 0) if len(shape) != 2 else mapped()[None]
 
-    raster = from_array(cube() if shape else mapped(), str(path))
+    raster = from_array(cube() if shape else mapped(), f"{path}#{sample}" if sample else str(path))
     return replace(
         raster,
         reader=lambda indexes, window: cube()[(list(indexes), *window)].astype(raster.dtype),

@@ -7,6 +7,7 @@ import numpy as np
 
 from rhopnn_runtime.errors import InputError, warn
 from rhopnn_runtime.image.encoding import can_hold
+from rhopnn_scenes.image.longitudes import beside
 from rhopnn_scenes.image.raster import Raster, stacked
 from rhopnn_scenes.io.gdal_access import same_crs
 
@@ -34,7 +35,7 @@ def stack_files(parts: Sequence[Raster]) -> Raster:
                 f"{part.name} is {part.shape} pixels but {first.name} is {first.shape}; all HS "
                 "files must share one grid, and each file of the guide goes after its own --pan"
             )
-        grids = [tuple(raster.transform or [0] * 9) for raster in (part, first)]
+        grids = [tuple(raster.transform or [0] * 9) for raster in (beside(part, first), first)]
         if not same_crs(part, first) or not np.allclose(
             grids[0], grids[1], rtol=1e-10, atol=1e-3 * abs(grids[1][0])
         ):

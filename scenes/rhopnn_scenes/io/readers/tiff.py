@@ -31,7 +31,9 @@ def _tags(path: Path) -> dict[int, Any]:
     with suppress(Exception), warnings.catch_warnings(), path.open("rb") as file:
         warnings.simplefilter("ignore")  # GDAL has judged the file already
         header = file.read(8)
-        directory = ImageFileDirectory_v2(header + file.read(8 * (43 in header[2:4])))
+        # Pillow knows a BigTIFF only by its little-endian mark, but takes the byte order apart.
+        marked = b"II+\0" + header[4:] + file.read(8) if 43 in header[2:4] else header
+        directory = ImageFileDirectory_v2(marked, prefix=header[:2])
         file.seek(directory.next)
         directory.load(file)
         return {tag: directory[tag] for tag in (_ORIENTATION, _SNAP) if tag in directory}

@@ -15,6 +15,7 @@ from rhopnn_scenes.io.readers.gdal import open_gdal
 from rhopnn_scenes.io.readers.labelled.axes import Axes, find_axes
 from rhopnn_scenes.io.readers.labelled.choice import chosen, of_variables
 from rhopnn_scenes.io.readers.labelled.location import located_raster
+from rhopnn_scenes.io.readers.labelled.samples import is_dated, stack_axis
 from rhopnn_scenes.io.readers.labelled.variables import Collection, Variable
 from rhopnn_scenes.io.spectral import merged
 
@@ -29,6 +30,9 @@ def open_xarray(source: Any, name: str, guide_shape: Shape | None) -> Raster:
         return _open_array(source, name, guide_shape, Collection({}))
     variables = {str(key): _variable(array) for key, array in source.data_vars.items()}
     keys, shared = chosen(name, variables, None), Collection(variables, source.attrs)
+    if len(keys) > 1 and is_dated(first := variables[keys[0]]):
+        count, dim = (along[stack_axis(first) or 0] for along in (first.shape, first.dims))
+        raise InputError(f"{name}: holds {count} dates; select one, or reduce over {dim}")
     if len(keys) == 1 and sum(size > 1 for size in variables[keys[0]].shape) > 2:
         raise InputError(f"{name} is a Dataset; pass one of its variables ({', '.join(variables)})")
     return of_variables(

@@ -13,6 +13,7 @@ from rasterio.crs import CRS
 from rasterio.errors import CRSError
 
 from rhopnn_runtime.image.windows import Shape
+from rhopnn_scenes.image.longitudes import nearest_to, unbroken
 from rhopnn_scenes.image.raster import Raster, compose, computed
 from rhopnn_scenes.io.gdal_access import gdal
 from rhopnn_scenes.io.readers.geolocation import BANDS
@@ -99,6 +100,8 @@ def _contradicts(swath: Raster, transform: Affine | None, crs: CRS | None) -> bo
     rows, columns = known[:: max(len(known) // 50, 1)].T
     with suppress(Exception), gdal():  # GDAL's errors share no public base
         xs, ys = warp.transform(_WGS84, crs or _WGS84, *degrees[:, rows, columns])
+        if not crs or crs.is_geographic:
+            xs = nearest_to(xs, transform.c + transform.a * swath.shape[1] / 2)
         found = np.reshape(tuple(~transform), (3, 3))[:2] @ [xs, ys, np.ones(len(xs))] - 0.5
         return bool(
             np.percentile(np.hypot(found[0] - columns, found[1] - rows), 90) > _OFF_THE_GRID
@@ -134,7 +137,10 @@ def _is_degrees(x: Variable) -> bool:
 
 def _from_vectors(name: str, shape: Shape, y: Variable, x: Variable) -> dict[str, Any]:
     rows, columns = (v.values() * (1e3 if v.attrs.get("units") == "km" else 1) for v in (y, x))
-    lines = []
+    columns, lines = (
+        unbroken(columns) if _is_degrees(x) and abs(columns).max() <= 360 else columns,
+        [],
+    )
     for values, variable in ((rows, y), (columns, x)):
         if len(values) < 2 or not np.isfinite(values).all():
             return {}

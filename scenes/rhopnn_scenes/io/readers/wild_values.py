@@ -1,0 +1,119 @@
+"""Finds values that no ground can have given, such as an undeclared -9999 or a flipped bit."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import scipy
+
+from rhopnn_runtime.errors import warn
+from rhopnn_runtime.image.windows import Window
+from rhopnn_scenes.image.raster import Raster
+from rhopnn_scenes.io.readers.borders import FILL_CODES
+
+_BEYOND = {"cube": 2, "guide": 16}  # times the level of bright ground; a guide has more glints
+_BRIGHT = 99.5  # the percentile of a band that is its bright ground
+_HALO = 0.04  # of its excess: a sensor's blur gives more than this to a real point's neighbours
+_SAMPLE_SIDE, _PROBE_BANDS, _MOST_ROUNDS = 128, 12, 8
+_STEPS = np.array([(-1, 0), (1, 0), (0, -1), (0, 1)])
+
+
+def without_wild_values(raster: Raster, scope: Window, is_cube: bool, keeps: bool) -> Raster:
+    """Each band is searched within `scope` when it is first read. If `keeps`, the values that are
+    found are only warned of."""
+    beyond, found = _BEYOND["cube" if is_cube else "guide"], dict[int, np.ndarray]()
+    corner = np.array([[span.start] for span in scope])
+
+    @cache
+    def brightest() -> float:
+        probe = np.unique(np.linspace(0, raster.count - 1, _PROBE_BANDS).astype(int)).tolist()
+        return max(_level(*band) for band in raster.read_bands(probe, scope))
+
+    def search(index: int, values: np.ndarray, valid: np.ndarray) -> None:
+        wild = _wild(values, valid, beyond * _level(values, valid))
+        if wild is not None:  # a dark band may have spikes that do no harm
+            wild = _wild(values, valid, beyond * max(_level(values, valid), brightest()))
+        places = np.empty((2, 0), int) if wild is None else np.argwhere(wild).T
+        if places.size and not any(known.size for known in [*found.values()]):
+            _warn(raster, index, values[tuple(places[:, 0])], places + corner, keeps)
+        found[index] = places + corner
+
+    def read(indexes: Sequence[int], window: Window) -> np.ndarray:
+        new = [index for index in indexes if index not in found and raster.bands[index].good]
+        if not new and (keeps or not any(found[n].size for n in indexes if n in found)):
+            return raster.reader(indexes, window)
+        values, valid = raster.read(indexes, window)
+        at_hand = ((values[indexes.index(n)], valid[indexes.index(n)]) for n in new)
+        bands = at_hand if window == scope else raster.read_bands(new, scope)
+        for index, band in zip(new, bands, strict=True):
+            search(index, *band)
+        for index, kept in zip(indexes, valid, strict=True):
+            if index in found and not keeps:
+                at = found[index] - [[span.start] for span in window]
+                kept[tuple(at[:, ((at >= 0) & (kept.shape > at.T).T).all(axis=0)])] = False
+        return np.ma.MaskedArray(values, ~valid)
+
+    return replace(raster, reader=read)
+
+
+def _warn(raster: Raster, index: int, value: float, places: np.ndarray, keeps: bool) -> None:
+    row, column = places[:, 0] + 1
+    advice = (
+        "the paper preset keeps it as data, and --src-nodata can name it"
+        if keeps
+        else "treating it as nodata, with any like it (--src-nodata none keeps it as data)"
+    )
+    warn(
+        f"{raster.name} has {value:g} far {'below' if value < 0 else 'above'} all else, in band "
+        f"{index + 1} at row {row}, column {column}; {advice}"
+    )
+
+
+def _level(values: np.ndarray, valid: np.ndarray) -> float:
+    """The size of a band's bright ground. Neither a few wild values nor many low ones change it."""
+    rows, columns = (slice(None, None, max(size // _SAMPLE_SIDE, 1)) for size in values.shape)
+    sample = values[rows, columns][valid[rows, columns]]
+    sample = np.sort(sample if sample.size > _SAMPLE_SIDE else values[valid]).astype(float)
+    if not sample.size:
+        return 0
+    return max(abs(sample[int(share * (sample.size - 1))]) for share in (0.5, _BRIGHT / 100))
+
+
+def _wild(values: np.ndarray, valid: np.ndarray, limit: float) -> np.ndarray | None:
+    """No light is far below zero. Far above the rest, a fire or a glint is real, but the sensor
+    has then spread some of it over its neighbours."""
+    if not limit or max(-limit, FILL_CODES[0] + 1) <= values.min() <= values.max() <= limit:
+        return None
+    wild = valid & (values < np.float64(-limit))
+    codes = valid & np.isin(values, FILL_CODES)
+    if codes.any() and values.min(initial=0, where=valid & ~codes & ~wild) > FILL_CODES[0] / 2:
+        wild |= codes  # however bright the ground is
+    high = valid & (values > np.float64(limit))
+    for _ in range(_MOST_ROUNDS):  # one wild value may hide another beside it
+        at = np.argwhere(high & ~wild)
+        if not len(lone := at[_lacks_a_halo(values, valid & ~wild, at)]):
+            break
+        for value in np.unique(values[tuple(lone.T)])[-_MOST_ROUNDS:]:
+            _spread(wild, values == value, lone)
+        wild[tuple(lone.T)] = True
+    return wild if wild.any() else None
+
+
+def _spread(wild: np.ndarray, same: np.ndarray, seeds: np.ndarray) -> None:
+    """A code may fill a patch, whose inner pixels have no ground to be compared with."""
+    labels = scipy.ndimage.label(same)[0]
+    wild |= same & np.isin(labels, labels[tuple(seeds.T)])
+
+
+def _lacks_a_halo(values: np.ndarray, valid: np.ndarray, at: np.ndarray) -> np.ndarray:
+    own = values[tuple(at.T)].astype(float)
+
+    def ring(distance: int) -> np.ma.MaskedArray:
+        places = (at[:, None] + distance * _STEPS).clip(0, np.subtract(values.shape, 1))
+        seen, known = (plane[places[..., 0], places[..., 1]] for plane in (values, valid))
+        return np.ma.MaskedArray(seen.astype(float), ~known | (seen == own[:, None]))
+
+    near, ground = ring(1), ring(2).mean(axis=1)
+    is_bare = near.mean(axis=1) - ground < _HALO * (own - ground)
+    return (is_bare & (own - ground > own / 2) & (near.count(axis=1) > 1)).filled(False)
