@@ -14,9 +14,10 @@ from rhopnn.api.options import BatchOptions
 from rhopnn.cluster.inputs import find_scenes
 from rhopnn.cluster.worker import run_scene, summary_line
 from rhopnn.runs.choices import PathLike
+from rhopnn.runs.json_values import without_nan
 from rhopnn.runs.progress import track
 from rhopnn.runs.request import Request, as_bundle
-from rhopnn.runs.stac import check_catalogue, write_catalogue
+from rhopnn.runs.stac import check_catalogue, drop_dead_links, has_own_catalogue, write_catalogue
 from rhopnn_runtime.errors import InputError, require
 from rhopnn_runtime.files.atomic import write_atomically
 from rhopnn_runtime.text import one_line
@@ -114,6 +115,8 @@ def batch(
             lines[path] = _record(folder / SUMMARY, line)
     if request.stac:  # with the items of earlier batches in the folder
         write_catalogue(folder, sorted(folder.glob("*.stac.json")))
+    elif has_own_catalogue(folder):
+        drop_dead_links(folder)
     return [lines[path] for path in scenes]
 
 
@@ -130,5 +133,7 @@ def _record(summary: Path, line: dict[str, Any]) -> dict[str, Any]:
         line |= {key: earlier.get(key, line[key]) for key in ("seconds", "e_max")}
         line["warnings"] = notes + line["warnings"]
     lines[name] = line
-    write_atomically(summary, "".join(f"{json.dumps(item)}\n" for item in lines.values()).encode())
+    write_atomically(
+        summary, "".join(f"{json.dumps(without_nan(item))}\n" for item in lines.values()).encode()
+    )
     return line

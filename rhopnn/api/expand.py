@@ -15,6 +15,7 @@ from rasterio.transform import array_bounds
 from rhopnn.api.keywords import takes
 from rhopnn.api.options import ExpandOptions
 from rhopnn.runs.choices import PathLike
+from rhopnn.runs.companions import retire_companions
 from rhopnn.runs.fingerprint import creation_options, digest
 from rhopnn.runs.output import FileOutput, check_format, output_files
 from rhopnn.runs.progress import track
@@ -82,6 +83,7 @@ def expand(cube: PathLike, *, output: PathLike, **options: Unpack[ExpandOptions]
         with closing(FileOutput(path, folder, layout, *options_for_file)) as target:
             target.begin()
             _copy(part, target, request)
+            retire_companions(path, [*output_files(path, layout), *source.files], request.overwrite)
             target.publish()
     bands = [
         {"band": index + 1, "wavelength": band.wavelength, "good": band.good}

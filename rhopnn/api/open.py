@@ -1,6 +1,8 @@
 """`open`: an output as a lazy xarray.DataArray."""
 
 import os
+from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +33,8 @@ def open(path: PathLike, *, mask_and_scale: bool = False, chunks: Any = None) ->
         red = rhopnn.open("cube.vrt").sel(wavelength=665, method="nearest")
     """
     xarray = require("xarray", "xarray")
+    with suppress(ImportError):
+        import_module("rioxarray")  # which gives every DataArray its `rio`
     from rhopnn.api.lazy_array import CubeBackend
     from rhopnn.api.wavelength_index import with_wavelength_index
 

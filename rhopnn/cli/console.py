@@ -3,7 +3,6 @@
 import functools
 import json
 import logging
-import math
 import os
 import signal
 import sys
@@ -15,6 +14,7 @@ from typing import Any
 
 import click
 
+from rhopnn.runs.json_values import without_nan
 from rhopnn_runtime.errors import InputError, RhopnnError, RhopnnWarning, without_secrets
 from rhopnn_runtime.text import one_line
 
@@ -33,15 +33,6 @@ def say_error(message: object) -> None:
         send_event({"event": "error", "message": one_line(message)})
     else:
         click.echo(f"rhopnn: error: {one_line(message)}", err=True)
-
-
-def _plain(value: Any) -> Any:
-    """JSON has no NaN or infinity, so they become strings."""
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _stop(number: int, frame: object) -> None:
@@ -118,7 +109,9 @@ def command(
             if progress_json:
                 send_event({"event": "done", "fraction": 1.0})
             if as_json:
-                click.echo(json.dumps(_plain({**outcome, "warnings": noted}), default=os.fspath))
+                click.echo(
+                    json.dumps(without_nan({**outcome, "warnings": noted}), default=os.fspath)
+                )
             elif not quiet:
                 show(outcome)
             sys.exit(0 if outcome.get("ok", True) else FAILED)

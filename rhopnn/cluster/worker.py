@@ -12,7 +12,7 @@ from rhopnn.runs.finished import THIS_RELEASE, finished_by
 from rhopnn.runs.job import Job
 from rhopnn.runs.request import Request, as_bundle
 from rhopnn.runs.run import Outcome, run
-from rhopnn.runs.stac import write_item
+from rhopnn.runs.stac import update_item, write_item
 from rhopnn.runs.warm import WarmBackend
 from rhopnn.runs.workspace import ResumeError, discard_workspace
 from rhopnn_runtime.cuda.failures import GpuError
@@ -75,9 +75,8 @@ def _sharpen(
         discard_workspace(output)
         if maker != THIS_RELEASE:
             warn(f"{output} was made by {maker}, and is kept; --overwrite makes it anew")
-        if job.item and not job.item.exists():
-            job.check_stac()
-            write_item(job, None)
+        if job.item:
+            update_item(job)
         return {"status": "skipped", "made_by": maker}
 
     def describe(outcome: Outcome) -> None:

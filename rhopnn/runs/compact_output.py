@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from rhopnn.runs.fingerprint import digest
+from rhopnn.runs.leftovers import note_leftover
 from rhopnn.runs.output import (
     FileOutput,
     checksum_of,
@@ -39,7 +40,6 @@ from rhopnn_scenes.io.writers.geotiff import GeoTiffWriter
 from rhopnn_scenes.scene.sampling import Sampling
 
 _OPTIONS = "COMPRESS", "PREDICTOR", "ZLEVEL", "ZSTD_LEVEL", "NUM_THREADS"
-_PART = re.compile(rf"({SUMS}|{REMAINDERS}|{GEOLOCATION}|(sharp|mask)-\w{{8}}\.tif)(\.aux\.xml)?")
 _MASK_OPTIONS = {"COMPRESS": "DEFLATE", "ZLEVEL": "1"}
 
 
@@ -156,19 +156,15 @@ class CompactOutput:
         with writing(path):
             self._gather(folder, remainders)
             write_cube(cube, self._layout, self._formulas, final.name)
-            before, existed = parts_folder(path), final.exists()
-            try:
-                if existed:  # from the same run, but it may have been damaged since
-                    for file in folder.iterdir():
-                        file.replace(final / file.name)
-                else:
-                    folder.rename(final)
-                drop_sidecars(path)
-                publish(cube, path)
-            finally:
-                unused = (None if existed else final) if cube.exists() else before
-                if unused and (unused != final or cube.exists()):
-                    _remove_parts(unused)
+            for parts in filter(None, (parts_folder(path), final)):
+                note_leftover(self._workspace, parts)  # whichever no .vrt uses in the end
+            if final.exists():  # from the same run, but it may have been damaged since
+                for file in folder.iterdir():
+                    file.replace(final / file.name)
+            else:
+                folder.rename(final)
+            drop_sidecars(path)
+            publish(cube, path)
 
     def _gather(self, folder: Path, remainders: Path) -> None:
         shutil.rmtree(folder, ignore_errors=True)
@@ -183,25 +179,6 @@ class CompactOutput:
 
     def raster(self) -> Raster:
         return open_raster(self._path, "output")
-
-
-def _remove_parts(folder: Path) -> None:
-    """Spares them if another .vrt uses them, such as a renamed one. Also spares any file that
-    someone else has put there, and then the folder too."""
-    with suppress(OSError):
-        if any(_refers_to(file, folder) for file in folder.parent.iterdir() if file.is_file()):
-            return
-        for file in folder.iterdir():
-            if _PART.fullmatch(file.name):
-                file.unlink()
-        folder.rmdir()
-
-
-def _refers_to(path: Path, folder: Path) -> bool:
-    with suppress(OSError), path.open("rb") as file:
-        if b"<VRTDataset" in (start := file.read(256)):
-            return f"{folder.name}/".encode() in start + file.read()
-    return False
 
 
 def _line(formula: Formula) -> str:

@@ -103,6 +103,17 @@ class Job:
         preset = self.settings.preset
         return "--components all" if preset == "fast" else f"--preset {preset}"
 
+    def written(self) -> list[Path]:
+        """The files that the run makes, other than its STAC item."""
+        request, guide = self.request, self.scene.guide
+        rasters = (
+            (self.output, guide),
+            (request.quality, guide),
+            (request.uncertainty, self.scene.hs),
+        )
+        files = [file for path, grid in rasters if path for file in output_files(path, grid)]
+        return [*files, *filter(None, (request.report, request.save_bundle))]
+
     def check(self) -> None:
         """Refuses every path that could not or must not be written."""
         request, output = self.request, self.output
@@ -111,19 +122,12 @@ class Job:
             check_compact(
                 output, self.method, self._culprit(), self.dtype, request.creation_options
             )
-        outputs = output_files(output, self.scene.guide) if output else []
-        outputs += [request.report] if request.report else []
         if request.stac:
             self.check_stac()
-            outputs += [self.item] if self.item else []
-        for flag, path, grid in (
-            ("--quality", request.quality, self.scene.guide),
-            ("--uncertainty", request.uncertainty, self.scene.hs),
-        ):
+        for flag, path in (("--quality", request.quality), ("--uncertainty", request.uncertainty)):
             if path and path.suffix.lower() not in GeoTiffWriter.suffixes:
                 raise InputError(f"{path}: {flag} writes a GeoTIFF; end it in .tif")
-            outputs += output_files(path, grid) if path else []
-        outputs += [request.save_bundle] if request.save_bundle else []
+        outputs = [*self.written(), *filter(None, [self.item])]
         inputs = request.inputs(self.scene, self.bundle)
         check_resumable_outputs(outputs, inputs, request.overwrite, self._is_own)
         if request.report:

@@ -93,7 +93,9 @@ def _run(job: Job, warm: WarmBackend | None, lasting: ExitStack) -> Outcome:
             if job.request.quality:
                 write_small(job.request.quality, detail_map(scene, job.method), _COMPRESSED)
             expected = write_uncertainty(job, scene, output.qualities)
-            retire_companions(job)
+            if job.output:
+                in_use = [*job.written(), *scene.files]
+                retire_companions(job.output, in_use, job.request.overwrite, bool(job.item))
             output.publish()
     result = _result(job, measured, components, bundle, backend, output, expected)
     return Outcome(scene, components, bundle, output, result)

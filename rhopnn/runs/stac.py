@@ -1,22 +1,25 @@
 """Describes outputs in STAC 1.1: an item for each, and a catalogue for a batch."""
 
 import json
-import math
 import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
+from rhopnn.runs.companions import own_item
 from rhopnn.runs.job import Job
+from rhopnn.runs.json_values import without_nan
 from rhopnn.runs.output import output_files
 from rhopnn.runs.result import Result
-from rhopnn_runtime.errors import InputError, require, without_secrets
+from rhopnn_runtime.errors import InputError, require, warn, without_secrets
 from rhopnn_runtime.files.atomic import write_atomically
 from rhopnn_scenes.image.raster import Band, Raster
 from rhopnn_scenes.io.compact.parsing import parts_folder
 from rhopnn_scenes.io.inputs import open_raster
+from rhopnn_scenes.io.json_files import Json, read_json
 from rhopnn_scenes.io.provenance import provenance
+from rhopnn_scenes.io.times import parse_time
 from rhopnn_scenes.opening.ground import is_located, metres_per_pixel
 from rhopnn_scenes.opening.outline import box_of, outline
 
@@ -55,10 +58,39 @@ def write_item(job: Job, result: Result | None) -> None:
     _write(job.item, item)
 
 
+def update_item(job: Job) -> None:
+    """For an output that an earlier run has made. An item of its own only gets the time anew."""
+    assert job.output
+    assert job.item
+    item, made = own_item(job.output), provenance(open_raster(job.output, "output"))
+    if not item or item["properties"]["rhopnn:provenance"] != without_nan(made):
+        job.check_stac()
+        if item or not job.item.exists() or job.request.overwrite:
+            write_item(job, None)
+        else:
+            warn(f"{job.item} is damaged or not rhopnn's, and is kept; --overwrite makes it anew")
+    elif job.time and job.time != parse_time(item["properties"].get("datetime")):
+        item["properties"]["datetime"] = require("pystac", "stac").utils.datetime_to_str(job.time)
+        _write_json(job.item, item)
+
+
+def has_own_catalogue(folder: Path) -> bool:
+    return (folder / CATALOGUE).is_file() and b'"id": "rhopnn"' in (folder / CATALOGUE).read_bytes()
+
+
+def drop_dead_links(folder: Path) -> None:
+    """From the catalogue of an earlier batch, whose outputs were made anew without items."""
+    catalogue = read_json(folder / CATALOGUE)
+    links = catalogue.get("links", [])
+    alive = [x for x in links if x["rel"] != "item" or (folder / unquote(x["href"])).exists()]
+    if alive != links:
+        _write_json(folder / CATALOGUE, catalogue | {"links": alive})
+
+
 def check_catalogue(folder: Path, overwrite: bool) -> None:
     """That of an earlier batch is brought up to date, but another is not replaced unasked."""
     path = folder / CATALOGUE
-    if path.exists() and not (overwrite or b'"id": "rhopnn"' in path.read_bytes()):
+    if path.exists() and not (overwrite or has_own_catalogue(folder)):
         raise InputError(f"{path}: is not rhopnn's; use --overwrite to replace it")
 
 
@@ -73,8 +105,11 @@ def write_catalogue(folder: Path, items: Iterable[Path]) -> None:
 
 
 def _write(path: Path, document: Any) -> None:
-    fields = document.to_dict(include_self_link=False, transform_hrefs=False)
-    write_atomically(path, json.dumps(fields, indent=1).encode())
+    _write_json(path, document.to_dict(include_self_link=False, transform_hrefs=False))
+
+
+def _write_json(path: Path, fields: Json) -> None:
+    write_atomically(path, json.dumps(without_nan(fields), indent=1).encode())
 
 
 def _href(path: Path, folder: Path) -> str:
@@ -116,8 +151,7 @@ def _assets(job: Job, cube: Raster) -> dict[str, tuple[Path, str, dict[str, Any]
     nodata = cube.declared_nodata
     described: dict[str, Any] = {"data_type": cube.dtype.name}
     described["bands"] = [_band(number, band) for number, band in enumerate(cube.bands, 1)]
-    if nodata is not None:
-        described["nodata"] = nodata if math.isfinite(nodata) else str(nodata)
+    described |= {} if nodata is None else {"nodata": nodata}
     assets = {"data": (data, "data", described)}
     parts = parts_folder(data) if data.suffix.lower() == ".vrt" else None
     for file in (*others, *(sorted(parts.iterdir()) if parts else ())):

@@ -5,12 +5,12 @@ import os
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from filelock import FileLock, Timeout
 
+from rhopnn.runs.leftovers import note_leftover, remove_leftovers
 from rhopnn_runtime.errors import InputError, warn
 from rhopnn_runtime.files.atomic import announcing, write_atomically
 
@@ -40,11 +40,13 @@ def workspace(target: Path, fingerprint: Mapping[str, Any], resume: bool) -> Ite
         ) from None
     finished = False
     try:
+        remove_leftovers(folder)
         _begin(folder, target, json.loads(json.dumps(fingerprint)), resume)
-        with announcing(partial(_note, folder)):
+        with announcing(_Journal(folder)):
             yield folder
         finished = True
     finally:
+        remove_leftovers(folder)
         is_spent = finished or not (folder / PROGRESS).exists()
         if is_spent:
             with suppress(OSError):  # in one step, so that a stop leaves none of it to resume
@@ -63,11 +65,23 @@ def _stamp(path: Path, file: Path) -> str:
     return json.dumps([str(path.resolve()), state.st_size, state.st_mtime_ns])
 
 
-def _note(folder: Path, finished: Path, path: Path) -> None:
-    if not path.resolve().is_relative_to(folder.resolve()):
-        (folder / PROGRESS).mkdir(exist_ok=True)
-        with (folder / PROGRESS / _PUBLISHED).open("a") as journal:
-            journal.write(f"\n{_stamp(path, finished)}\n")
+class _Journal(NamedTuple):
+    """Records the files that a run makes outside its workspace."""
+
+    folder: Path
+
+    def _is_outside(self, path: Path) -> bool:
+        return not path.resolve().is_relative_to(self.folder.resolve())
+
+    def will_stage(self, scratch: Path) -> None:
+        if self._is_outside(scratch):
+            note_leftover(self.folder, scratch)
+
+    def will_publish(self, finished: Path, path: Path) -> None:
+        if self._is_outside(path):
+            (self.folder / PROGRESS).mkdir(exist_ok=True)
+            with (self.folder / PROGRESS / _PUBLISHED).open("a") as journal:
+                journal.write(f"\n{_stamp(path, finished)}\n")
 
 
 def has_published(target: Path, path: Path) -> bool | None:

@@ -2,14 +2,22 @@
 
 import os
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
+from typing import Protocol
 
 from rhopnn_runtime.errors import InputError
 
-_LISTENER = ContextVar[Callable[[Path, Path], None] | None]("listener", default=None)
+
+class Listener(Protocol):
+    def will_stage(self, scratch: Path) -> None: ...
+
+    def will_publish(self, finished: Path, path: Path) -> None: ...
+
+
+_LISTENER = ContextVar[Listener | None]("listener", default=None)
 
 
 def _same_file(a: Path, b: Path) -> bool:
@@ -42,8 +50,8 @@ def sync(path: Path) -> None:
 
 
 @contextmanager
-def announcing(listener: Callable[[Path, Path], None]) -> Iterator[None]:
-    """Within the block, `listener` gets the arguments of `publish` just before each renaming."""
+def announcing(listener: Listener) -> Iterator[None]:
+    """Within the block, `listener` hears of each scratch file and each renaming beforehand."""
     token = _LISTENER.set(listener)
     try:
         yield
@@ -55,7 +63,7 @@ def publish(finished: Path, path: Path) -> None:
     """Renames a finished file into place, once its bytes are safe from a power cut."""
     sync(finished)
     if listener := _LISTENER.get():
-        listener(finished, path)
+        listener.will_publish(finished, path)
     finished.replace(path)
 
 
@@ -63,6 +71,8 @@ def publish(finished: Path, path: Path) -> None:
 def staged(path: Path) -> Iterator[Path]:
     """A scratch path that becomes `path` if the block ends well."""
     scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.tmp")
+    if listener := _LISTENER.get():
+        listener.will_stage(scratch)
     try:
         yield scratch
         publish(scratch, path)

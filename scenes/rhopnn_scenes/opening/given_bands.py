@@ -65,6 +65,8 @@ def _described(given: Any, cube: Raster) -> Sequence[Band]:
             raise InputError(f"{given}: has no wavelengths; name a header that has")
         return bands
     centres, widths = _columns(name, _rows(given, name is given, cube.count), cube.count)
+    if len(centres) > 1 and are_band_numbers(centres):
+        raise InputError(f"{name}: holds only band numbers; give the wavelengths in nanometres")
     factor = 1e3 if max(centres) < 100 else 1  # micrometres
     if not all(SHORTEST_NM <= x * factor <= LONGEST_NM for x in centres):
         raise InputError(

@@ -186,6 +186,9 @@ def _through_points(raster: Raster) -> TransformerBase:
     if raster.crs and raster.crs.is_geographic:
         xs = unbroken(np.array([point.x for point in points]))
         points = [GroundControlPoint(p.row, p.col, x, p.y) for p, x in zip(points, xs, strict=True)]
+    # From six points on GDAL fits a quadratic, which two rows or columns of them leave open.
+    if len(points) >= 6 and min(len({p.row for p in points}), len({p.col for p in points})) < 3:
+        return GCPTransformer(points, tps=True)
     polynomial = GCPTransformer(points)
     found = polynomial.rowcol([p.x for p in points], [p.y for p in points], op=np.positive)
     miss = abs(np.transpose(found) - [(p.row, p.col) for p in points]).max()

@@ -37,8 +37,8 @@ def open_masks(
     bits: Values = None,
 ) -> list[Raster]:
     """A pixel is set if its value in `band` is among `hiding`, or has one of the `bits`. By
-    default, any value but 0 counts, in any band. Polygons are drawn on the first of `images` that is
-    located. `flag` names the option."""
+    default, any value but 0 counts, in any band. Polygons are drawn on the first of `images` that
+    is located. `flag` names the option."""
     sources = [] if given is None else listed(given)
     polygons = list(filter(holds_polygons, sources))
     rasters = [source for source in sources if not any(source is one for one in polygons)]

@@ -1,5 +1,6 @@
 """Where on the Earth an image has data."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -38,13 +39,30 @@ def outline(raster: Raster) -> dict[str, Any] | None:
     points = points[:, np.isfinite(points).all(axis=0)]
     if not (crs and (crs.is_geographic or crs.is_projected)):
         return None
-    if crs.is_geographic:
-        points[0] = unbroken(points[0])
-        points[0] -= (points[0].min() + 180) // 360 * 360  # its west then lies from -180 to 180
-    ring = points.T[scipy.spatial.ConvexHull(points.T).vertices].tolist()
     with gdal():
-        shape = {"type": "Polygon", "coordinates": [[*ring, ring[0]]]}
-        return dict(warp.transform_geom(crs, "EPSG:4326", shape, precision=7))
+        if not crs.is_geographic:
+            shape = {"type": "Polygon", "coordinates": [_hull(points.T)]}
+            return dict(warp.transform_geom(crs, "EPSG:4326", shape, precision=7))
+        x, y = np.array(warp.transform(crs, "EPSG:4326", *points))
+    return _in_degrees(unbroken(x), y)
+
+
+def _hull(points: np.ndarray) -> list[list[float]]:
+    ring = points[scipy.spatial.ConvexHull(points).vertices].tolist()
+    return [*ring, ring[0]]
+
+
+def _in_degrees(x: np.ndarray, y: np.ndarray) -> dict[str, Any]:
+    """GDAL neither wraps nor cuts a shape that is in degrees already."""
+    x = (x - (x.min() + 180) // 360 * 360).round(7)  # its west then lies from -180 to 180
+    ring = np.array(_hull(np.c_[x, y.round(7)]))
+    if x.max() <= 180:
+        return {"type": "Polygon", "coordinates": [ring.tolist()]}
+    edges = (pair for pair in pairwise(ring) if (pair[0][0] > 180) != (pair[1][0] > 180))
+    cuts = [(180, a[1] + (b[1] - a[1]) * (180 - a[0]) / (b[0] - a[0])) for a, b in edges]
+    west, east = (np.r_[ring[side], cuts] for side in (ring[:, 0] <= 180, ring[:, 0] > 180))
+    parts = [[_hull(part.round(7))] for part in (west, east - (360, 0))]
+    return {"type": "MultiPolygon", "coordinates": parts}
 
 
 def box_of(geometry: dict[str, Any]) -> list[float]:

@@ -155,3 +155,9 @@ def test_a_star_import_leaves_pythons_own_open():
     names = {}
     exec("from rhopnn import *", names)
     assert ("expand" in names, "open" in names) == (True, False)
+
+
+def test_open_needs_no_import_of_rioxarray(pair):
+    rhopnn.sharpen(*write_tifs(pair), output="cube.tif", method="exp")
+    program = "import rhopnn; print(rhopnn.open('cube.tif').rio.crs)"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "EPSG:32633\n"

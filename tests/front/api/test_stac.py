@@ -130,3 +130,16 @@ def test_a_time_is_read_in_any_spelling(text):
         None,
         None,
     )
+
+
+def test_a_skipped_scenes_item_takes_a_corrected_time_and_goes_with_its_cube(pair):
+    write_tifs(pair)
+    Path("pairs.csv").write_text("hs,pan\nhs.tif,pan.tif\n")
+    batch = "batch", "pairs.csv", "-o", "out", "--workers=1", "--method"
+    for day, status in (("01", "done"), ("02", "skipped")):
+        made = in_a_process(*batch, "exp", "--stac", "--datetime", f"2024-06-{day}")
+        item = valid_item("out/hs.stac.json")
+        assert (made["scenes"][0]["status"], item.datetime.day) == (status, int(day))
+        assert "rhopnn:verdict" in item.properties
+    in_a_process(*batch, "glp-fs", "--overwrite")
+    assert not list(pystac.Catalog.from_file("out/catalog.json").get_items())

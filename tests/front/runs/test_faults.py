@@ -29,6 +29,7 @@ def inputs():
         ("out.tif", {"format": "cog"}),
         ("out.img", {}),
         ("out.mat", {}),
+        ("out.vrt", {}),
     ],
 )
 def test_wherever_the_disk_fills_one_resume_gives_the_unbroken_pixels(inputs, name, options):
@@ -38,9 +39,10 @@ import resource, warnings, numpy, rhopnn
 from rhopnn_scenes.io.inputs import open_raster
 warnings.simplefilter("ignore")
 inputs, options, broken = {[*map(str, inputs)]}, {PLAIN | options}, 0
-whole = rhopnn.sharpen(*inputs, **{PLAIN})
+rhopnn.sharpen(*inputs, output="whole-{name}", **options)
+whole = open_raster("whole-{name}", "output").read(range(6))[0]
 usual = resource.getrlimit(resource.RLIMIT_FSIZE)
-for room in numpy.random.default_rng(0).integers(2000, 70_000, 10).tolist():
+for room in numpy.geomspace(100, 70_000, 24).astype(int).tolist():
     output = f"{{room}}-{name}"
     resource.setrlimit(resource.RLIMIT_FSIZE, (room, usual[1]))
     try:
@@ -48,9 +50,53 @@ for room in numpy.random.default_rng(0).integers(2000, 70_000, 10).tolist():
     except (rhopnn.RhopnnError, OSError):
         broken += 1
     resource.setrlimit(resource.RLIMIT_FSIZE, usual)
-    rhopnn.sharpen(*inputs, output=output, resume=True, overwrite=True, **options)
+    rhopnn.sharpen(*inputs, output=output, resume=True, **options)
     assert numpy.array_equal(open_raster(output, "output").read(range(6))[0], whole), room
-assert broken >= 4
+assert broken >= 12
+"""
+    done = subprocess.run([sys.executable, "-B", "-c", program], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-1000:]
+    assert not [file for file in files_here() if file.endswith((".tmp", "-partial"))]
+
+
+@pytest.mark.parametrize("name", ["out.tif", "out.vrt", "out.hdr"])
+def test_after_a_kill_at_any_change_to_a_folder_one_resume_leaves_only_the_outputs(inputs, name):
+    """Each run is a fork, and replaces an older output."""
+    program = f"""
+import itertools, os, pathlib, shutil, sys, warnings, pystac, rhopnn
+import PIL.TiffImagePlugin, scipy.linalg, scipy.ndimage, scipy.optimize, scipy.spatial  # once for all
+rhopnn.sharpen
+warnings.simplefilter("ignore")
+
+def run(folder, moment=None, **more):
+    if child := os.fork():
+        return os.waitpid(child, 0)[1]
+    changes = itertools.count()
+    def watch(event, _):
+        if event in ("os.rename", "os.remove", "os.rmdir") and next(changes) == moment:
+            os.kill(os.getpid(), 9)
+    os.chdir(folder)
+    sys.addaudithook(watch)
+    options = dict({PLAIN}, stac=True, datetime="2024-06-01", overwrite=True, **more)
+    rhopnn.sharpen(*{[str(path.absolute()) for path in inputs]}, output="{name}", **options)
+    os._exit(0)
+
+def files(folder):
+    return sorted(path.relative_to(folder) for path in folder.rglob("*"))
+
+os.mkdir("older")
+assert run("older", bands="1") == 0
+assert run(whole := pathlib.Path(shutil.copytree("older", "whole")), bands="1-2") == 0
+for moment in itertools.count():
+    folder = pathlib.Path(shutil.copytree("older", str(moment)))
+    if not run(folder, moment, bands="1-2"):
+        break
+    assert run(folder, bands="1-2", resume=True) == 0, moment
+    assert files(folder) == files(whole), (moment, files(folder))
+    found, wanted = (rhopnn.info(x / "out.stac.json") for x in (folder, whole))
+    assert found["bands"] == wanted["bands"]
+    assert rhopnn.open(folder / "{name}").equals(rhopnn.open(whole / "{name}")), moment
+assert moment > 10
 """
     done = subprocess.run([sys.executable, "-B", "-c", program], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-1000:]
@@ -145,12 +191,22 @@ def test_what_described_a_replaced_output_goes_or_is_named(inputs):
     assert sorted(files_here()) == ["hs.tif", "mine.tif", "out.tif", "pan.tif"]
 
 
-def test_an_undeclared_fill_pixel_inside_the_cube_is_a_gap():
-    pair = simulation.pair((20, 24), 3, 3)
-    cube = (pair.hs / 1e4).astype("f4")
-    clean = rhopnn.sharpen(cube, pair.pan, **PLAIN)
-    cube[:, 10, 12] = -9999
-    with pytest.warns(rhopnn.RhopnnWarning, match="-9999 far below all else"):
-        sharp = rhopnn.sharpen(cube, pair.pan, **PLAIN)
-    assert (sharp.mask.sum(), sharp.mask[:, 30:33, 36:39].all()) == (27, True)
-    assert abs(sharp - clean).max() < 0.05
+def test_an_item_whose_cube_is_gone_is_named_or_goes_with_overwrite(inputs):
+    rhopnn.sharpen(*inputs, output="out.tif", stac=True, datetime="2024-06-01", **PLAIN)
+    rhopnn.sharpen(*inputs, output="out.vrt", overwrite=True, **PLAIN)  # its item is another's
+    Path("out.tif").unlink()
+    with pytest.warns(rhopnn.RhopnnWarning, match="out.stac.json describes the output that was"):
+        rhopnn.sharpen(*inputs, output="out.tif", bands=[1], **PLAIN)
+    assert {"out.stac.json", "out.quality.tif"} < set(files_here())
+    rhopnn.expand("out.vrt", output="out.tif", overwrite=True)
+    assert not {"out.stac.json", "out.quality.tif"} & set(files_here())
+
+
+def test_an_item_is_json_even_with_nan_and_a_resumed_run_corrects_its_time(inputs):
+    cube = write_tif("nan.tif", np.full((2, 20, 24), 5, "f4"), grid(30), nodata=np.nan)
+    for day in ("01", "02"):
+        listed = {"stac": True, "datetime": f"2024-06-{day}", "resume": True}
+        rhopnn.sharpen(cube, inputs[1], output="out.tif", src_nodata=np.nan, **listed, **PLAIN)
+        item = json.loads(Path("out.stac.json").read_text(), parse_constant=pytest.fail)
+        assert item["properties"]["datetime"] == f"2024-06-{day}T00:00:00Z"
+    assert item["assets"]["data"]["nodata"] == "nan"

@@ -29,7 +29,8 @@ CHANGES = {
     "init": "bundle", "config": {"base_steps": 3}, "backend": "onnxruntime", "device": "cpu",
     "precision": "float32", "tile_size": 32, "engine": "mask.tif", "format": "cog",
     "dtype": "float32", "creation_options": {"COMPRESS": "LZW"}, "networks": 1,
-    "strict_bound": True, "align_to": "cube",
+    "strict_bound": True, "align_to": "cube", "band_wavelengths": "430-860", "bad_bands": "2",
+    "mask_bits": "1", "pan_mask_bits": "1",
 }  # fmt: skip
 HARMLESS = {
     "overwrite", "resume", "progress", "report", "quality", "save_bundle", "bundle_precision",

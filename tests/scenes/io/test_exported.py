@@ -1,5 +1,6 @@
 """Files as other tools export them."""
 
+import struct
 from pathlib import Path
 
 import numpy as np
@@ -200,3 +201,20 @@ def test_a_url_loses_its_secrets_and_the_message_keeps_its_words(url):
     text = without_secrets(f"{url}: cannot be read; why? Try again")
     assert "SECRET" not in text
     assert text.endswith(": cannot be read; why? Try again")
+
+
+@pytest.mark.parametrize("order", ["LITTLE", "BIG"])
+@pytest.mark.parametrize("is_big", ["YES", "NO"])
+def test_snap_keeps_raw_counts_in_any_kind_of_tiff(pair, order, is_big):
+    """GDAL cannot write SNAP's tag, so one of its own that sorts last is renumbered."""
+    cube = pair.hs.astype("f4")
+    cube[:, 3, 3] = 7
+    write_tif("s.tif", cube, BIGTIFF=is_big, ENDIANNESS=order, nodata=-1)
+    text, data = dimap({"a": 480.0, "b": 560.0, "c": 860.0}).encode(), Path("s.tif").read_bytes()
+    entry = f"{'<' if order == 'LITTLE' else '>'}HH{'QQ' if is_big == 'YES' else 'II'}"
+    at = data.index(struct.pack(entry[:3], 42113, 2))
+    tag = struct.pack(entry, 65000, 2, len(text) + 1, len(data))
+    Path("s.tif").write_bytes(data[:at] + tag + data[at + len(tag) :] + text + b"\0")
+    found = open_product("s.tif").hs
+    assert [band.scale for band in found.bands] == [2e-4] * 3
+    assert np.array_equal(pixels(found).filled(0), np.where(cube == 7, 0, cube))

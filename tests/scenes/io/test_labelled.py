@@ -103,7 +103,7 @@ def test_several_cubes_are_listed_and_one_can_be_named(cli, pair):
     assert open_raster("two.h5", "HS").read([0])[0][0, 0, 0] == pair.hs[0, 0, 0] + 2
     with pytest.raises(rhopnn.InputError, match="which axis"):
         open_raster("two.h5:square", "HS", guide_shape=(36, 36))
-    cli("info", "two.h5:series").refused("select one image or cube")
+    cli("info", "two.h5:series").refused("pick one from 1 to 2")
 
 
 @pytest.mark.parametrize("masked", [False, True])

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 import rasterio
 from rasterio import warp
+from rasterio.control import GroundControlPoint
+from rasterio.rpc import RPC
 
 import rhopnn
 from rhopnn_scenes.opening.pair import open_scene
@@ -138,3 +140,78 @@ def test_two_photos_of_the_same_ground_are_more_bands(pair):
     photo = (pair.truth // 64).astype("u1")
     files = write_tif("rgb.tif", photo, grid(5)), write_tif("cir.tif", photo[::-1], grid(5))
     assert guide_of(pair, files)[0].count == 6
+
+
+def raw_tile(name, image, pixel, top, located_by):
+    """The ground from this row on, with no map grid."""
+    step = pixel * 1e-5
+    if located_by == "control points":
+        places = [(row, column) for row in (0, image.shape[-2]) for column in (0, image.shape[-1])]
+        points = [GroundControlPoint(r, c, 15 + c * step, 40 - (top + r) * step) for r, c in places]
+        with rasterio.open(write_tif(name, image), "r+") as file:
+            file.gcps = points, rasterio.CRS.from_epsg(4326)
+        return name
+    terms = np.eye(20).tolist()
+    model = RPC(
+        height_off=0, height_scale=100, lat_off=40, lat_scale=100 * step, long_off=15,
+        long_scale=100 * step, line_off=-0.5 - top, line_scale=100, samp_off=-0.5, samp_scale=100,
+        line_num_coeff=[-x for x in terms[2]], line_den_coeff=terms[0], samp_num_coeff=terms[1],
+        samp_den_coeff=terms[0],
+    )  # fmt: skip
+    return write_tif(name, image, rpcs=model)
+
+
+@pytest.mark.parametrize("located_by", ["RPCs", "control points"])
+def test_tiles_that_are_on_no_map_are_joined_too(pair, located_by):
+    def tiles(name, image, pixel, cut):
+        lower = raw_tile(f"2{name}", image[..., cut:, :], pixel, cut, located_by)
+        return lower, raw_tile(f"1{name}", image[..., :cut, :], pixel, 0, located_by)
+
+    cubes, guides = tiles("m.tif", pair.hs, 30, 4), tiles("p.tif", pair.pan, 5, 30)
+    scene = open_scene(cubes, guides)
+    assert np.array_equal(scene.hs.read(range(3))[0], pair.hs)
+    assert np.array_equal(scene.guide.read([0])[0][0], pair.pan)
+    assert [(axis.ratio, axis.offset) for axis in scene.axes] == [(6, 2.5)] * 2
+    off_the_grid = raw_tile("3.tif", pair.pan[30:], 5, 30.4, located_by)
+    with pytest.raises(rhopnn.InputError, match=r"are tiles, .* share no grid"):
+        open_scene(cubes, [guides[1], off_the_grid])
+
+
+def test_bands_that_only_rpcs_locate_stay_bands(pair):
+    cube = [raw_tile(f"{n}.tif", band, 30, 0.1 * n, "RPCs") for n, band in enumerate(pair.hs)]
+    assert open_scene(cube, raw_tile("p.tif", pair.pan, 5, 0, "RPCs")).hs.count == 3
+
+
+@pytest.mark.parametrize(
+    ("dead", "border", "wavelengths"),
+    [
+        (0, 0, [(), ()]),
+        (7, 0, [(), ()]),
+        (0, -9999, [(), ()]),
+        (0, 0, [(500.04, 600, 700), (500.06, 600.4, 698.9)]),
+    ],
+)
+def test_flight_lines_are_more_ground_whatever_one_band_holds(pair, dead, border, wavelengths):
+    files = []
+    for n, blank in enumerate(np.s_[8:, :6]):
+        line = pair.hs.astype("f4")
+        line[..., blank], line[1] = border, dead
+        files.append(write_tif(f"{n}.tif", line, grid(30), wavelengths[n]))
+    assert open_scene(files, write_tif("pan.tif", pair.pan, grid(5))).hs.count == 3
+
+
+def test_near_wavelengths_are_one_band_on_other_ground_and_two_on_the_same(pair):
+    def band(nm, image, columns):
+        return tile(f"{nm}.tif", image, slice(None), columns, wavelengths=[nm])
+
+    west = [band(nm, x, np.s_[:50]) for nm, x in zip((832.8, 2202.4), pair.truth, strict=False)]
+    east = [band(nm, pair.truth[n], np.s_[44:]) for n, nm in ((1, 2185.7), (0, 832.9))]
+    assert np.array_equal(guide_of(pair, west + east)[1], pair.truth[:2])
+    assert guide_of(pair, [west[0], band(834, pair.truth[1], np.s_[:50])])[0].count == 2
+
+
+def test_interleaved_detectors_are_more_bands_and_copies_with_no_place_are_refused(pair):
+    odd, even = (write_tif(f"{x}.tif", pair.hs, None, (x, x + 4, x + 8)) for x in (900, 902))
+    assert open_scene([odd, even], pair.pan).hs.count == 6
+    with pytest.raises(rhopnn.InputError, match="hold the same bands"):
+        open_scene([odd, write_tif("copy.tif", pair.hs, None, (900.1, 904, 908))], pair.pan)

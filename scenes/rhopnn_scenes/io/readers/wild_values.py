@@ -14,7 +14,8 @@ from rhopnn_scenes.io.readers.borders import FILL_CODES
 
 _BEYOND = {"cube": 2, "guide": 16}  # times the level of bright ground; a guide has more glints
 _BRIGHT = 99.5  # the percentile of a band that is its bright ground
-_HALO = 0.04  # of its excess: a sensor's blur gives more than this to a real point's neighbours
+# A sensor's blur gives a real point's neighbours a larger share of it, on average or at most.
+_HALO, _BRIGHTEST = 0.04, 0.25
 _SAMPLE_SIDE, _PROBE_BANDS, _MOST_ROUNDS = 128, 12, 8
 _STEPS = np.array([(-1, 0), (1, 0), (0, -1), (0, 1)])
 
@@ -26,14 +27,14 @@ def without_wild_values(raster: Raster, scope: Window, is_cube: bool, keeps: boo
     corner = np.array([[span.start] for span in scope])
 
     @cache
-    def brightest() -> float:
+    def typical_level() -> float:
         probe = np.unique(np.linspace(0, raster.count - 1, _PROBE_BANDS).astype(int)).tolist()
-        return max(_level(*band) for band in raster.read_bands(probe, scope))
+        return float(np.median([_level(*band) for band in raster.read_bands(probe, scope)]))
 
     def search(index: int, values: np.ndarray, valid: np.ndarray) -> None:
         wild = _wild(values, valid, beyond * _level(values, valid))
         if wild is not None:  # a dark band may have spikes that do no harm
-            wild = _wild(values, valid, beyond * max(_level(values, valid), brightest()))
+            wild = _wild(values, valid, beyond * max(_level(values, valid), typical_level()))
         places = np.empty((2, 0), int) if wild is None else np.argwhere(wild).T
         if places.size and not any(known.size for known in [*found.values()]):
             _warn(raster, index, values[tuple(places[:, 0])], places + corner, keeps)
@@ -89,31 +90,30 @@ def _wild(values: np.ndarray, valid: np.ndarray, limit: float) -> np.ndarray | N
     codes = valid & np.isin(values, FILL_CODES)
     if codes.any() and values.min(initial=0, where=valid & ~codes & ~wild) > FILL_CODES[0] / 2:
         wild |= codes  # however bright the ground is
-    high = valid & (values > np.float64(limit))
     for _ in range(_MOST_ROUNDS):  # one wild value may hide another beside it
-        at = np.argwhere(high & ~wild)
-        if not len(lone := at[_lacks_a_halo(values, valid & ~wild, at)]):
+        high = valid & ~wild & (values > np.float64(limit))
+        if not high.any() or not (bare := _lacks_a_halo(values, valid & ~wild, high)).any():
             break
-        for value in np.unique(values[tuple(lone.T)])[-_MOST_ROUNDS:]:
-            _spread(wild, values == value, lone)
-        wild[tuple(lone.T)] = True
+        wild[high] = bare
     return wild if wild.any() else None
 
 
-def _spread(wild: np.ndarray, same: np.ndarray, seeds: np.ndarray) -> None:
-    """A code may fill a patch, whose inner pixels have no ground to be compared with."""
-    labels = scipy.ndimage.label(same)[0]
-    wild |= same & np.isin(labels, labels[tuple(seeds.T)])
-
-
-def _lacks_a_halo(values: np.ndarray, valid: np.ndarray, at: np.ndarray) -> np.ndarray:
-    own = values[tuple(at.T)].astype(float)
+def _lacks_a_halo(values: np.ndarray, valid: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """For each pixel of `high`. A patch of one value, as a code makes, is judged as a whole."""
+    at, own = np.argwhere(high), values[high].astype(float)
 
     def ring(distance: int) -> np.ma.MaskedArray:
         places = (at[:, None] + distance * _STEPS).clip(0, np.subtract(values.shape, 1))
         seen, known = (plane[places[..., 0], places[..., 1]] for plane in (values, valid))
         return np.ma.MaskedArray(seen.astype(float), ~known | (seen == own[:, None]))
 
-    near, ground = ring(1), ring(2).mean(axis=1)
-    is_bare = near.mean(axis=1) - ground < _HALO * (own - ground)
-    return (is_bare & (own - ground > own / 2) & (near.count(axis=1) > 1)).filled(False)
+    patches = scipy.ndimage.label(high)[0][high]
+    groups = np.unique([patches, own], axis=1, return_inverse=True)[1].ravel()
+    ground = np.ma.median(ring(2), axis=1)
+    excess = np.ma.masked_less(own - ground, own / 2)  # or else it lies among its like
+    shares = (ring(1) - ground[:, None]) / excess[:, None]
+    total, count, has_a_bright_one = (
+        np.bincount(groups, np.ma.filled(per_pixel, 0))
+        for per_pixel in (shares.sum(axis=1), shares.count(axis=1), shares.max(axis=1) > _BRIGHTEST)
+    )
+    return ((total < _HALO * count) & (count > 1) & (has_a_bright_one == 0))[groups]
