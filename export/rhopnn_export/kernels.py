@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -35,6 +35,7 @@ class Grids:
     mtf_gain: float
     slack: int  # HS pixels by which the taps are longer, so that any small shift fits them
 
+    @cached_property
     def noise(self) -> RoundTripNoise:
         rows, columns = map(_axis, self.ratios, self.offsets)
         return RoundTripNoise(Sampling(rows, columns, self.mtf_gain))

@@ -171,7 +171,7 @@ def for_the_forward_pass(
         "bands.bound": np.where(tensors["bands.mixing"].any(axis=1), bound or NO_BOUND, NO_BOUND),
     }
     # A bundle has each band's noise in its rareness.
-    noise, limit = grids.noise(), bound or NO_BOUND
+    noise, limit = grids.noise, bound or NO_BOUND
     lost = _inverse(tensors["bands.rareness"]) / RARE / noise.regained * noise.lost
     numbers["bands.noisy_under"] = lost / limit
     numbers["bands.spared"] = (

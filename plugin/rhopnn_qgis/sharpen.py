@@ -40,8 +40,12 @@ _TEXTS = {
     "GUIDE_BANDS": "pan-bands",
     "MASK_BAND": "mask-band",
     "MASK_VALUES": "mask-values",
+    "MASK_BITS": "mask-bits",
     "GUIDE_MASK_BAND": "pan-mask-band",
     "GUIDE_MASK_VALUES": "pan-mask-values",
+    "GUIDE_MASK_BITS": "pan-mask-bits",
+    "BAND_WAVELENGTHS": "band-wavelengths",
+    "BAD_BANDS": "bad-bands",
     "MAX_MEMORY": "max-memory",
 }
 _RASTER = QgsProcessing.SourceType.TypeRaster
@@ -103,6 +107,14 @@ class Sharpen(Algorithm):
             "Bands of the guide",
             "By number or name, as in 1-3 or B04,B08. By default all but quality and empty bands.",
         )
+        self.add_text(
+            "BAND_WAVELENGTHS",
+            "Wavelength of each band",
+            "If the cube states none: a list in nm, an even span such as 430-860, or a file.",
+        )
+        self.add_text(
+            "BAD_BANDS", "Bad bands", "They are only interpolated. As in 104-113, or 1340-1450nm."
+        )
 
     def _add_masks(self) -> None:
         kinds = [_RASTER, QgsProcessing.SourceType.TypeVectorPolygon]
@@ -121,6 +133,11 @@ class Sharpen(Algorithm):
                 f"{name}_VALUES",
                 f"Masked values for the {image}",
                 "For a raster of classes, those that hide the ground, as in 3,8-9.",
+            )
+            self.add_text(
+                f"{name}_BITS",
+                f"Masked bits for the {image}",
+                "For a quality band, those that hide the ground, as in 3,4 for Landsat's.",
             )
 
     def _add_method(self) -> None:

@@ -21,6 +21,7 @@ from rhopnn_scenes.image.gaps import mean_of_valid
 from rhopnn_scenes.io.inputs import Sources
 from rhopnn_scenes.io.places import check_free_space
 from rhopnn_scenes.io.readers.matlab import HS, PAN, TRUTH
+from rhopnn_scenes.io.watch import Watch
 from rhopnn_scenes.io.writers.matlab import create_mat, small_variables
 from rhopnn_scenes.opening.alignment import MAX_RATIO
 from rhopnn_scenes.registration.stages import register
@@ -74,7 +75,7 @@ def degrade(
 
 def write_degraded(request: Request, scene: Scene, path: Path, ratio: int) -> float:
     """Returns the MTF gain with which the HS was reduced."""
-    settings = request.settings()
+    settings, inputs = request.settings(), Watch(scene.files)
     largest = min(MAX_RATIO, min(scene.sampling.hs_shape) // 3)
     if ratio not in range(2, largest + 1):
         raise InputError(
@@ -85,6 +86,7 @@ def write_degraded(request: Request, scene: Scene, path: Path, ratio: int) -> fl
     scene = register(scene, settings, resolve("exp", settings).stages).by_spectrometer[0]
     with staged(path) as scratch:
         _write_scene(scratch, scene, ratio, request.progress)
+        inputs.check()
     return scene.geometry.mtf_gain
 
 

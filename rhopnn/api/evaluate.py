@@ -19,6 +19,7 @@ from rhopnn_scenes.image.raster import Raster
 from rhopnn_scenes.io.inputs import Source, Sources, open_raster
 from rhopnn_scenes.io.provenance import provenance
 from rhopnn_scenes.io.readers.matlab import TRUTH
+from rhopnn_scenes.io.watch import Watch
 from rhopnn_scenes.quality.evaluation import Evaluation, score
 from rhopnn_scenes.quality.fitting import fit_scene
 from rhopnn_scenes.registration.moved_guide import with_the_guide_moved
@@ -79,6 +80,7 @@ def evaluate(
         request.settings(),
         fit_scene(inner, cube, scene if margin else None),
     )
+    watch = Watch([*scene.files, *cube.files])
     if request.report:
         inputs = [*request.inputs(scene), *cube.files, *(scene.truth.files if scene.truth else ())]
         check_outputs([request.report], inputs, request.overwrite)
@@ -88,6 +90,7 @@ def evaluate(
         scene = with_the_guide_moved(scene)
     bar = partial(track, label="Scoring", total=cube.count, show=request.progress)
     evaluation = score(cube, scene, bar, area_share)
+    watch.check()
     if request.report:
         from rhopnn.report.page import write_report
 

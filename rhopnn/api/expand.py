@@ -29,6 +29,7 @@ from rhopnn_scenes.image.raster import MAX_BANDS, Raster
 from rhopnn_scenes.io.inputs import open_raster
 from rhopnn_scenes.io.places import check_resumable_outputs
 from rhopnn_scenes.io.provenance import ALL_TAGS, provenance
+from rhopnn_scenes.io.watch import Watch
 from rhopnn_scenes.io.writers import is_compact
 from rhopnn_scenes.opening.selection import bounds_window, choose_bands, in_units_of, ranges_in
 
@@ -61,6 +62,7 @@ def expand(cube: PathLike, *, output: PathLike, **options: Unpack[ExpandOptions]
     source = open_raster(cube, "compact")
     if not provenance(source):
         raise InputError(f"{source.name}: was not made by rhopnn; convert it with gdal_translate")
+    inputs = Watch(source.files)
     indexes = choose_bands(source, request.given("bands"), request.given("wavelengths"))
     bounds = in_units_of(source, request.given("bounds"), request.given("bounds_crs"))
     window = whole(source.shape) if bounds is None else bounds_window(source, bounds)
@@ -83,6 +85,7 @@ def expand(cube: PathLike, *, output: PathLike, **options: Unpack[ExpandOptions]
         with closing(FileOutput(path, folder, layout, *options_for_file)) as target:
             target.begin()
             _copy(part, target, request)
+            inputs.check()
             retire_companions(path, [*output_files(path, layout), *source.files], request.overwrite)
             target.publish()
     bands = [

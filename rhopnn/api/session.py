@@ -18,6 +18,7 @@ from rhopnn.runs.request import Request, as_bundle
 from rhopnn.runs.result import Result
 from rhopnn.runs.warm import WarmBackend
 from rhopnn_runtime.errors import InputError
+from rhopnn_runtime.streaming.lifetime import Closable
 from rhopnn_scenes.bundles.bundle import Bundle
 from rhopnn_scenes.io.inputs import Sources
 
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     from rhopnn_runtime.streaming.stream import Stream
 
 
-class Session:
+class Session(Closable):
     """Keeps the back end, its kernels and its self-checks warm between calls. It needs no torch.
 
     Use it in a `with` block, or call `close`. Calls from several threads run one after another.
@@ -159,13 +160,3 @@ class Session:
             if self._streams:
                 self._closing_streams()
             self._closing()
-
-    def _check_open(self) -> None:
-        if not self._closing.alive:
-            raise InputError("this session is closed; make a new one")
-
-    def __enter__(self) -> Session:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()

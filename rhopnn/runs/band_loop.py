@@ -80,7 +80,7 @@ def make_bands(
             made, quality = sharpeners[scene.spectrometer_of(position)].sharpen(*next(drafts))
             with stopwatch("write"):
                 writing.result()
-            job.check_inputs()
+            job.inputs.check()
             writing = writer.submit(output.add, made, quality)
         with stopwatch("write"):
             writing.result()

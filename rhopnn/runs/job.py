@@ -16,7 +16,7 @@ from rhopnn.runs.idle_options import warn_of_idle_options
 from rhopnn.runs.output import check_format, item_path, output_files, output_layout, quality_path
 from rhopnn.runs.request import GUIDE_CHOICES, Request, require_report
 from rhopnn.runs.workspace import has_published
-from rhopnn_runtime.errors import InputError, RhopnnError, require
+from rhopnn_runtime.errors import InputError, require
 from rhopnn_runtime.method.network import Weights
 from rhopnn_runtime.text import ranges
 from rhopnn_runtime.version import VERSION
@@ -26,6 +26,7 @@ from rhopnn_scenes.image.raster import Raster
 from rhopnn_scenes.io.inputs import Sources, open_raster
 from rhopnn_scenes.io.places import check_resumable_outputs
 from rhopnn_scenes.io.provenance import provenance
+from rhopnn_scenes.io.watch import Watch
 from rhopnn_scenes.io.writers import is_compact
 from rhopnn_scenes.io.writers.geotiff import GeoTiffWriter
 from rhopnn_scenes.opening.selection import in_units_of, parse_bounds
@@ -33,14 +34,6 @@ from rhopnn_scenes.registration.record import record_geometry
 from rhopnn_scenes.scene.scene import Scene
 from rhopnn_scenes.scene.survey import Survey, survey
 from rhopnn_scenes.stopwatch import Stopwatch
-
-
-def _state_of(file: Path) -> tuple[int, ...]:
-    try:
-        state = file.stat()
-    except OSError:
-        return ()
-    return state.st_ino, state.st_size, state.st_mtime_ns
 
 
 class Job:
@@ -68,7 +61,7 @@ class Job:
         self.method = request.resolved(self.settings, bundle)
         with self.stopwatch("read"):
             self.scene = scene = request.scene(hs, pan, self.settings, bundle, margin=True)
-        self._opened = {file: _state_of(file) for file in scene.files}
+        self.inputs = Watch(scene.files)
         warn_of_idle_options(request, self.method, self.settings, scene, bool(bundle))
         if source := bundle or request.init:
             source.scaling.check_units(scene, source.path or "the bundle")
@@ -132,12 +125,6 @@ class Job:
         check_resumable_outputs(outputs, inputs, request.overwrite, self._is_own)
         if request.report:
             require_report()
-
-    def check_inputs(self) -> None:
-        """Large files are read again and again, so call this before anything of them is kept."""
-        for file, state in self._opened.items():
-            if _state_of(file) != state:
-                raise RhopnnError(f"{file}: was changed during the run; start it again")
 
     @property
     def time(self) -> datetime | None:

@@ -197,7 +197,7 @@ def _weights(
             bundle = untuned_bundle(job, scene, components)
         if job.request.save_bundle or not job.sharpens:
             bundle = replace(bundle, fitted=freeze(job.scene, scene, job.method, components))
-    job.check_inputs()
+    job.inputs.check()
     if job.request.save_bundle:
         with job.stopwatch("write"):
             write_bundle(bundle, job.request.save_bundle, job.request.bundle_precision)

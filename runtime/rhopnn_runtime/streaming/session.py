@@ -29,6 +29,7 @@ from rhopnn_runtime.options import (
 from rhopnn_runtime.streaming.arrivals import MAX_LEAD
 from rhopnn_runtime.streaming.cpu import NativeRunner, OnnxCpuRunner
 from rhopnn_runtime.streaming.gpu import GpuRunner
+from rhopnn_runtime.streaming.lifetime import Closable
 from rhopnn_runtime.streaming.memory import Budget
 from rhopnn_runtime.streaming.runner import Runner
 from rhopnn_runtime.streaming.soundness import check_sound
@@ -38,7 +39,7 @@ from rhopnn_runtime.system import resident_memory
 Source = StreamFile | str | os.PathLike[str]
 
 
-class Session:
+class Session(Closable):
     """Sharpens a sensor's lines as `rhopnn export stream` has laid down.
 
     Use it in a `with` block, or call `close`. It has one stream at a time.
@@ -151,16 +152,6 @@ class Session:
     def _end_the_stream(self, cause: str) -> None:
         if stream := self._latest():
             stream.end(cause)
-
-    def _check_open(self) -> None:
-        if not self._closing.alive:
-            raise InputError("this session is closed; make a new one")
-
-    def __enter__(self) -> Session:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
 
 def session_options(dtype: Any, register: str | None, max_memory: str | int | None) -> Options:

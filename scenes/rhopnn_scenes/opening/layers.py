@@ -84,7 +84,22 @@ def layers_of(rasters: Sequence[Raster]) -> list[list[Raster]]:
     layers = [
         [file.raster for file in layer] for kind in kinds for layer in _matched(_places(kind))
     ]
-    return sorted(layers, key=lambda tiles: rasters.index(tiles[0]))
+    layers.sort(key=lambda tiles: rasters.index(tiles[0]))
+    for raster, *more in layers[1:]:
+        if not (more or layers[0][1:]):
+            _check_same_ground(raster, layers[0][0])
+    return layers
+
+
+def _check_same_ground(raster: Raster, first: Raster) -> None:
+    """Files with no map grid are stacked pixel on pixel, wherever they say that they lie."""
+    if is_located(raster) and is_located(first) and not (raster.transform or first.transform):
+        own = np.array([[(0, 0), first.shape]], float)
+        if overlaps(extent_on(raster, first), own)[0] <= _OTHER_GROUND:
+            raise InputError(
+                f"{raster.name} shows other ground than {first.name}, but differs from it in its "
+                "bands or its pixel size, so the two are no tiles either; give one at a time"
+            )
 
 
 def _are_alike(a: _File, b: _File) -> bool:

@@ -17,12 +17,22 @@ class Nodata(NamedTuple):
 
     def found_in(self, raster: Raster, window: Window, is_cube: bool = False) -> Raster:
         """The result holds only within `window`."""
+        return self.wild_in(self.fill_in(raster, window, is_cube), window, is_cube)
+
+    def fill_in(self, raster: Raster, window: Window, is_cube: bool = False) -> Raster:
+        """The given value, or else an undeclared border. This reads only a few bands."""
         if self.given is None:
-            raster = mask_undeclared_border(raster, window, is_cube)
-        elif str(self.given).lower() == "none":
+            return mask_undeclared_border(raster, window, is_cube)
+        if self._is_none or not (is_cube or raster.declared_nodata is None):
             return raster
-        else:
-            named = replace(raster, nodata=number("--src-nodata", "the option", self.given))
-            if is_cube or raster.declared_nodata is None:
-                raster = named if is_cube else whole_pixels(named)
+        named = replace(raster, nodata=number("--src-nodata", "the option", self.given))
+        return named if is_cube else whole_pixels(named)
+
+    def wild_in(self, raster: Raster, window: Window, is_cube: bool = False) -> Raster:
+        if self._is_none:
+            return raster
         return without_wild_values(raster, window, is_cube, self.keeps_wild_values)
+
+    @property
+    def _is_none(self) -> bool:
+        return str(self.given).lower() == "none" and self.given is not None

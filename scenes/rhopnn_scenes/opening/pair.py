@@ -64,7 +64,7 @@ def open_scene(
     nodata = Nodata(src_nodata, keeps_wild_values)
 
     def prepared(file: Raster, is_cube: bool = False) -> Raster:
-        return nodata.found_in(file, whole(file.shape), is_cube)
+        return (nodata.fill_in if is_cube else nodata.found_in)(file, whole(file.shape), is_cube)
 
     files = mosaicked(open_guide(guide), prepared)
     product = open_product(
@@ -128,9 +128,9 @@ def open_scene(
     window = grown(wanted, around, image.shape)
     scene = replace(scene, guide=nodata.found_in(image, window))
     scene = scene if bounds is None else scene.around(wanted, around)
-    if is_far:
-        needed = grown(scene.hs_window, 2 * _MARGIN, cube.shape)
-        scene = replace(scene, hs=nodata.found_in(cube, needed, is_cube=True))
+    needed = grown(scene.hs_window, 2 * _MARGIN, cube.shape)
+    filled = nodata.fill_in(cube, needed, is_cube=True) if is_far else scene.hs
+    scene = replace(scene, hs=nodata.wild_in(filled, needed, is_cube=True))
     _suggest_bounds(scene)
     first = without_repeats(without_empty(scene.guide))
     joined_guide = joined(first, [_cut(*other, window, nodata) for other in others])

@@ -13,7 +13,7 @@ from rasterio.warp import transform_bounds
 import rhopnn
 import simulation
 from rhopnn_scenes.image.mixture import Mixture
-from samples import grid, in_a_process, read, write_tif
+from samples import grid, in_a_process, read, write_tif, write_tifs
 
 pytestmark = pytest.mark.filterwarnings("ignore::rhopnn.RhopnnWarning")
 BOUNDS = 500_100, 3_999_600, 500_500, 3_999_900

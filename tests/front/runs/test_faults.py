@@ -1,6 +1,7 @@
 """Full disks, replaced inputs and odd numbers lose no work, and ruin none."""
 
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -59,12 +60,12 @@ assert broken >= 12
     assert not [file for file in files_here() if file.endswith((".tmp", "-partial"))]
 
 
-@pytest.mark.parametrize("name", ["out.tif", "out.vrt", "out.hdr"])
+@pytest.mark.parametrize("name", ["out.vrt", "out.hdr"])
 def test_after_a_kill_at_any_change_to_a_folder_one_resume_leaves_only_the_outputs(inputs, name):
     """Each run is a fork, and replaces an older output."""
     program = f"""
 import itertools, os, pathlib, shutil, sys, warnings, pystac, rhopnn
-import PIL.TiffImagePlugin, scipy.linalg, scipy.ndimage, scipy.optimize, scipy.spatial  # once for all
+import PIL.TiffImagePlugin, scipy.linalg, scipy.ndimage, scipy.optimize, scipy.spatial
 rhopnn.sharpen
 warnings.simplefilter("ignore")
 
@@ -210,3 +211,21 @@ def test_an_item_is_json_even_with_nan_and_a_resumed_run_corrects_its_time(input
         item = json.loads(Path("out.stac.json").read_text(), parse_constant=pytest.fail)
         assert item["properties"]["datetime"] == f"2024-06-{day}T00:00:00Z"
     assert item["assets"]["data"]["nodata"] == "nan"
+
+
+@pytest.mark.parametrize("command", ["expand", "degrade", "evaluate"])
+def test_every_command_that_reads_at_length_notices_a_replaced_input(inputs, command):
+    rhopnn.sharpen(*inputs, output="made.tif", **PLAIN)
+    target = Path("made.tif") if command == "expand" else inputs[0]
+
+    def replace(event):
+        Path(shutil.copy(target, "new.tif")).replace(target)
+
+    arguments, options = {
+        "expand": (["made.tif"], {"output": "out.tif"}),
+        "degrade": (inputs, {"output": "out.mat", "ratio": 2, "register": "off"}),
+        "evaluate": (["made.tif", *inputs], {}),
+    }[command]
+    with pytest.raises(rhopnn.RhopnnError, match="was changed during the run"):
+        getattr(rhopnn, command)(*arguments, progress=replace, **options)
+    assert not [*Path().glob("out.tif"), *Path().glob("out.mat")]

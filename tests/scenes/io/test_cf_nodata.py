@@ -3,6 +3,7 @@
 import h5py
 import numpy as np
 import pytest
+import xarray
 
 from rhopnn_scenes.io.inputs import open_raster
 
@@ -15,6 +16,7 @@ from rhopnn_scenes.io.inputs import open_raster
         ({"valid_min": np.int16(0)}, {-5}),
         ({"valid_max": np.int16(100), "_FillValue": np.int16(7)}, {7, 900}),
         ({"valid_range": np.float32([0, 1])}, set()),  # of the unpacked values
+        ({"valid_range": [0.0, 100.0]}, {-5, 900}),  # as Python writes it
     ],
 )
 def test_each_attribute_counts(attributes, missing):
@@ -23,3 +25,11 @@ def test_each_attribute_counts(attributes, missing):
         file.create_dataset("reflectance", data=cube).attrs.update(attributes)
     values, valid = open_raster("cube.nc", "HS").read(range(3))
     assert (set(values[~valid]), set(values[valid]) & missing) == (missing, set())
+
+
+def test_a_range_of_packed_values_holds_after_xarray_has_unpacked_them():
+    cube = np.resize(np.int16([-5, 0, 7, 100, 900]), (3, 12, 14))
+    packing = {"scale_factor": np.float32(1e-3), "add_offset": -0.1, "valid_range": [0, 100]}
+    packed = xarray.Dataset({"reflectance": (("band", "y", "x"), cube, packing)})
+    valid = open_raster(xarray.decode_cf(packed).reflectance, "HS").read(range(3))[1]
+    assert np.array_equal(valid, (cube >= 0) & (cube <= 100))

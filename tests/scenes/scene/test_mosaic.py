@@ -1,3 +1,4 @@
+import h5py
 import numpy as np
 import pytest
 import rasterio
@@ -215,3 +216,23 @@ def test_interleaved_detectors_are_more_bands_and_copies_with_no_place_are_refus
     assert open_scene([odd, even], pair.pan).hs.count == 6
     with pytest.raises(rhopnn.InputError, match="hold the same bands"):
         open_scene([odd, write_tif("copy.tif", pair.hs, None, (900.1, 904, 908))], pair.pan)
+
+
+def test_files_with_no_map_and_other_ground_are_never_stacked(pair):
+    def granule(name, top):
+        with h5py.File(name, "w") as file:
+            file["radiance"] = pair.hs
+            rows, columns = np.indices(pair.hs.shape[1:])
+            file["lat"], file["lon"] = 40 - 3e-4 * (top + rows), 15 + 3e-4 * columns
+        return name
+
+    for top in (pair.hs.shape[1], 5000):
+        with pytest.raises(rhopnn.InputError, match="are tiles, with other ground"):
+            open_scene([granule("a.nc", 0), granule("b.nc", top)], pair.pan)
+    assert open_scene([granule("a.nc", 0), granule("b.nc", 0)], pair.pan).hs.count == 6
+    unlike = (
+        raw_tile("a.tif", pair.hs, 30, 0, "RPCs"),
+        raw_tile("b.tif", pair.hs[1:], 30, 14, "RPCs"),
+    )
+    with pytest.raises(rhopnn.InputError, match="shows other ground"):
+        open_scene(unlike, pair.pan)

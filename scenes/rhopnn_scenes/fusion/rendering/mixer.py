@@ -171,10 +171,8 @@ class Mixer:
         first = project(residual, MARGIN * self._bound * unit, part=shared)
         if first.size <= self._bound * unit:
             return [first.change], []
-        if (
-            own_bound > self._bound and first.size > NEARLY * self._bound * unit
-        ):  # a noisy band is left alone
-            return [], []
+        if own_bound > self._bound and first.size > NEARLY * self._bound * unit:
+            return [], []  # a noisy band is left alone
         last = project(first.left, MARGIN * self._bound * unit)
         return [first.change, last.change], last.steps
 

@@ -31,10 +31,8 @@ FLAG_REASONS = {
     "floor": "above the spectral bound, which could be met only with negative values",
     "unmet": "above the spectral bound, because no image under this blur gives the input back",
 }
-UNCOUNTED = (
-    "bad",
-    "noisy",
-)  # such bands count in neither the worst error nor the verdict on the bound
+# Such bands count in neither the worst error nor the verdict on the bound.
+UNCOUNTED = "bad", "noisy"
 _MOST_ROUNDS = 10  # one is enough unless clipping, rounding or the floor works against it
 _COUNTED_PIXELS = 1 << 19  # in a larger band, the floor's cuts are counted on some of the rows
 _LEAST_PROGRESS = 0.01  # the share by which a round must lower the error to earn another

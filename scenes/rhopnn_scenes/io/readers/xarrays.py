@@ -16,7 +16,7 @@ from rhopnn_scenes.io.readers.labelled.axes import Axes, find_axes
 from rhopnn_scenes.io.readers.labelled.choice import chosen, of_variables
 from rhopnn_scenes.io.readers.labelled.location import located_raster
 from rhopnn_scenes.io.readers.labelled.samples import is_dated, stack_axis
-from rhopnn_scenes.io.readers.labelled.variables import Collection, Variable
+from rhopnn_scenes.io.readers.labelled.variables import LIMITS, Collection, Variable
 from rhopnn_scenes.io.spectral import merged
 
 
@@ -96,11 +96,18 @@ def _described(array: Any) -> tuple[Variable, Collection]:
 
 def _variable(array: Any) -> Variable:
     mapping = {key: value for key, value in array.encoding.items() if key == "grid_mapping"}
+    attrs = mapping | array.attrs
+    if array.encoding.keys() & {"scale_factor", "add_offset"}:  # xarray unpacks only the values
+        scale, offset = array.encoding.get("scale_factor", 1), array.encoding.get("add_offset", 0)
+        for key in attrs.keys() & set(LIMITS):
+            if (limit := np.asarray(attrs[key])).dtype.kind in "iu":
+                slack = {"valid_min": -0.5, "valid_max": 0.5}.get(key, (-0.5, 0.5))
+                attrs[key] = (limit + np.array(slack)) * scale + offset
     return Variable(
         str(array.name),
         tuple(map(str, array.dims)),
         array.shape,
         array.dtype,
-        mapping | array.attrs,
+        attrs,
         lambda at: np.asarray(array.variable[at]),
     )

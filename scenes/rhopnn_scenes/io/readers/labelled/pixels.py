@@ -1,6 +1,7 @@
 """Reads a labelled array as a Raster, in whichever order it is stored."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from rhopnn_runtime.image.windows import Window, shape_of, spans
 from rhopnn_scenes.image.raster import Raster, check_size
 from rhopnn_scenes.io.readers.labelled.axes import Axes
 from rhopnn_scenes.io.readers.labelled.bands import describe
-from rhopnn_scenes.io.readers.labelled.variables import FILLS, Collection, Variable
+from rhopnn_scenes.io.readers.labelled.variables import FILLS, LIMITS, Collection, Variable
 
 _BYTES_PER_READ = 64 << 20
 
@@ -50,22 +51,34 @@ def labelled_raster(
                     slice(first, last + 1), slice(top + part.start, top + part.stop), columns
                 )
                 out[:, part] = run[np.subtract(indexes, first)]
-        out = out[:, ::-1].copy() if flipped else out
-        if len(fills) < 2 and not (low or high):
-            return out
-        tests = [np.isin(out, fills), *(out < x for x in low), *(out > x for x in high)]
-        return np.ma.MaskedArray(out, np.logical_or.reduce(tests))
+        return out[:, ::-1].copy() if flipped else out
+
+    def read_masked(indexes: Sequence[int], window: Window) -> np.ndarray:
+        out, (low, high) = read(indexes, window), valid_range()
+        return np.ma.MaskedArray(out, np.isin(out, fills) | (out < low) | (out > high))
 
     def stated(key: str) -> list[float]:
-        values = np.ravel(cube.attrs.get(key, ()))
-        return [*map(float, values.astype(dtype) if unsigned else values)]
+        given = cube.attrs.get(key, ())
+        values = np.ravel(given.replace(",", " ").split() if isinstance(given, str) else given)
+        return [*map(float, values.astype(int).astype(dtype) if unsigned else values)]
 
-    def limits(key: str) -> list[float]:
-        """CF gives them in stored values. If their kind differs, one of the two was unpacked."""
-        kind = np.asarray(cube.attrs.get(key, ())).dtype.kind
-        return stated(key) if kind in ("f" if dtype.kind == "f" else "iu") else []
+    @cache
+    def valid_range() -> tuple[float, float]:
+        """CF gives it in stored values. If it has another kind of type, the values or the range may
+        have been unpacked since, so it counts only if most of the middle row lies within it."""
+        low = [*stated("valid_range"), *stated("valid_min"), -np.inf][0]
+        high = [*stated("valid_range")[1:], *stated("valid_max"), np.inf][0]
+        kinds = {np.asarray(cube.attrs[key]).dtype.kind == "f" for key in limits}
+        if kinds - {dtype.kind == "f"}:
+            row = read([count // 2], (slice(shape[0] // 2, shape[0] // 2 + 1), slice(0, shape[1])))
+            row = row[np.isfinite(row) & ~np.isin(row, fills)]
+            is_packed = cube.attrs.keys() & {"scale_factor", "add_offset"}
+            if is_packed or 2 * ((low <= row) & (row <= high)).sum() <= row.size:
+                return -np.inf, np.inf
+        return low, high
 
-    fills, span = [*dict.fromkeys(x for key in FILLS for x in stated(key))], limits("valid_range")
-    low, high = span[:1] or limits("valid_min"), span[1:2] or limits("valid_max")
+    fills = [*dict.fromkeys(x for key in FILLS for x in stated(key))]
+    limits = cube.attrs.keys() & set(LIMITS)
+    reader = read_masked if fills[1:] or limits else read
     bands = describe(name, cube, others, axes.band)
-    return Raster(name, shape, dtype, bands, read, nodata=fills[0] if fills else None)
+    return Raster(name, shape, dtype, bands, reader, nodata=fills[0] if fills else None)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 FILLS = ("_FillValue", "missing_value", "nodata", "Data_Ignore_Value", "data_ignore_value")
+LIMITS = ("valid_range", "valid_min", "valid_max")
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +22,7 @@ class Variable:
     def values(self) -> np.ndarray:
         """All of them, with any scale applied and NaN where they are missing."""
         raw = np.asarray(self.read((slice(None),) * len(self.shape)))
-        missing = np.isin(raw, [self.attrs.get(key, np.nan) for key in FILLS])
+        missing = np.isin(raw, np.hstack([self.attrs.get(key, np.nan) for key in FILLS]))
         scaled = raw * np.float64(self.attrs.get("scale_factor", 1)) + self.attrs.get(
             "add_offset", 0
         )
