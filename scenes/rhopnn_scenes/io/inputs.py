@@ -191,6 +191,11 @@ def _open_path(path: Path, role: str, guide_shape: Shape | None) -> Product:
         return open_mat_product(path, guide_shape)
     if suffix == ".mat":
         return Product(open_mat_raster(path, role, guide_shape))
+    if suffix in (".npz", ".pkl", ".pickle", ".pt", ".pth"):
+        raise InputError(
+            f"{path}: is an archive of arrays or of Python objects, which is not read; save the "
+            "one array with numpy.save"
+        )
     if suffix == ".npy":
         return Product(open_npy(path, guide_shape, role == PAN))
     known = None if is_zarr(path) else open_delivered(path, open_image)

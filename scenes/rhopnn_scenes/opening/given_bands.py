@@ -126,4 +126,8 @@ def _columns(name: object, rows: list[list[str]], count: int) -> tuple[list[floa
                 "the heading wavelength,fwhm on top"
             )
     found = [[number(name, "a row", cell) for cell in columns[n]] for n in places[:2]]
-    return found[0], found[1] if len(found) > 1 else [0] * count
+    # A table may have been sorted by wavelength, and its band numbers then give the cube's order.
+    is_numbered = 0 not in places[:2] and all(map(str.isdecimal, columns[0]))
+    order = np.argsort([*map(int, columns[0])] if is_numbered else range(count), kind="stable")
+    centres, fwhms = np.array([*found, [0] * count])[:2, order].tolist()
+    return centres, fwhms

@@ -18,6 +18,7 @@ from rhopnn_scenes.opening.alignment import placement_on
 from rhopnn_scenes.opening.ground import is_located
 from rhopnn_scenes.opening.polygons import drawn_on, holds_polygons
 from rhopnn_scenes.opening.selection import bands_named, ranges_in
+from rhopnn_scenes.opening.world_grids import across_its_seam
 from rhopnn_scenes.scene.sampling import Axis
 from rhopnn_scenes.scene.warping import Placement
 
@@ -97,6 +98,7 @@ def on_grid(masks: Sequence[Raster], image: Raster, partner: Raster) -> Raster |
     """
     if is_located(partner) and not is_located(image):  # then the partner says where the ground is
         masks = [on_grid([x], partner, image) or x if is_located(x) else x for x in masks]
+    masks = [across_its_seam(mask, image) for mask in masks]
     placed = [(mask, at) for mask in masks if (at := _placement(mask, image, partner))]
     if not masks:
         return None

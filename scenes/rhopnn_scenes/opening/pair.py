@@ -25,6 +25,7 @@ from rhopnn_scenes.opening.masks import Values, on_grid, open_masks
 from rhopnn_scenes.opening.mosaic import mosaicked
 from rhopnn_scenes.opening.nodata import Nodata
 from rhopnn_scenes.opening.selection import BandChoice, bounds_window, choose_bands, in_units_of
+from rhopnn_scenes.opening.world_grids import across_its_seam
 from rhopnn_scenes.scene.pair import Pair
 from rhopnn_scenes.scene.sampling import Axis
 from rhopnn_scenes.scene.scene import Scene
@@ -83,7 +84,7 @@ def open_scene(
         phase = _coarser_phase(phase, cube, stated, finest)
     if product.swath and is_given and is_located(finest) and finest.crs:
         cube = product.swath
-    cube = with_given_bands(cube, band_wavelengths, bad_bands)
+    cube = with_given_bands(across_its_seam(cube, finest), band_wavelengths, bad_bands)
     others = [(file, guide_axes(file, finest)) for file in files if file is not finest]
     try:
         axes, placement, image = align(cube, finest, phase)

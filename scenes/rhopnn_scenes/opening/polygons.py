@@ -89,7 +89,8 @@ def _polygons(name: str, part: Any) -> Iterator[list[np.ndarray]]:
         for rings in [part["coordinates"]] if kind == "Polygon" else part["coordinates"]:
             yield [np.array([x[:2] for x in (*ring, ring[0])], float) for ring in rings if ring]
     else:
-        found = f"a {kind}, which has no area" if kind else "no GeoJSON"
+        is_thin = str(kind).endswith(("Point", "LineString"))
+        found = f"a {kind}, which has no area" if is_thin else f"the type {kind!r}, and no GeoJSON"
         raise InputError(f"{name}: holds {found}; a mask needs polygons")
 
 

@@ -123,3 +123,17 @@ def test_one_date_or_one_array_of_a_stack_can_be_picked(cli):
     assert np.array_equal(cube_of("x.npy#2"), CUBE + 1)
     cli("info", f"{write_tif('x.tif', CUBE)}#1").refused("picks a sample only from")
     assert rhopnn.info(write_tif("x.tif#1", CUBE[:2]))["count"] == 2
+
+
+def test_a_stack_of_pans_needs_no_axis_for_its_band():
+    with h5py.File("x.h5", "w") as file:
+        file["ms"], file["pan"] = [CUBE, CUBE + 1], [PAN, PAN + 1]
+    for inputs in (["x.h5#2"], ["x.h5:ms#2", "x.h5:pan#2"]):
+        assert np.array_equal(pixels(open_scene(*inputs).guide), PAN[None] + 1)
+
+
+def test_numpys_other_files_are_refused_for_what_they_are(cli):
+    np.savez("x.npz", CUBE)
+    np.save("x.npy", {"cube": CUBE})
+    cli("info", "x.npz").refused("save the one array with numpy.save")
+    cli("info", "x.npy").refused("holds Python objects")

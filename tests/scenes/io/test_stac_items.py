@@ -94,6 +94,7 @@ def test_the_choice_is_said_and_the_user_may_make_another(pair):
 def test_copies_and_layers_without_wavelengths_are_told_by_their_names(pair):
     bands = ["nbart_blue", "nbart_red"]
     others = "nbar_blue", "nbar_red", "oa_time_delta", "oa_nbart_contiguity", "SZA", "lwir11", "TCI"
+    others += "ndvi", "red_uncertainty"
     assets = {k: v for key in (*others, *bands) for k, v in band(key, pair.hs[0], 30).items()}
     assets |= band("B10", pair.hs[0], 30, **{"eo:bands": [{"common_name": "lwir11"}]})
     assert taken(assets) == bands

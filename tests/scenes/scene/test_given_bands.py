@@ -18,6 +18,7 @@ TABLES = {
     "a heading and decimal commas": ("Wavelength (nm)\n450,5\n550,5\n650,5\n", False),
     "quoted decimal commas": ('band,nm\n1,"450,5"\n2,"550,5"\n3,"650,5"\n', False),
     "an index from pandas": (",wavelength\n0,450.5\n1,550.5\n2,650.5\n", False),
+    "in another order": ("band,nm\n3,650.5\n1,450.5\n2,550.5\n", False),
     "numbered": ("0 0.4505 0.010\n1 0.5505 0.011\n2 0.6505 0.012\n", True),
     "AVIRIS": ("450.5\t10\t0.1\t2\n550.5\t11\t0.1\t3\n650.5\t12\t0.1\t4\n", True),
     "Excel": ("Band name;FWHM [nm];Centre\nB1;10;450,5\nB2;11;550,5\nB3;12;650,5\n;;\n", True),

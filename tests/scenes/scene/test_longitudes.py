@@ -12,6 +12,7 @@ from rasterio.control import GroundControlPoint
 
 import rhopnn
 import simulation
+from rhopnn_scenes.opening.pair import open_scene
 from samples import read, write_tif
 
 pytestmark = pytest.mark.filterwarnings("ignore::rhopnn.RhopnnWarning")
@@ -94,3 +95,16 @@ def test_a_mask_may_count_from_0():
     mask = in_degrees("mask.tif", np.ones((10, 24), "u1"), 3, 250)
     result = rhopnn.sharpen(*inputs(-110), output="out.tif", mask=mask, **PLAIN)
     assert result.excluded == pytest.approx(0.5, abs=0.1)
+
+
+def test_a_scene_may_lie_across_the_seam_of_a_grid_of_the_whole_earth(clean):
+    def from_0(name, image):
+        world = np.roll(np.pad(image, ((0, 0), (0, 0), (168, 168)), mode="edge"), 180, axis=2)
+        return write_tif(name, world, Affine(1, 0, 0, 0, -1, 10), crs="EPSG:4326")
+
+    pan = write_tif("pan.tif", PAIR.pan, Affine(1 / 3, 0, -12, 0, -1 / 3, 10), crs="EPSG:4326")
+    sharp = rhopnn.sharpen(from_0("hs.tif", PAIR.hs), pan, **PLAIN)
+    np.testing.assert_allclose(np.ma.filled(sharp, 0)[..., 15:-15], clean[..., 15:-15], rtol=0.01)
+    north = (np.indices((1, 20, 24))[1] < 10).astype("u1")
+    found = open_scene("hs.tif", pan, guide_mask=from_0("m.tif", north)).guide_mask.read([0])[0]
+    assert np.array_equal(found, north.repeat(3, 1).repeat(3, 2))

@@ -113,9 +113,10 @@ def open_hdf(
     variables, attrs = list_variables(path)
     named, mark = f"{path}:{wanted}" if wanted else path, f"#{sample}" * (sample is not None)
     # PanCollection's stacks, which also have the cube upsampled, as `lms`.
-    has_pairs = all(key in variables and len(variables[key].shape) == 4 for key in ("ms", "pan"))
+    ms, pan = (variables[key].shape if key in variables else () for key in ("ms", "pan"))
+    has_pairs = len(ms) == 4 and len(pan) > 2 and ms[0] == pan[0]
     if has_pairs and not wanted:
-        sample = 1 + sample_index(path, sample, variables["pan"].shape[0])
+        sample = 1 + sample_index(path, sample, ms[0])
     if sample is not None:
         variables = one_sample(named, variables, sample)
 
@@ -131,10 +132,9 @@ def open_hdf(
 
     if wanted or not has_pairs:
         return Product(opened(wanted, guide_shape))
-    pan = opened("pan", None)
-    cube, truth = (opened(key, pan.shape) if key in variables else None for key in ("ms", "gt"))
-    assert cube
-    return Product(cube, pan, truth, phase="toolbox", name="PanCollection")
+    guide = opened("pan", None)
+    truth = opened("gt", guide.shape) if "gt" in variables else None
+    return Product(opened("ms", guide.shape), guide, truth, phase="toolbox", name="PanCollection")
 
 
 def open_variable(

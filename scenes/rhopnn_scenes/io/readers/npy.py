@@ -23,6 +23,9 @@ def open_npy(
         return array[sample_index(path, sample, len(array) if array.ndim > 2 else 0)]
 
     with reading(path, "a NumPy array"):
+        with path.open("rb") as file:
+            if b"'|O'" in file.read(128):
+                raise InputError(f"{path}: holds Python objects; save the one array of numbers")
         shape = mapped().shape
     axis = 0
     if len(shape) == 3:

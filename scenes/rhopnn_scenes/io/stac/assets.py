@@ -17,6 +17,9 @@ _NO_DATA_ROLES = {"thumbnail", "overview", "metadata", "cloud", "data-mask", "qu
 _NO_IMAGE = re.compile(r"json|xml|ya?ml|text/|html|png|jpe?g(?!.?2000)|pdf|kml", re.I)
 _PICTURE = re.compile(r"visual|(true|false).?colou?r|preview|browse|quick.?look|\b(tci|pvi)", re.I)
 _HEAT = re.compile(r"lwir|thermal|temperature|\b(tirs?\d*|st_b\d+|kelvin)\b", re.I)
+_DERIVED = re.compile(
+    r"uncert|\b(errors?|d[est]m|slope|aspect|nd[vw]i|evi|clouds?|shadows?)\b", re.I
+)
 _ARCHIVE = re.compile(r"zip|x-tar|^tar$|^tgz$", re.I)
 # Copies of one band differ in a correction, a size or a format, as in nbart_red or B02_20m.
 _VARIANT = re.compile(r"^(nbart?|lambertian|sr|toa)[_-]|[_-](\d+m|jp2|cog|tiff?|sr|toa)\b", re.I)
@@ -31,7 +34,7 @@ class Kind(IntEnum):
     BANDS = 0
     ZIPPED_PRODUCT = 1
     PICTURE = 2
-    RAW_FRAMES_OR_HEAT = 3
+    OTHER_IMAGE = 3  # such as raw frames, heat, heights or an index
     NEVER_READ = 4
 
 
@@ -62,8 +65,9 @@ class Asset(NamedTuple):
         if _NO_DATA_ROLES & set(roles) or is_quality(self.key):
             return Kind.NEVER_READ
         is_heat = _HEAT.search(names) or (len(self.bands) == 1 and _HEAT.search(stated))
-        if "archive" in roles or is_heat or min(self.wavelengths, default=0) > _LONGEST_NM:
-            return Kind.RAW_FRAMES_OR_HEAT
+        is_heat = is_heat or min(self.wavelengths, default=0) > _LONGEST_NM
+        if "archive" in roles or is_heat or _DERIVED.search(self.key.replace("_", " ")):
+            return Kind.OTHER_IMAGE
         return Kind.ZIPPED_PRODUCT if _ARCHIVE.search(self._format) else Kind.BANDS
 
     @property
@@ -147,7 +151,7 @@ def data_assets(path: Path, assets: Sequence[Asset], rows: Callable[[Asset], int
 
     def preference(asset: Asset) -> tuple[float, int, bool]:
         size = -rows(asset) if asset.holds & in_doubt else asset.pixel_size or 0
-        return size, -len(asset.holds), not _CORRECTED.search(asset.key)
+        return size, -len(asset.holds), not (asset.wavelengths or _CORRECTED.search(asset.key))
 
     taken, held = set[str](), set[object]()
     for asset in sorted(data, key=preference):

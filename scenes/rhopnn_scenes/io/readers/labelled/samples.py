@@ -39,6 +39,10 @@ def one_sample(name: object, variables: Mapping[str, Variable], sample: int) -> 
     """The same variables, with that sample in place of each stack that has it."""
     axes = {key: axis for key, one in variables.items() if (axis := stack_axis(one)) is not None}
     counts = {key: variables[key].shape[axis] for key, axis in axes.items()}
+    lengths = set(counts.values())
+    for key, one in variables.items():  # a stack of PANs may have no axis for its one band
+        if len(one.shape) == 3 and not any(one.dims) and one.shape[0] in (lengths or one.shape):
+            axes[key], counts[key] = 0, one.shape[0]
     index = sample_index(name, sample, max(counts.values(), default=0))
     picked = {key: _at(variables[key], axes[key], index) for key in axes if index < counts[key]}
     return {**variables, **picked}
