@@ -66,11 +66,11 @@ def test_any_pair_gives_finite_bands_no_further_off_than_interpolation(
 
 
 @pytest.mark.parametrize("output", ["out.tif", "out.vrt"])
-def test_a_hot_pixel_on_dark_ground_keeps_the_mean_and_gives_no_negative_value(output):
+def test_a_hot_pixel_that_is_kept_as_data_keeps_the_mean_and_gives_no_negative_value(output):
     pair = simulation.pair((24, 24), 3, 3)
     hs = pair.hs / np.float32(100)
     hs[:, 10, 10] = 60000
-    result = rhopnn.sharpen(hs, pair.pan, output=output, no_tune=True)
+    result = rhopnn.sharpen(hs, pair.pan, output=output, no_tune=True, src_nodata="none")
     assert all(band.e <= min(band.e_network, 1) for band in result.bands)
     assert read(output).min() >= 0
     assert read(output).mean((1, 2)) == pytest.approx(hs.mean((1, 2)), abs=0.02 * hs.std().item())

@@ -25,7 +25,7 @@ def open_npy(
     with reading(path, "a NumPy array"):
         with path.open("rb") as file:
             if b"'|O'" in file.read(128):
-                raise InputError(f"{path}: holds Python objects; save the one array of numbers")
+                raise InputError(f"{path}: holds Python objects; save one NumPy array of numbers")
         shape = mapped().shape
     axis = 0
     if len(shape) == 3:

@@ -64,8 +64,8 @@ class Asset(NamedTuple):
             return Kind.NEVER_READ if "thumbnail" in roles else Kind.PICTURE
         if _NO_DATA_ROLES & set(roles) or is_quality(self.key):
             return Kind.NEVER_READ
-        is_heat = _HEAT.search(names) or (len(self.bands) == 1 and _HEAT.search(stated))
-        is_heat = is_heat or min(self.wavelengths, default=0) > _LONGEST_NM
+        named_heat = _HEAT.search(names) or (len(self.bands) == 1 and _HEAT.search(stated))
+        is_heat = named_heat or min(self.wavelengths, default=0) > _LONGEST_NM
         if "archive" in roles or is_heat or _DERIVED.search(self.key.replace("_", " ")):
             return Kind.OTHER_IMAGE
         return Kind.ZIPPED_PRODUCT if _ARCHIVE.search(self._format) else Kind.BANDS
