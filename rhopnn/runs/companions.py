@@ -21,10 +21,9 @@ def own_item(output: Path) -> Json | None:
         item = read_json(item_path(output))
         named = Path(unquote(item["assets"]["data"]["href"])).name
         # out.tif and out.vrt would have items of one name, but out.hdr goes with out.img.
-        is_anothers = named != output.name and (output.parent / named).exists()
-        if item["properties"]["rhopnn:provenance"] and not (
-            is_anothers and output.name not in item["assets"]
-        ):
+        is_this_cubes = output.name in (named, *item["assets"])
+        is_anothers = not is_this_cubes and (output.parent / named).exists()
+        if item["properties"]["rhopnn:provenance"] and not is_anothers:
             return item
     return None
 

@@ -21,7 +21,7 @@ def chosen_bands(files: Sequence[Raster], wanted: BandChoice) -> list[Raster]:
         for band in file.bands
     ]
     if wanted is not None:
-        kept = bands_named(wanted, names, "--pan-bands", "the guide")
+        kept = bands_named(wanted, names, "--pan-bands", "the guide", names_first=True)
     elif kept := {index for index, name in enumerate(names) if not is_quality(name)}:
         if others := [name for index, name in enumerate(names) if index not in kept]:
             warn(

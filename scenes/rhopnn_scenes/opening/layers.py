@@ -22,7 +22,7 @@ from rhopnn_scenes.opening.ground import is_located, metres_per_pixel, on_other
 _SAME_GROUND, _OTHER_GROUND = 0.8, 0.5  # shares of one file's ground that the other has too
 _SAME_SIZE = 0.05  # of a pixel's side
 _SAMPLES = 200  # a side
-_HAIR, _NEAR = 0.1, 0.01  # nm, and a share of the wavelength: how two copies of a band may differ
+_HAIR, _NEAR = 0.05, 0.01  # nm, and a share of the wavelength: how two copies of a band may differ
 _COUNTING = re.compile(r"\W*(band|b|layer|channel)?[\s_#]*\d*\W*", re.I)
 
 

@@ -45,9 +45,9 @@ def _check_joinable(tile: Raster, first: Raster, is_cube: bool) -> None:
                 f"{tile.name} and {first.name} are tiles of one cube, but not on the same map "
                 "grid; sharpen each on its own, or warp one onto the other's grid with gdalwarp"
             )
-    elif any(one.transform or one.geolocation for one in (tile, first)) or not _lies_on(
-        tile, first
-    ):
+        return
+    are_raw = not any(one.transform or one.geolocation for one in (tile, first))
+    if not (are_raw and _lies_on(tile, first)):
         raise InputError(
             f"{tile.name} and {first.name} are tiles, with other ground or the same bands, but "
             "share no grid of pixels; sharpen each on its own, or put both on a map with gdalwarp"

@@ -31,17 +31,17 @@ def ranges_in(
     return ranges
 
 
-def bands_named(wanted: BandChoice, names: Sequence[str], option: str, owner: str) -> set[int]:
-    """Indexes from 0, for a list of names, of numbers from 1 and of ranges of them."""
-    items = (
-        str(wanted).split(",") if isinstance(wanted, str | Integral) else np.ravel(np.array(wanted))
-    )
-    kept = set[int]()
+def bands_named(
+    wanted: BandChoice, names: Sequence[str], option: str, owner: str, names_first: bool = False
+) -> set[int]:
+    """Indexes from 0, for a list of names, of numbers from 1 and of ranges of them. `names_first`
+    decides where a band's name is itself a band number."""
+    is_one = isinstance(wanted, str | Integral)
+    items, kept = str(wanted).split(",") if is_one else np.ravel(np.array(wanted)), set[int]()
     for item in (str(item).strip() for item in items):
         numbers = [n for n, name in enumerate(names, 1) if item and name.lower() == item.lower()]
-        if item[:1].isdigit() and (
-            (item.isdecimal() and 0 < int(item) <= len(names)) or not numbers
-        ):
+        is_a_number = item.isdecimal() and 0 < int(item) <= len(names) and not names_first
+        if is_a_number or (item[:1].isdigit() and not numbers):
             ((low, high),) = ranges_in(item, option, "1-40,55")
             is_whole = low.is_integer() and high.is_integer()
             numbers = [*range(int(low), int(min(high, len(names) + 1)) + 1)] * is_whole

@@ -7,6 +7,7 @@ import pytest
 
 import rhopnn
 from rhopnn_scenes.opening.pair import open_scene
+from rhopnn_scenes.opening.selection import bands_named
 from samples import grid, in_a_process, write_tif
 
 pytestmark = pytest.mark.filterwarnings("ignore::rhopnn.RhopnnWarning")
@@ -96,3 +97,9 @@ def test_both_reach_the_output_the_selection_and_the_scores(pair):
     scores = rhopnn.evaluate("o.tif", *inputs)
     assert [band.wavelength for band in scores.bands] == NM[1:]
     assert scores.e_max == pytest.approx(made["e_max"], abs=0.01)
+
+
+def test_a_name_that_is_a_number_counts_first_only_for_the_guide():
+    names = ["2", "3", "8"]
+    assert bands_named("2,8", names, "--bad-bands", "the cube") == {1, 2}
+    assert bands_named("2,8", names, "--pan-bands", "the guide", names_first=True) == {0, 2}

@@ -45,7 +45,7 @@ def without_wild_values(raster: Raster, scope: Window, is_cube: bool, keeps: boo
         if not new and (keeps or not any(found[n].size for n in indexes if n in found)):
             return raster.reader(indexes, window)
         values, valid = raster.read(indexes, window)
-        at_hand = ((values[indexes.index(n)], valid[indexes.index(n)]) for n in new)
+        at_hand = ((values[n], valid[n]) for n in map([*indexes].index, new))
         bands = at_hand if window == scope else raster.read_bands(new, scope)
         for index, band in zip(new, bands, strict=True):
             search(index, *band)
