@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -67,19 +67,20 @@ def expand(cube: PathLike, *, output: PathLike, **options: Unpack[ExpandOptions]
     bounds = in_units_of(source, request.given("bounds"), request.given("bounds_crs"))
     window = whole(source.shape) if bounds is None else bounds_window(source, bounds)
     part = source.select(indexes).crop(window)
-    layout = replace(part, nodata=source.declared_nodata, tags=_tags(source, part, indexes))
-    check_format(path, request.format)
-    check_resumable_outputs(
-        output_files(path, layout),
-        source.files,
-        request.overwrite,
-        lambda file: bool(request.resume and has_published(path, file)),
-    )
     identity = {
         "input": digest([dict(source.tags), [file.stat().st_mtime_ns for file in source.files]]),
         "selection": digest([indexes, window]),
         "output options": digest(creation_options(request)),
     }
+    tags = _tags(source, part, indexes, digest(identity))
+    layout = replace(part, nodata=source.declared_nodata, tags=tags)
+    check_format(path, request.format)
+    check_resumable_outputs(
+        output_files(path, layout),
+        source.files,
+        request.overwrite,
+        lambda file: request.resume and _is_own(path, file, digest(identity)),
+    )
     with workspace(path, identity, request.resume) as folder:
         options_for_file = request.creation_options, request.format == "cog"
         with closing(FileOutput(path, folder, layout, *options_for_file)) as target:
@@ -95,6 +96,15 @@ def expand(cube: PathLike, *, output: PathLike, **options: Unpack[ExpandOptions]
     return {"output": path, "height": part.shape[0], "width": part.shape[1], "bands": bands}
 
 
+def _is_own(output: Path, file: Path, fingerprint: str) -> bool:
+    """Whether the run that is being resumed wrote the file. Its workspace may be gone already."""
+    if (known := has_published(output, file)) is not None:
+        return known
+    with suppress(InputError):
+        return provenance(open_raster(output, "output")).get("expansion") == fingerprint
+    return False
+
+
 def _copy(source: Raster, target: FileOutput, request: Request) -> None:
     done, count = len(target.qualities), source.count
     with ThreadPoolExecutor(1) as writer:
@@ -107,7 +117,9 @@ def _copy(source: Raster, target: FileOutput, request: Request) -> None:
         writing.result()
 
 
-def _tags(source: Raster, part: Raster, indexes: tuple[int, ...]) -> dict[str, str]:
+def _tags(
+    source: Raster, part: Raster, indexes: tuple[int, ...], fingerprint: str
+) -> dict[str, str]:
     """The record of how the cube was made, brought up to date so that `evaluate` can follow it."""
     made = provenance(source)
     if part.count < source.count and isinstance(made.get("input_bands"), str):
@@ -119,5 +131,6 @@ def _tags(source: Raster, part: Raster, indexes: tuple[int, ...]) -> dict[str, s
         edges = part.transform and array_bounds(*part.shape, part.transform)
         made |= {"bounds": edges, "margin": True}
     made.pop("fingerprint", None)  # that is of the run which made the source
+    made["expansion"] = fingerprint
     kept = {n: text for n, text in source.tags.items() if n in (*ALL_TAGS, "RHOPNN_VERSION")}
     return kept | {"RHOPNN": json.dumps(made, separators=(",", ":"))}

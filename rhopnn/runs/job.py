@@ -21,6 +21,7 @@ from rhopnn_runtime.method.network import Weights
 from rhopnn_runtime.text import ranges
 from rhopnn_runtime.version import VERSION
 from rhopnn_scenes.bundles.bundle import Bundle
+from rhopnn_scenes.bundles.bundle_file import read_file
 from rhopnn_scenes.bundles.matching import match_bands, matched_weights
 from rhopnn_scenes.image.raster import Raster
 from rhopnn_scenes.io.inputs import Sources, open_raster
@@ -145,9 +146,11 @@ class Job:
         """Whether the run that is being resumed has written this file already."""
         if not (self.request.resume and self.target):
             return False
-        if (known := has_published(self.target, path)) is not None or self.output is None:
-            return bool(known)
+        if (known := has_published(self.target, path)) is not None:
+            return known
         try:  # it may have been stopped when all was done, and its workspace gone
+            if self.output is None:
+                return read_file(path).description.get("fingerprint") == digest(self.fingerprint)
             made = provenance(open_raster(self.output, "output"))
         except InputError:
             return False

@@ -13,6 +13,7 @@ from rhopnn.runs.band_loop import Output, make_bands
 from rhopnn.runs.cautions import warn_of_a_poor_guide, warn_of_bands
 from rhopnn.runs.compact_output import CompactOutput
 from rhopnn.runs.companions import retire_companions
+from rhopnn.runs.fingerprint import digest
 from rhopnn.runs.job import Job
 from rhopnn.runs.memory import Budget
 from rhopnn.runs.output import ArrayOutput, FileOutput, write_small
@@ -200,7 +201,8 @@ def _weights(
     job.inputs.check()
     if job.request.save_bundle:
         with job.stopwatch("write"):
-            write_bundle(bundle, job.request.save_bundle, job.request.bundle_precision)
+            mark = None if job.sharpens else digest(job.fingerprint)
+            write_bundle(bundle, job.request.save_bundle, job.request.bundle_precision, mark)
     return bundle
 
 

@@ -170,7 +170,10 @@ def _from_description(stored: Stored, path: Path) -> Bundle:
     )
 
 
-def write_bundle(bundle: Bundle, path: Path, precision: str = "float32") -> None:
+def write_bundle(
+    bundle: Bundle, path: Path, precision: str = "float32", fingerprint: str | None = None
+) -> None:
+    """`fingerprint` is that of the run which tuned it, for `--resume` to know its own file by."""
     description = {
         "software": bundle.software,
         "precision": precision,
@@ -183,6 +186,7 @@ def write_bundle(bundle: Bundle, path: Path, precision: str = "float32") -> None
         "bands": [asdict(record) for record in bundle.bands],
         "components": [asdict(record) for record in bundle.components],
         "layout": asdict(bundle.fitted.layout) if bundle.fitted else None,
+        **({"fingerprint": fingerprint} if fingerprint else {}),
     }
     fitted = bundle.fitted.tensors if bundle.fitted else {}
     write_file(path, description, bundle.image_weights, fitted)

@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ import pytest
 
 import rhopnn
 import simulation
-from samples import CORNER, files_here, grid, read, write_tif, write_tifs
+from samples import CORNER, QUICK, files_here, grid, read, write_tif, write_tifs
 
 pytestmark = pytest.mark.filterwarnings("ignore::rhopnn.RhopnnWarning")
 PLAIN = {"method": "glp-fs", "register": "off", "mtf_gain": 0.3}
@@ -115,21 +116,30 @@ def test_a_run_stops_if_an_input_is_replaced(inputs):
     assert not Path("out.tif").exists()
 
 
-@pytest.mark.parametrize("removed", range(4))
-def test_a_stop_in_the_clearing_up_can_be_resumed(inputs, monkeypatch, removed):
+@pytest.mark.parametrize("removed", [0, 1, 2, 3, 99])
+@pytest.mark.parametrize("command", ["sharpen", "tune", "expand"])
+def test_a_stop_in_the_clearing_up_can_be_resumed(inputs, monkeypatch, command, removed):
     def stop(folder, **_):
         for path in sorted(path for path in Path(folder).rglob("*") if path.is_file())[:removed]:
             path.unlink()
         raise KeyboardInterrupt
 
+    rhopnn.sharpen(*inputs, output="made.tif", **PLAIN)
+    run = {
+        "sharpen": partial(rhopnn.sharpen, *inputs, output="out.tif", **PLAIN),
+        "tune": partial(rhopnn.tune, *inputs, output="out.st", config=QUICK, register="off"),
+        "expand": partial(rhopnn.expand, "made.tif", output="out.tif"),
+    }[command]
     before = files_here()
     with monkeypatch.context() as patch:
         patch.setattr("rhopnn.runs.workspace.shutil.rmtree", stop)
         patch.setattr("rhopnn.runs.workspace.FileLock.acquire", lambda *_, **__: None)
         with pytest.raises(KeyboardInterrupt):
-            rhopnn.sharpen(*inputs, output="out.tif", **PLAIN)
-    rhopnn.sharpen(*inputs, output="out.tif", resume=True, **PLAIN)
-    assert sorted(files_here()) == sorted([*before, "out.tif"])
+            run()
+    with pytest.raises(rhopnn.InputError, match="already exists"):
+        run(resume=True, bands="1-2")
+    run(resume=True)
+    assert files_here() == sorted([*before, run.keywords["output"]])
 
 
 def test_an_items_hrefs_are_encoded(inputs):

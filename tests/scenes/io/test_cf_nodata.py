@@ -17,6 +17,7 @@ from rhopnn_scenes.io.inputs import open_raster
         ({"valid_max": np.int16(100), "_FillValue": np.int16(7)}, {7, 900}),
         ({"valid_range": np.float32([0, 1])}, set()),  # of the unpacked values
         ({"valid_range": [0.0, 100.0]}, {-5, 900}),  # as Python writes it
+        ({"valid_range": "N/A", "valid_min": np.int16(0)}, {-5}),
     ],
 )
 def test_each_attribute_counts(attributes, missing):

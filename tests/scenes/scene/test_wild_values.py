@@ -62,7 +62,11 @@ def test_a_fire_that_the_sensor_has_blurred_is_data(place, saturation):
     cube = CUBE + ndimage.gaussian_filter(fire, 1.48)[1::3, 1::3]
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        assert not gaps(open_scene(cube.clip(max=saturation), PAN).hs).any()
+        for repeats in (1, 2, 3):
+            seen, pan = (
+                np.kron(x, np.ones((repeats,) * 2)) for x in (cube.clip(max=saturation), PAN)
+            )
+            assert not gaps(open_scene(seen, pan).hs).any()
 
 
 def test_the_user_and_the_paper_preset_may_keep_it():

@@ -109,7 +109,8 @@ def _lacks_a_halo(values: np.ndarray, valid: np.ndarray, high: np.ndarray) -> np
 
     patches = scipy.ndimage.label(high)[0][high]
     groups = np.unique([patches, own], axis=1, return_inverse=True)[1].ravel()
-    ground = np.ma.median(ring(2), axis=1)
+    # In a cube whose pixels were repeated, the nearer ring is still a point's neighbours.
+    ground = np.ma.median(np.ma.stack([ring(2), ring(8)]), axis=2).min(axis=0)
     excess = np.ma.masked_less(own - ground, own / 2)  # or else it lies among its like
     shares = (ring(1) - ground[:, None]) / excess[:, None]
     total, count, has_a_bright_one = (

@@ -58,8 +58,7 @@ def labelled_raster(
         return np.ma.MaskedArray(out, np.isin(out, fills) | (out < low) | (out > high))
 
     def stated(key: str) -> list[float]:
-        given = cube.attrs.get(key, ())
-        values = np.ravel(given.replace(",", " ").split() if isinstance(given, str) else given)
+        values = np.ravel(cube.attrs.get(key, ()) if key in (*FILLS, *limits) else ())
         return [*map(float, values.astype(int).astype(dtype) if unsigned else values)]
 
     @cache
@@ -77,8 +76,8 @@ def labelled_raster(
                 return -np.inf, np.inf
         return low, high
 
+    limits = [key for key in LIMITS if np.asarray(cube.attrs.get(key)).dtype.kind in "iuf"]
     fills = [*dict.fromkeys(x for key in FILLS for x in stated(key))]
-    limits = cube.attrs.keys() & set(LIMITS)
     reader = read_masked if fills[1:] or limits else read
     bands = describe(name, cube, others, axes.band)
     return Raster(name, shape, dtype, bands, reader, nodata=fills[0] if fills else None)
