@@ -122,7 +122,7 @@ def _stream(path: Path) -> dict[str, Any]:
         "guide_bands": design.guide_bands,
         "networks": design.networks,
         "count": file.made if late is None else len(late),
-        "gives": "bands" if sensor.bands and late is None else "mixes",
+        "gives": "mixes" if file.gives_mixes else "bands",
         "bands": _bands(sensor.bands, sensor.wavelengths),
     }
 

@@ -11,7 +11,7 @@ from rhopnn_runtime.errors import InputError
 from rhopnn_runtime.text import ranges
 from rhopnn_scenes.bundles.bundle import Bundle
 from rhopnn_scenes.io.tables import read_table
-from rhopnn_scenes.opening.selection import ranges_in
+from rhopnn_scenes.opening.selection import at_wavelengths, ranges_in
 
 _MOST_MIXES = 4096
 
@@ -32,14 +32,11 @@ def positions_of(
     positions = [held.index(number) for number in sorted(set(wanted))]
     if wavelengths is None:
         return positions
-    text = wavelengths if isinstance(wavelengths, str) else "-".join(map(str, wavelengths))
-    spans = ranges_in(text, "--wavelengths", "400-1000")
     known = [x.wavelength for x in bundle.bands]
+    within = at_wavelengths(wavelengths, known)
     if not any(known):
         raise InputError(f"--wavelengths: {name} has no wavelengths; use --bands")
-    if chosen := [
-        n for n in positions if any(low <= (known[n] or -1) <= high for low, high in spans)
-    ]:
+    if chosen := [n for n in positions if n in within]:
         return chosen
     raise InputError(f"the selection leaves no band of {name}; widen it")
 

@@ -5,8 +5,6 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from rhopnn.runs.choices import (
     ALIGNMENTS,
     BUNDLE_PRECISIONS,
@@ -20,10 +18,10 @@ from rhopnn.runs.progress import Progress
 from rhopnn_runtime.errors import InputError, require
 from rhopnn_runtime.options import (
     BACKENDS,
-    DTYPES,
     PRECISIONS,
     choice,
     device_name,
+    pixel_type,
     size_in_bytes,
     whole_number,
 )
@@ -88,12 +86,7 @@ class Request:
             self.backend = "tensorrt"
         self.max_memory = size_in_bytes(given["max_memory"]) if "max_memory" in given else None
         self.networks = whole_number("networks", given.get("networks"), 0)
-        self.dtype = None
-        if "dtype" in given:
-            name = (
-                given["dtype"] if isinstance(given["dtype"], str) else np.dtype(given["dtype"]).name
-            )
-            self.dtype = np.dtype(choice("dtype", name, DTYPES))
+        self.dtype = pixel_type(given.get("dtype"))
         self.creation_options = dict(given.get("creation_options", {}))
         self.report, self.quality, self.uncertainty, self.save_bundle = (
             as_path(given.get(n)) for n in ("report", "quality", "uncertainty", "save_bundle")

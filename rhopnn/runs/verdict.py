@@ -44,9 +44,8 @@ class Findings(NamedTuple):
 
 @dataclass(frozen=True)
 class Verdict:
-    bound_held: (
-        bool  # whether every band that is neither marked bad nor noisy has an e_b within `bound`
-    )
+    # Whether every band that is neither marked bad nor noisy has an e_b within `bound`.
+    bound_held: bool
     bound: float
     guide_fit: float | None
     detail_share: float | None  # of the ground: how much of it got the guide's detail

@@ -2,8 +2,12 @@
 
 import re
 from numbers import Integral
+from typing import TYPE_CHECKING, Any
 
 from rhopnn_runtime.errors import InputError
+
+if TYPE_CHECKING:
+    import numpy as np
 
 BACKENDS = ("auto", "tensorrt", "onnxruntime", "torch", "fft")
 PRECISIONS = ("auto", "float32", "float16", "bfloat16")
@@ -55,3 +59,14 @@ def whole_number(name: str, value: object, least: int) -> int | None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number from {least} up, not {value!r}")
     return int(value)
+
+
+def pixel_type(value: Any) -> "np.dtype | None":
+    """From a name, or from anything that NumPy takes for a type."""
+    import numpy as np  # `--help` does without it
+
+    if value is None:
+        return None
+    return np.dtype(
+        choice("dtype", value if isinstance(value, str) else np.dtype(value).name, DTYPES)
+    )

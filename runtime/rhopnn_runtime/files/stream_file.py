@@ -55,6 +55,10 @@ class StreamFile:
         """Bands that each have their own network can only be mixed once they are sharp."""
         return self.watching.get("output.mixes")
 
+    @property
+    def gives_mixes(self) -> bool:
+        return not self.sensor.bands or self.late_mixes is not None
+
     def as_bytes(self) -> bytes:
         tensors = {f"pass.{n}": np.stack([one[n] for one in self.passes]) for n in self.passes[0]}
         tensors |= {f"watch.{n}": np.ascontiguousarray(x) for n, x in self.watching.items()}

@@ -60,7 +60,7 @@ class Finishing:
                 has_gaps |= bool(lines.size)
             dead = self._dead[sources][:, rows]
             if (lines := np.flatnonzero(~np.isnan(dead).all(axis=0))).size:
-                if late is not None or not self._file.sensor.bands:  # such a mix would mislead
+                if self._file.gives_mixes:  # such a mix would mislead
                     gaps[band, lines] = has_gaps = True
                 values = np.nanmax(dead[:, lines], axis=0)[:, None].repeat(pixels.shape[2], 1)
                 pixels[band, lines] = encoding.encode(values.astype(float), ~gaps[band, lines])

@@ -19,10 +19,10 @@ from rhopnn_runtime.errors import InputError, MissingError, reading
 from rhopnn_runtime.files.stream_file import StreamFile, read_stream_file
 from rhopnn_runtime.options import (
     BACKENDS,
-    DTYPES,
     PRECISIONS,
     choice,
     device_name,
+    pixel_type,
     size_in_bytes,
     whole_number,
 )
@@ -155,10 +155,7 @@ class Session(Closable):
 
 
 def session_options(dtype: Any, register: str | None, max_memory: str | int | None) -> Options:
-    if dtype is not None:
-        dtype = np.dtype(
-            choice("dtype", dtype if isinstance(dtype, str) else np.dtype(dtype).name, DTYPES)
-        )
+    dtype = pixel_type(dtype)
     room = math.inf if max_memory is None else size_in_bytes(max_memory) - (resident_memory() or 0)
     return Options(dtype, choice("register", register, ("auto", "off")) == "auto", room)
 

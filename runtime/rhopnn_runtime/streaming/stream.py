@@ -148,7 +148,7 @@ class Stream(Iterator[np.ndarray]):
     def _open(self) -> Runner:
         options, arrivals, file = self._options, self._arrivals, self._file
         self._dtype = options.dtype or arrivals.cube.dtype or np.dtype(np.float32)
-        if not file.sensor.bands or file.late_mixes is not None:
+        if file.gives_mixes:
             self._dtype = np.dtype(np.float32)
         assert arrivals.columns
         shape, bad = (file.sensor.cube_bands, arrivals.columns), options.bad_elements
@@ -208,8 +208,8 @@ class Stream(Iterator[np.ndarray]):
             window.mirror(count)
         rows = cube.rows(counts[0])
         tracked = self._tracker(cube, guide, rows)
-        nodata, is_mixed = file.sensor.nodata, not file.sensor.bands or file.late_mixes is not None
-        if nodata is not None and (is_mixed or not can_hold(self._made_as, nodata)):
+        nodata = file.sensor.nodata
+        if nodata is not None and (file.gives_mixes or not can_hold(self._made_as, nodata)):
             nodata = None
         encoding = Encoding(self._made_as, nodata)
         faults = faults_of_lines(file, tracked, cube, guide, rows.stop - cube.tile.start)

@@ -103,6 +103,10 @@ class Raster:
     def declared_nodata(self) -> float | None:
         return self.fill if self.nodata is None else self.nodata
 
+    def spread_bands(self, most: int) -> list[int]:
+        """The indexes of a few bands, evenly from the first to the last."""
+        return np.unique(np.linspace(0, self.count - 1, most).astype(int)).tolist()
+
     def read(
         self, indexes: Sequence[int], window: Window | None = None
     ) -> tuple[np.ndarray, np.ndarray]:

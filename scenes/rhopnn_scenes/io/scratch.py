@@ -33,6 +33,11 @@ def held_if_small(raster: Raster) -> Raster:
     """The same raster, which is read whole on first use if that takes little memory."""
     if raster.count * np.prod(raster.shape) * (raster.dtype.itemsize + 1) > _HELD_BYTES:
         return raster
+    return held(raster)
+
+
+def held(raster: Raster) -> Raster:
+    """The same raster, which is read whole on first use."""
     whole_cube = cache(lambda: raster.read(range(raster.count)))
 
     def read(indexes: Sequence[int], window: Window) -> np.ndarray:

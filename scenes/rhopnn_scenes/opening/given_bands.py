@@ -14,7 +14,7 @@ from rhopnn_scenes.image.raster import Band, Raster
 from rhopnn_scenes.io.envi_header import Header
 from rhopnn_scenes.io.spectral import LONGEST_NM, SHORTEST_NM, are_band_numbers, number
 from rhopnn_scenes.io.tables import read_table
-from rhopnn_scenes.opening.selection import BandChoice, bands_named, ranges_in
+from rhopnn_scenes.opening.selection import BandChoice, at_wavelengths, bands_named
 
 Wavelengths = str | os.PathLike[str] | Sequence[float] | np.ndarray | None
 
@@ -52,9 +52,8 @@ def _marked(bad: BandChoice, bands: Sequence[Band], name: str) -> set[int]:
         return bands_named(bad, [band.name for band in bands], "--bad-bands", name)
     if not any(band.wavelength for band in bands):
         raise InputError(f"--bad-bands: {name} gives no wavelengths; add {_FLAG}, or use numbers")
-    spans = ranges_in(bad.replace("nm", ""), "--bad-bands", "1340-1450nm")
-    known = (band.wavelength or -1 for band in bands)
-    return {n for n, nm in enumerate(known) if any(low <= nm <= high for low, high in spans)}
+    known = [band.wavelength for band in bands]
+    return at_wavelengths(bad.replace("nm", ""), known, "--bad-bands", "1340-1450nm")
 
 
 def _described(given: Any, cube: Raster) -> Sequence[Band]:

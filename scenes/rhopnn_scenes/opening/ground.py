@@ -3,6 +3,7 @@ points, rational polynomial coefficients (RPCs) or arrays of longitude and latit
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
 from rasterio import warp
@@ -136,11 +137,15 @@ class _Locator:
     def ground(self, positions: np.ndarray) -> np.ndarray:
         if self._transformer:
             return np.array(self._transformer.xy(*positions, self._height), float)
+        return self._arrays[:, positions[0], positions[1]]
+
+    @cached_property
+    def _arrays(self) -> np.ndarray:
         assert self._raster.geolocation
         values, valid = self._raster.geolocation.read([0, 1])
         x, y = np.where(valid, values, np.nan).astype(float)
         x = unbroken(x) if self.crs and self.crs.is_geographic else x
-        return np.array([x, y])[:, positions[0], positions[1]]
+        return np.array([x, y])
 
     def pixels(self, ground: np.ndarray, crs: CRS | None) -> np.ndarray:
         known, result = np.isfinite(ground).all(axis=0), np.full(ground.shape, np.nan)

@@ -54,6 +54,20 @@ def bands_named(
     return kept
 
 
+def at_wavelengths(
+    wanted: str | Sequence[float],
+    known: Sequence[float | None],
+    option: str = "--wavelengths",
+    example: str = "400-1000",
+) -> set[int]:
+    """The positions of the `known` wavelengths that lie in some ranges, or between a pair."""
+    text = wanted if isinstance(wanted, str) else "-".join(map(str, wanted))
+    ranges = ranges_in(text, option, example)
+    return {
+        n for n, nm in enumerate(known) if nm and any(low <= nm <= high for low, high in ranges)
+    }
+
+
 def choose_bands(
     hs: Raster, bands: str | Sequence[int] | None, wavelengths: str | Sequence[float] | None
 ) -> tuple[int, ...]:
@@ -71,17 +85,13 @@ def choose_bands(
             if not 1 <= number <= hs.count or number != int(number):
                 raise InputError(f"--bands: {hs.name} has bands 1 to {hs.count}, not {number:g}")
         chosen = {index for low, high in ranges for index in range(int(low) - 1, int(high))}
-    known = {index: band.wavelength for index, band in enumerate(hs.bands) if band.wavelength}
+    known = [band.wavelength for band in hs.bands if band.wavelength]
     if wavelengths is not None:
         if not known:
             raise InputError(f"--wavelengths: {hs.name} gives no wavelengths; use --bands")
-        text = wavelengths if isinstance(wavelengths, str) else "-".join(map(str, wavelengths))
-        ranges = ranges_in(text, "--wavelengths", "400-1000")
-        chosen &= {i for i, nm in known.items() if any(low <= nm <= high for low, high in ranges)}
+        chosen &= at_wavelengths(wavelengths, [band.wavelength for band in hs.bands])
     if not chosen:
-        span = (
-            f", which spans {min(known.values()):g} to {max(known.values()):g} nm" if known else ""
-        )
+        span = f", which spans {min(known):g} to {max(known):g} nm" if known else ""
         raise InputError(f"the selection leaves no band of {hs.name}{span}; widen it")
     return tuple(sorted(chosen))
 

@@ -196,9 +196,8 @@ def sharpness(work: Registration) -> None:
         return
     elif not geometry.gain_is_rough:
         if gain > (1 + 2 * _ALIKE_GAINS) * geometry.mtf_gain:
-            is_mostly_clear = (
-                scene.excluded().mean() < 0.5
-            )  # else clouds' fringes may pass for detail
+            # Under more trouble, clouds' fringes may pass for detail.
+            is_mostly_clear = scene.excluded().mean() < 0.5
             work.change(mtf_gain=gain if is_mostly_clear else geometry.mtf_gain, gain_is_rough=True)
     elif scene.guide_fit is not None and not fits:
         work.change(mtf_gain=max(gain, _SAFE_GAIN))

@@ -82,8 +82,8 @@ def _masks(files: Iterable[Path]) -> tuple[Raster, ...]:
     return tuple(hidden_classes(open_gdal(str(file))) for file in files)
 
 
-def hidden_classes(scene_classes: Raster) -> Raster:
-    return scene_classes.as_mask(lambda classes: np.isin(classes, _HIDDEN))
+def hidden_classes(scene_classes: Raster, hiding: Sequence[int] = _HIDDEN) -> Raster:
+    return scene_classes.as_mask(lambda classes: np.isin(classes, hiding))
 
 
 def _metadata_above(path: Path) -> Path | None:

@@ -4,7 +4,6 @@ import json
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from rhopnn_runtime.errors import warn
 from rhopnn_runtime.image.windows import Shape, Window
 from rhopnn_scenes.image.raster import Band, Raster
 from rhopnn_scenes.image.sizes import fitting_band_axes
+from rhopnn_scenes.io.scratch import held
 
 
 def with_rows_as_bands_undone(raster: Raster, guide_shape: Shape | None, is_guide: bool) -> Raster:
@@ -30,13 +30,13 @@ def with_rows_as_bands_undone(raster: Raster, guide_shape: Shape | None, is_guid
         f"{raster.name} has a page or a band for each row, and was read as {height} x {width} "
         f"pixels in {count} bands"
     )
-    whole_cube = cache(lambda: [x.transpose(2, 0, 1) for x in raster.read(range(height))])
 
     def read(indexes: Sequence[int], window: Window) -> np.ndarray:
-        values, valid = (np.ascontiguousarray(x[(list(indexes), *window)]) for x in whole_cube())
+        pages = raster.read(range(height)[window[0]], (window[1], slice(0, count)))
+        values, valid = (x.transpose(2, 0, 1).take(indexes, axis=0) for x in pages)
         return np.ma.MaskedArray(values, ~valid)
 
-    return replace(raster, shape=(height, width), bands=(Band(),) * count, reader=read)
+    return held(replace(raster, shape=(height, width), bands=(Band(),) * count, reader=read))
 
 
 def _stated_shape(raster: Raster) -> object:

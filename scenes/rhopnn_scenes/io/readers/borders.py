@@ -37,7 +37,7 @@ def mask_undeclared_border(raster: Raster, window: Window, is_cube: bool = False
     """The result holds only within `window`. Beyond it, only a few rows and columns are read."""
     if raster.fill is not None and np.isnan(raster.fill) and not is_cube:
         return raster  # its reader has found the gaps, and it may be slow to decode
-    probe = np.unique(np.linspace(0, raster.count - 1, _PROBE_BANDS).astype(int)).tolist()
+    probe = raster.spread_bands(_PROBE_BANDS)
     edge, is_valid = _edge(raster, probe, window)
     numbers = edge[np.isfinite(edge) if raster.declared_nodata is None else is_valid].astype(float)
     huge = np.unique(numbers[abs(numbers) > _HUGE])

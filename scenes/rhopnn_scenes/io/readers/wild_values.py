@@ -28,13 +28,14 @@ def without_wild_values(raster: Raster, scope: Window, is_cube: bool, keeps: boo
 
     @cache
     def typical_level() -> float:
-        probe = np.unique(np.linspace(0, raster.count - 1, _PROBE_BANDS).astype(int)).tolist()
+        probe = raster.spread_bands(_PROBE_BANDS)
         return float(np.median([_level(*band) for band in raster.read_bands(probe, scope)]))
 
     def search(index: int, values: np.ndarray, valid: np.ndarray) -> None:
-        wild = _wild(values, valid, beyond * _level(values, valid))
-        if wild is not None:  # a dark band may have spikes that do no harm
-            wild = _wild(values, valid, beyond * max(_level(values, valid), typical_level()))
+        level = _level(values, valid)
+        wild = _wild(values, valid, beyond * level)
+        if wild is not None and typical_level() > level:  # a dark band's spikes may do no harm
+            wild = _wild(values, valid, beyond * typical_level())
         places = np.empty((2, 0), int) if wild is None else np.argwhere(wild).T
         if places.size and not any(known.size for known in [*found.values()]):
             _warn(raster, index, values[tuple(places[:, 0])], places + corner, keeps)

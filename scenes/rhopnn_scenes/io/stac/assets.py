@@ -97,25 +97,27 @@ class Asset(NamedTuple):
         return {*self.wavelengths} or {_VARIANT.sub("", self.key).lower()}
 
 
-def described_asset(key: str, fields: Json, properties: Json) -> Asset:
-    def plain(entry: Json) -> Json:
-        return {name.rpartition(":")[2]: value for name, value in entry.items()}
+def unprefixed(fields: Json) -> Json:
+    """Without the extensions' prefixes, such as "eo:"."""
+    return {name.rpartition(":")[2]: value for name, value in fields.items()}
 
+
+def described_asset(key: str, fields: Json, properties: Json) -> Asset:
     lists = [fields[name] for name in ("eo:bands", "raster:bands", "bands") if fields.get(name)]
     if not lists and "data" in fields.get("roles", ["data"]):
         lists = [properties[name] for name in ("eo:bands", "bands") if properties.get(name)]
-    shared = plain(properties) | plain(fields)
+    shared = unprefixed(properties) | unprefixed(fields)
     shared = {
         name: shared[name] for name in ("nodata", "scale", "offset", "unit") if name in shared
     }
     starts = "center_", "full_w", "common_name", "spatial_resolution"
-    own = {name: x for name, x in plain(fields).items() if name.startswith(starts)}
+    own = {name: x for name, x in unprefixed(fields).items() if name.startswith(starts)}
     bands = [shared | own for _ in range(max(map(len, lists), default=bool(shared or own)))]
     for entries in lists:
         for band, entry in zip(
             bands, entries * (len(bands) if len(entries) == 1 else 1), strict=False
         ):
-            band |= plain(entry)
+            band |= unprefixed(entry)
     for band in bands:
         band |= {ours: band[theirs] for theirs, ours in _DLR_NAMES.items() if theirs in band}
         if properties.get("earthsearch:boa_offset_applied") is True:  # it states it all the same

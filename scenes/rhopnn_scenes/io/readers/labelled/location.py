@@ -137,10 +137,9 @@ def _is_degrees(x: Variable) -> bool:
 
 def _from_vectors(name: str, shape: Shape, y: Variable, x: Variable) -> dict[str, Any]:
     rows, columns = (v.values() * (1e3 if v.attrs.get("units") == "km" else 1) for v in (y, x))
-    columns, lines = (
-        unbroken(columns) if _is_degrees(x) and abs(columns).max() <= 360 else columns,
-        [],
-    )
+    if _is_degrees(x) and abs(columns).max() <= 360:
+        columns = unbroken(columns)
+    lines = []
     for values, variable in ((rows, y), (columns, x)):
         if len(values) < 2 or not np.isfinite(values).all():
             return {}
